@@ -1,0 +1,1 @@
+"""The problems: random QPs and LPs, dispatch models, and files."""

@@ -1,0 +1,40 @@
+"""What every generator returns, and what it is asked with."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+    import numpy as np
+
+
+class InputError(ValueError):
+    """A mistake in the user's arguments or files. The message names the cause."""
+
+
+@dataclass(frozen=True)
+class DispatchFiles:
+    """The user's grid and profiles. Whatever is left out is built in."""
+
+    case: Path | None = None
+    load: Path | None = None
+    solar: Path | None = None
+    wind: Path | None = None
+    weather: Path | None = None
+
+
+@dataclass(frozen=True)
+class Instance:
+    """A problem and two batches for it, from parameter name to an array with a batch axis.
+
+    The base batch primes a method's caches, and the perturbed one is timed.
+    """
+
+    problem: cp.Problem
+    base: dict[str, np.ndarray]
+    perturbed: dict[str, np.ndarray]
+    base_may_fail: bool = False
+    notes: tuple[str, ...] = ()

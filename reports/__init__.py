@@ -1,0 +1,1 @@
+"""Result rows, and the tables, figures and verdicts made from them."""

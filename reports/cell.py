@@ -1,0 +1,58 @@
+"""A cell: one method with its settings on one problem. Its fields are a row's leading keys."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Cell:
+    """Names are in lower case, and a field is None where it does not apply."""
+
+    problem: str
+    method: str = "diffapqp"
+    solver: str = "auto"
+    solver_args: dict[str, Any] = field(default_factory=dict)
+    mode: str | None = None
+    backward: str | None = None
+    regularization_eps: float = 0.0
+    loss: str | None = None
+    size: tuple[int, int, int] | None = None
+    hours: int | None = None
+    batch: int = 1
+    cores: int = 1
+    repeats: int = 1
+    seed: int = 404
+    # Each user file that the problem reads, by role: "name@digest of the content".
+    inputs: dict[str, str] = field(default_factory=dict)
+    # Training cells alone have these.
+    setting: str | None = None
+    days: tuple[int, int, int] | None = None
+    n_epochs: int | None = None
+    pretrain_steps: int | None = None
+
+    @property
+    def key(self) -> str:
+        """Equal for equal cells, in any process and after a trip through JSON."""
+        text = json.dumps(
+            {**asdict(self), "regularization_eps": float(self.regularization_eps)}, sort_keys=True
+        )
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    @classmethod
+    def of(cls, row: Mapping[str, Any]) -> Cell:
+        """The cell that a row, or an entry of a plan, describes."""
+        values = {f.name: row[f.name] for f in fields(cls) if f.name in row}
+        for name in ("size", "days"):
+            if values.get(name) is not None:
+                values[name] = tuple(values[name])
+        return cls(**values)
