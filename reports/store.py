@@ -1,0 +1,183 @@
+"""A results folder on disk: its rows, its plan and the environments that measured them."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, NoReturn
+
+from reports.cell import Cell, Row
+
+__all__ = [
+    "FORMAT",
+    "STATUSES",
+    "Results",
+    "ResultsError",
+    "append",
+    "exists",
+    "read",
+    "write_atomically",
+    "write_environments",
+    "write_plan",
+]
+
+FORMAT = 1
+STATUSES = ("ok", "wrong", "failed", "timeout", "out_of_memory", "skipped")
+ROWS, PLAN, ENVIRONMENTS = "results.jsonl", "plan.json", "environments.json"
+
+
+class ResultsError(ValueError):
+    """A folder that cannot be read as results. The message names the cause."""
+
+
+@dataclass(frozen=True)
+class Results:
+    """What a folder holds. A planned cell that has not run yet is absent from `rows`."""
+
+    rows: dict[Cell, Row] = field(default_factory=dict)
+    experiments: dict[str, list[Cell]] = field(default_factory=dict)
+    profile: str | None = None
+    command: str = ""
+    environments: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+
+def exists(folder: Path) -> bool:
+    return (folder / PLAN).exists() or (folder / ROWS).exists()
+
+
+def read(folder: Path | str) -> Results:
+    """Read a folder, finished or not. Where a cell has several rows, the last one counts."""
+    folder = Path(folder)
+    if not exists(folder):
+        raise ResultsError(f"{folder} holds no results: it has neither {ROWS} nor {PLAN}")
+    try:
+        # Rows come first: a running sweep records a row's plan and environment before the row.
+        rows = dict(_rows(folder / ROWS))
+        environments = _document(folder / ENVIRONMENTS)
+        plan = _document(folder / PLAN)
+    except OSError as error:
+        raise ResultsError(f"cannot read {error.filename}: {error.strerror}") from error
+    if not all(isinstance(entry, dict) for entry in environments.values()):
+        raise ResultsError(f"{folder / ENVIRONMENTS} is damaged: an entry is not an object")
+    if not plan:
+        return Results(rows, {"run": list(rows)}, environments=environments)
+    experiments = _experiments(plan, str(folder / PLAN))
+    return Results(rows, experiments, plan.get("profile"), plan.get("command", ""), environments)
+
+
+def append(folder: Path, row: Row) -> None:
+    """Add a row durably. One writer at a time; a line that a crash left torn is dropped first."""
+    line = json.dumps(row, allow_nan=False).encode() + b"\n"
+    with open(folder / ROWS, "a+b") as file:
+        file.seek(max(file.seek(0, os.SEEK_END) - 1, 0))
+        if file.read(1) not in (b"", b"\n"):
+            file.seek(0)
+            head, newline, tail = file.read().rpartition(b"\n")
+            if _is_torn(tail):
+                file.truncate(len(head + newline))
+            else:
+                line = b"\n" + line
+        file.write(line)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def write_plan(folder: Path, results: Results) -> None:
+    plan = {
+        "format": FORMAT,
+        "profile": results.profile,
+        "command": results.command,
+        "experiments": {
+            name: [asdict(cell) for cell in cells] for name, cells in results.experiments.items()
+        },
+    }
+    write_atomically(folder / PLAN, json.dumps(plan).encode() + b"\n")
+
+
+def write_environments(folder: Path, environments: dict[str, dict[str, Any]]) -> None:
+    write_atomically(folder / ENVIRONMENTS, json.dumps(environments, indent=1).encode() + b"\n")
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Leave the old content or the new, whenever the process dies or the disk fills."""
+    draft = path.with_name(f".{path.name}.tmp")
+    try:
+        with open(draft, "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _rows(path: Path) -> Iterator[tuple[Cell, Row]]:
+    if not path.exists():
+        return
+    with open(path, "rb") as file:
+        for number, line in enumerate(file, start=1):
+            if not line.strip() or (not line.endswith(b"\n") and _is_torn(line)):
+                continue
+            where = f"{path}, line {number},"
+            row = _parse(line, where)
+            _check_format(row, where)
+            if row.get("status") not in STATUSES:
+                raise ResultsError(f"{where} has the unknown status {row.get('status')!r}")
+            yield _cell(row, where), row
+
+
+def _experiments(plan: dict[str, Any], where: str) -> dict[str, list[Cell]]:
+    _check_format(plan, where)
+    listed = plan.get("experiments")
+    if not isinstance(listed, dict) or not all(isinstance(v, list) for v in listed.values()):
+        raise ResultsError(f"{where} is damaged: it does not list each experiment's cells")
+    return {name: [_cell(entry, where) for entry in cells] for name, cells in listed.items()}
+
+
+def _cell(entry: Any, where: str) -> Cell:
+    try:
+        cell = Cell.of(entry)
+        float(cell.regularization_eps)
+    except (TypeError, ValueError) as error:
+        raise ResultsError(f"{where} does not describe a cell: {error}") from error
+    return cell
+
+
+def _check_format(document: dict[str, Any], where: str) -> None:
+    version = document.get("format")
+    if isinstance(version, int) and version > FORMAT:
+        raise ResultsError(
+            f"{where} is in result format {version}, and this version reads only up to format "
+            f"{FORMAT}. Upgrade diffapqp-bench to open it."
+        )
+    if version != FORMAT:
+        raise ResultsError(f"{where} has no valid 'format', so diffapqp-bench did not write it")
+
+
+def _document(path: Path) -> dict[str, Any]:
+    return _parse(path.read_bytes(), str(path)) if path.exists() else {}
+
+
+def _parse(text: bytes, where: str) -> dict[str, Any]:
+    try:
+        document = json.loads(text, parse_constant=_refuse)
+    except (ValueError, RecursionError) as error:
+        raise ResultsError(f"{where} is not valid JSON: {error}") from error
+    if not isinstance(document, dict):
+        raise ResultsError(f"{where} is not a JSON object")
+    return document
+
+
+def _refuse(constant: str) -> NoReturn:
+    raise ValueError(f"{constant} is not a number")
+
+
+def _is_torn(line: bytes) -> bool:
+    try:
+        _parse(line, "")
+    except ResultsError:
+        return True
+    return False
