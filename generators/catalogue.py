@@ -1,0 +1,110 @@
+"""From a problem's name or path to its generator.
+
+Each generator is imported when it is asked for, so that listing the names loads no solver.
+"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from generators.instance import DispatchFiles, InputError, Instance
+
+RANDOM_PROBLEMS = tuple(
+    f"{kind}-{storage}-{data}"
+    for kind in ("qp", "lp")
+    for storage in ("dense", "sparse")
+    for data in ("random", "conditioned")
+)
+DISPATCH_PROBLEMS = ("ed", "rd", "ed-expressions", "ed-angles", "ed-bounds", "ed-storage")
+DEFAULT_SIZE = (105, 150, 60)
+DEFAULT_HOURS = 24
+
+_PROBLEM_SUFFIXES = (".mat", ".qps", ".mps")
+_PROFILE_SUFFIXES = (".csv", ".tsv", ".txt")
+_BUILT_IN = DispatchFiles()
+
+
+def source_file(problem: str) -> Path | None:
+    """The file behind a problem, or None for a built-in one. Anything else is refused."""
+    if problem.lower() in RANDOM_PROBLEMS + DISPATCH_PROBLEMS:
+        return None
+    script, _, function = problem.rpartition(":")
+    if script.lower().endswith(".py") and function:
+        path = Path(script)
+    elif problem.lower().endswith(_PROBLEM_SUFFIXES):
+        path = Path(problem)
+    elif problem.lower().rstrip(":").endswith(".py"):
+        raise InputError(f"{problem}: name the function too, as in model.py:function.")
+    else:
+        raise InputError(
+            f"Unknown problem {problem!r}. Give one of "
+            f"{', '.join(RANDOM_PROBLEMS + DISPATCH_PROBLEMS)}; an uncompressed .mat, .qps or "
+            ".mps file; or model.py:function."
+        )
+    if not path.is_file():
+        raise InputError(f"{path}: no such file.")
+    return path
+
+
+def build(
+    problem: str,
+    *,
+    batch: int,
+    seed: int,
+    size: tuple[int, int, int] | None = None,
+    hours: int | None = None,
+    files: DispatchFiles = _BUILT_IN,
+) -> Instance:
+    """The problem of that name or path, with a base and a perturbed batch."""
+    if batch < 1:
+        raise InputError(f"The batch must hold at least one sample, not {batch}.")
+    if seed < 0:
+        raise InputError(f"The seed must not be negative: {seed}.")
+    name, path = problem.lower(), source_file(problem)
+    if name in RANDOM_PROBLEMS:
+        from generators.random_families import random_instance
+
+        return random_instance(name, batch, seed, size or DEFAULT_SIZE)
+    if path is None:
+        from generators.power import dispatch_instance
+
+        hours = DEFAULT_HOURS if hours is None else hours
+        return dispatch_instance(name, batch=batch, seed=seed, hours=hours, files=files)
+    if path.suffix.lower() == ".py":
+        from generators.user_model import model_instance
+
+        return model_instance(path, problem.rpartition(":")[2], batch, seed)
+    from generators.mat_file import read_mat
+    from generators.mps_file import read_mps
+    from generators.problem_file import file_instance
+
+    return file_instance(path, read_mat if name.endswith(".mat") else read_mps, batch, seed)
+
+
+def describe(
+    target: str,
+    *,
+    size: tuple[int, int, int] | None = None,
+    hours: int | None = None,
+    files: DispatchFiles = _BUILT_IN,
+) -> dict[str, Any]:
+    """What was read from a problem, a grid file or a profile file, ready for JSON."""
+    path = Path(target)
+    if path.suffix.lower() == ".m" or (target.startswith("case") and target.isalnum()):
+        from generators.power import describe_grid
+
+        return describe_grid(path)
+    if path.suffix.lower() in _PROFILE_SUFFIXES:
+        from generators.power import describe_profile
+
+        return describe_profile(path)
+    instance = build(target, batch=1, seed=404, size=size, hours=hours, files=files)
+    counts = instance.problem.size_metrics
+    return {
+        "variables": int(counts.num_scalar_variables),
+        "equalities": int(counts.num_scalar_eq_constr),
+        "inequalities": int(counts.num_scalar_leq_constr),
+        "parameters": {p.name(): list(map(int, p.shape)) for p in instance.problem.parameters()},
+        "notes": list(instance.notes),
+    }
