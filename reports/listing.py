@@ -1,0 +1,89 @@
+"""Tables that list cells, whatever experiment they belong to."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from reports.records import Record, load, varying
+from reports.store import STATUSES, Results
+from reports.tables import Table, about, plain, show, table
+
+__all__ = ["MIB", "cells_table", "counts", "mebibytes", "summary"]
+
+MIB = 2**20
+LISTED_CELLS = 24
+
+
+def summary(results: Results) -> pd.DataFrame:
+    """Text for the end of a run: each cell of a small run, or each experiment of a large one."""
+    experiments = load(results)
+    records = list({r: None for listed in experiments.values() for r in listed})
+    names = varying(records)
+    rows = [
+        {
+            "problem": plain(about(record, names)) + (" (synthetic)" if record.synthetic else ""),
+            "method": record.label,
+            "status": record.status,
+            "forward (s)": record.value("forward"),
+            "backward (s)": record.value("backward"),
+            "memory (MiB)": mebibytes(record),
+            "gradient error": record.worst("gradient_error"),
+            "test loss": record.value("test_loss"),
+        }
+        for record in records
+    ]
+    if len(rows) > LISTED_CELLS:
+        rows = counts(experiments)
+    frame = pd.DataFrame([{name: show(value) for name, value in row.items()} for row in rows])
+    return frame.loc[:, (frame != "").any()]
+
+
+def counts(experiments: Mapping[str, Sequence[Record]]) -> list[dict[str, Any]]:
+    """How many cells of each experiment ended in each way."""
+    tallies = {name: Counter(r.status for r in records) for name, records in experiments.items()}
+    seen = [s for s in (*STATUSES, "missing") if any(tally[s] for tally in tallies.values())]
+    return [
+        {"experiment": name, "cells": tally.total()} | {status: tally[status] for status in seen}
+        for name, tally in tallies.items()
+    ]
+
+
+def cells_table(name: str, records: Sequence[Record]) -> list[Table]:
+    """Every measured figure of an experiment's cells, the rejected ones included."""
+    return table(
+        f"{name}-cells",
+        "Every cell",
+        "Times are medians over the repeats, for one batch. Errors are the worst sample's.",
+        (
+            (
+                record,
+                {
+                    "method": record.label,
+                    "status": record.status,
+                    "set-up (s)": record.value("setup_s"),
+                    "forward (s)": record.value("forward"),
+                    "backward (s)": record.value("backward"),
+                    "CPU work (s)": record.value("cpu_s"),
+                    "memory (MiB)": mebibytes(record),
+                    "iterations": record.value("iterations"),
+                    "objective gap": record.worst("objective_gap"),
+                    "violation": record.worst("violation"),
+                    "gradient error": record.worst("gradient_error"),
+                    "memory note": "below resolution"
+                    if record.row.get("memory_below_resolution")
+                    else None,
+                },
+            )
+            for record in records
+            if not record.cell.setting
+        ),
+    )
+
+
+def mebibytes(record: Record) -> float | None:
+    peak = record.value("peak_memory_bytes")
+    return None if peak is None else peak / MIB
