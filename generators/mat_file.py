@@ -42,8 +42,7 @@ def read_mat(content: bytes) -> RangedQP:
         raise InputError(f"r must be one number, not {r.size}.")
     if lower.size != upper.size:
         raise InputError(f"l has {lower.size} entries, but u has {upper.size}.")
-    P = _matrix(arrays["P"] if 0 not in arrays["P"].shape else (q.size, q.size))
-    A = _matrix(arrays["A"] if 0 not in arrays["A"].shape else (0, q.size))
+    P, A = _matrix(arrays["P"], (q.size, q.size)), _matrix(arrays["A"], (0, q.size))
     for name, found, rows in (("P", P.shape, q.size), ("A", A.shape, lower.size)):
         if found != (rows, q.size):
             raise InputError(f"{name} has shape {found}, but q and l imply {(rows, q.size)}.")
@@ -103,5 +102,5 @@ def _vector(array: Any, name: str) -> np.ndarray:
     return np.ravel(array.toarray() if sp.issparse(array) else array).astype(float)
 
 
-def _matrix(array_or_shape: Any) -> sp.csr_array:
-    return sp.csr_array(array_or_shape, dtype=float)
+def _matrix(array: Any, shape_if_empty: tuple[int, int]) -> sp.csr_array:
+    return sp.csr_array(shape_if_empty if 0 in array.shape else array, dtype=float)

@@ -21,10 +21,15 @@ _UNSUPPORTED = ("QCMATRIX", "CSECTION", "SOS", "SETS", "INDICATORS", "GENCONS", 
 
 
 def read_mps(content: bytes) -> RangedQP:
-    model, notes = _parse(_checked_text(content))
+    text, declared = _checked_text(content)
+    model, notes = _parse(text)
     lp, hessian = model.lp_, model.hessian_
     n, m = lp.num_col_, lp.num_row_
     check_dimensions((m, n), "the constraint matrix")
+    for name in lp.col_names_:
+        # HiGHS would turn a misspelt name into one more variable.
+        if name.split(" ")[0] not in declared:
+            raise InputError(f"variable {name!r} is not declared in the COLUMNS section.")
     for name, kind in zip(lp.col_names_, lp.integrality_, strict=False):
         if kind != highspy.HighsVarType.kContinuous:
             raise InputError(
@@ -55,13 +60,13 @@ def _parse(text: str) -> tuple[highspy.HighsModel, tuple[str, ...]]:
     with tempfile.TemporaryDirectory() as folder:
         # HiGHS picks its reader by the suffix, and tells what it left out only to its log.
         copy, log = Path(folder, "problem.mps"), Path(folder, "log")
-        copy.write_text(text, encoding="latin-1")
+        copy.write_text(text, encoding="utf-8")
         highs.setOptionValue("log_to_console", False)
         highs.setOptionValue("log_file", str(log))
         highs.setOptionValue("small_matrix_value", 1e-12)
         status = highs.readModel(str(copy))
         highs.setOptionValue("log_file", "")
-        logged = log.read_text(encoding="latin-1").replace(str(copy), "the file")
+        logged = log.read_text("utf-8", errors="replace").replace(str(copy), "the file")
     messages = [" ".join(m.split()) for m in re.findall(r"^(?:WARNING|ERROR):(.*)", logged, re.M)]
     if status == highspy.HighsStatus.kError:
         raise InputError(f"not a valid MPS file. {'. '.join(messages[:3])}")
@@ -72,11 +77,14 @@ def _parse(text: str) -> tuple[highspy.HighsModel, tuple[str, ...]]:
     return highs.getModel(), tuple(messages)
 
 
-def _checked_text(content: bytes) -> str:
-    """The file as plain lines. HiGHS would read 1,5 as 1 and a word as 0, so those are refused."""
+def _checked_text(content: bytes) -> tuple[str, set[str]]:
+    """The file as plain lines, and its variables' names.
+
+    HiGHS would read 1,5 as 1 and a word as 0, so every number is checked here.
+    """
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         content = content.decode("utf-16", errors="replace").encode()
-    lines, section = [], ""
+    lines, declared, section = [], set[str](), ""
     for number, raw in enumerate(content.removeprefix(codecs.BOM_UTF8).splitlines(), start=1):
         line, fields = raw.decode("latin-1"), [f.decode("latin-1") for f in raw.split()]
         if not fields or line.startswith("*"):
@@ -86,11 +94,13 @@ def _checked_text(content: bytes) -> str:
         if len(fields) == 1 or (len(fields) == 2 and keyword in ("QSECTION", "QCMATRIX")):
             section = keyword
             if section == "ENDATA":
-                return "\n".join(lines) + "\n"
+                return "\n".join(lines) + "\n", declared
             if section in _UNSUPPORTED:
                 raise InputError(f"line {number}: a {section} section cannot be part of a QP.")
         elif not _has_numbers(section, line, fields):
             raise InputError(f"line {number}: a number is missing or malformed in {line[:80]!r}.")
+        elif section == "COLUMNS":
+            declared.add(fields[0])
     raise InputError("it has no ENDATA line: it is truncated, compressed or not an MPS file.")
 
 

@@ -1,0 +1,218 @@
+import csv
+import struct
+import zlib
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+
+from generators import InputError, build, describe
+from generators.problem_file import MAX_BYTES
+
+# Minimise x² + xy + y² − 6.5x + 4 with x + y = 3, −1 ≤ x − y ≤ 2, 0 ≤ x ≤ 10 and y free.
+ARRAYS = {
+    "P": sp.csc_array([[2.0, 1], [1, 2]]),
+    "q": np.array([-6.5, 0]),
+    "r": 4,
+    "A": sp.csc_array([[1.0, 1], [1, -1], [1, 0]]),
+    "l": np.array([3, -1, 0]),
+    "u": np.array([3, 2, 10], dtype=np.uint8),
+}
+QPS = """\
+NAME          SMALL
+ROWS
+ N  COST
+ E  SUM
+ L  GAP
+COLUMNS
+    X         COST      -6.5           SUM       1.0
+    X         GAP       1.0
+    Y         SUM       1.0            GAP       -1.0
+RHS
+    RHS       SUM       3.0            GAP       2.0
+    RHS       COST      -4.0
+RANGES
+    RNG       GAP       3.0
+BOUNDS
+ UP BND       X         10.0
+ FR BND       Y
+QUADOBJ
+    X         X         2.0
+    X         Y         1.0
+    Y         Y         2.0
+ENDATA
+"""
+OPTIMUM = -4.5
+
+
+def optimum(path, **options):
+    instance = build(str(path), batch=1, seed=0)
+    for parameter in instance.problem.parameters():
+        parameter.value = instance.perturbed[parameter.name()][0]
+    return instance.problem.solve(**{"solver": cp.CLARABEL, **options})
+
+
+@pytest.fixture
+def mat(tmp_path):
+    def write(compress=False, **changes):
+        arrays = {name: v for name, v in {**ARRAYS, **changes}.items() if v is not None}
+        scipy.io.savemat(tmp_path / "small.mat", arrays, do_compression=compress)
+        return tmp_path / "small.mat"
+
+    return write
+
+
+@pytest.fixture
+def qps(tmp_path):
+    def write(text, encoding="utf-8"):
+        (tmp_path / "small.QPS").write_bytes(text.encode(encoding))
+        return tmp_path / "small.QPS"
+
+    return write
+
+
+def test_the_cost_and_finite_bounds_become_parameters(mat, qps):
+    for path in (mat(), qps(QPS)):
+        instance = build(str(path), batch=3, seed=0)
+        assert instance.base_may_fail
+        assert instance.perturbed["q"].tolist() == [[-6.5, 0]] * 3
+        assert (
+            instance.perturbed["h"].tolist() == instance.base["h"].tolist() == [[2, 10, 1, 0]] * 3
+        )
+        assert instance.perturbed["b"].tolist() == instance.base["b"].tolist() == [[3]] * 3
+        assert len({-6.5, *instance.base["q"][:, 0]}) == 4
+        assert optimum(path) == pytest.approx(OPTIMUM)
+
+
+@pytest.mark.parametrize(
+    ("changes", "value"),
+    [
+        ({"compress": True, "comment": "text", "extra": {"a": 1}}, OPTIMUM),
+        ({"P": ARRAYS["P"].toarray(), "q": ARRAYS["q"][:, None]}, OPTIMUM),
+        ({"r": None}, OPTIMUM - 4),
+        ({"P": []}, -12.25),
+        ({"l": np.array([3, 0, 1], dtype=np.uint8)}, OPTIMUM),
+        ({"u": [3, 9.999999999999998e18, np.inf]}, -9.5625),
+        ({"A": [], "l": [], "u": []}, 4 - 6.5**2 / 3),
+    ],
+)
+def test_ways_of_saving_a_mat_file(mat, changes, value):
+    assert optimum(mat(**changes)) == pytest.approx(value)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"A": None}, "lacks A"),
+        ({"lb": [0, 0]}, "holds lb"),
+        ({"P": [[2, 1], [0, 2]]}, "not symmetric"),
+        ({"P": [[1, 2], [2, 1]]}, "not convex"),
+        ({"P": [[1e9, 0], [0, -1e-3]]}, "not convex"),
+        ({"P": np.eye(3)}, r"P has shape \(3, 3\)"),
+        ({"q": [np.nan, 0]}, "q holds NaN"),
+        ({"q": [1j, 0]}, "q must be a real"),
+        ({"q": {"a": 1}}, "q must be a real"),
+        ({"q": np.eye(2)}, "q must be a vector"),
+        ({"l": [3, 5, 0]}, "bounds 5 and 2 of row 2"),
+        ({"l": [3, np.nan, 0]}, "of row 2"),
+        ({"l": [3, 0]}, "l has 2 entries"),
+        ({"A": sp.csc_array((2**31 - 1, 2))}, "above the limit"),
+    ],
+)
+def test_a_wrong_mat_file_is_refused(mat, changes, cause):
+    with pytest.raises(InputError, match=f"small.mat: .*{cause}"):
+        describe(str(mat(**changes)))
+
+
+def test_a_damaged_mat_file_is_read_or_refused_but_never_crashes(mat):
+    path, rng, refused = mat(), np.random.default_rng(0), 0
+    content = path.read_bytes()
+    for _ in range(300):
+        damaged = bytearray(content)
+        damaged[rng.integers(120, len(content))] = rng.integers(256)
+        path.write_bytes(damaged if rng.random() < 0.8 else damaged[: rng.integers(len(content))])
+        try:
+            build(str(path), batch=1, seed=0)
+        except InputError:
+            refused += 1
+    assert refused > 100
+
+
+def test_a_compressed_bomb_is_refused(mat):
+    path, packer = mat(), zlib.compressobj(1)
+    bomb = b"".join(packer.compress(bytes(2**20)) for _ in range(MAX_BYTES // 2**20 + 1))
+    bomb += packer.flush()
+    path.write_bytes(path.read_bytes() + struct.pack("=II", 15, len(bomb)) + bomb)
+    with pytest.raises(InputError, match="once decompressed, the file is larger"):
+        describe(str(path))
+
+
+def test_a_huge_or_missing_file_is_refused_unread(tmp_path):
+    with (tmp_path / "huge.mps").open("wb") as file:
+        file.truncate(MAX_BYTES + 1)
+    with pytest.raises(InputError, match="larger than the limit of 256 MiB"):
+        describe(str(tmp_path / "huge.mps"))
+    with pytest.raises(InputError, match="no such file"):
+        describe(str(tmp_path / "absent.mps"))
+
+
+MAXIMISED = (
+    QPS.replace("ROWS", "OBJSENSE\n    MAX\nROWS")
+    .replace("-6.5", " 6.5")
+    .replace("-4.0", " 4.0")
+    .replace("X         2.0", "X         -2.0")
+    .replace("Y         1.0", "Y         -1.0")
+    .replace("Y         2.0", "Y         -2.0")
+)
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding", "value"),
+    [
+        (QPS.replace("\n", "\r\n"), "utf-8-sig", OPTIMUM),
+        (QPS.replace("\n", "\r"), "utf-16", OPTIMUM),
+        ("* coût\n\n" + QPS.replace("    ", "\t").rstrip(), "cp1252", OPTIMUM),
+        (QPS.replace("GAP", "G P"), "ascii", OPTIMUM),
+        (QPS.replace("-6.5   ", "-.65D+1"), "ascii", OPTIMUM),
+        (QPS.replace("    RHS ", "        "), "ascii", OPTIMUM),
+        (QPS.replace("QUADOBJ", "QMATRIX\n    Y         X         1.0"), "ascii", OPTIMUM),
+        (QPS[: QPS.index("QUADOBJ")] + "ENDATA", "ascii", -12.25),
+        (MAXIMISED, "ascii", -OPTIMUM),
+    ],
+    ids=["crlf", "utf-16", "tabs", "spaces", "fortran", "unnamed", "qmatrix", "lp", "max"],
+)
+def test_ways_of_writing_an_mps_file(qps, text, encoding, value):
+    assert optimum(qps(text, encoding)) == pytest.approx(value)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("ENDATA", "", "truncated"),
+        ("-6.5", "-6,5", "line 7: a number"),
+        ("10.0", "ten", "line 16: a number"),
+        ("GAP       -1.0", "GAP", "line 9: a number"),
+        ("X         GAP", "X         GAB", "GAB"),
+        ("    X         GAP", "    X         SUM", "duplicate"),
+        (" FR BND", " BV BND", "'Y' is integer"),
+        ("    Y         SUM", "    M  'MARKER'  'INTORG'\n    Y         SUM", "'Y' is integer"),
+        ("QUADOBJ", "QCMATRIX GAP", "QCMATRIX section"),
+        ("Y         2.0", "Y         0.1", "not convex"),
+        ("UP BND       X", "UP BND       Z", "'Z'"),
+        ("    Y         Y ", "    Z         Z ", "'Z'"),
+    ],
+)
+def test_a_wrong_mps_file_is_refused(qps, old, new, cause):
+    with pytest.raises(InputError, match=cause):
+        describe(str(qps(QPS.replace(old, new))))
+
+
+def test_every_maros_meszaros_file_has_its_known_optimum(shared_data):
+    folder = shared_data / "maros_meszaros"
+    rows = list(csv.DictReader((folder / "optima.csv").read_text().splitlines()))
+    assert len(rows) == 39
+    for row in rows:
+        found = optimum(folder / f"{row['problem']}.mat", solver=cp.PIQP)
+        assert found == pytest.approx(float(row["optimum"]), rel=1e-6, abs=1e-6), row["problem"]
