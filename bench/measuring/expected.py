@@ -1,0 +1,189 @@
+"""What a batch's answers and gradients should be, and the files under DIR that keep it."""
+
+from __future__ import annotations
+
+import os
+import zipfile
+import zlib
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from bench.measuring.model import Arrays, Evaluator, regularized, sample_of
+from bench.measuring.reference import Exact, NoReferenceError, Reference
+from generators.instance import InputError, Instance
+
+__all__ = ["Expected", "compute_expected", "load_arrays", "save_arrays"]
+
+# The reference must pass the check that it is used for, by a wide margin.
+SELF_CHECK = 1e-5
+
+
+@dataclass(frozen=True)
+class Expected:
+    """Arrays with a leading batch axis. NaN marks what could not be established."""
+
+    params: Arrays
+    optimum: np.ndarray
+    # For each sample, why its optimum or its gradient is missing, or "".
+    trouble: np.ndarray
+    primal: Arrays
+    unique_primal: Arrays
+    unique_gradient: Arrays
+    # For each loss: its slope by the variables, which starts every method's backward pass, and
+    # its exact gradient.
+    linear_weights: Arrays
+    linear_gradient: Arrays
+    objective_weights: Arrays
+    objective_gradient: Arrays
+    # The objective's own slope by the parameters, which no backward pass supplies.
+    objective_direct: Arrays
+    # How that slope moves with the solution: row, column and value of each sparse entry, with
+    # parameters and variables flattened and joined in the order of `params` and `primal`.
+    coupling: np.ndarray
+    # Each parameter's places in the standard form, which mirrored entries share.
+    places: Arrays
+
+    def weights(self, loss: str | None) -> Arrays:
+        return self.linear_weights if loss == "linear" else self.objective_weights
+
+    def gradient(self, loss: str | None) -> Arrays:
+        return self.linear_gradient if loss == "linear" else self.objective_gradient
+
+    def belongs_to(self, instance: Instance, eps: float) -> bool:
+        """False if the data has changed under the same name, as an unseeded model's does."""
+        shapes = {variable.name(): variable.shape for variable in instance.problem.variables()}
+        if (
+            shapes != {name: values.shape[1:] for name, values in self.primal.items()}
+            or self.params.keys() != instance.perturbed.keys()
+            or not all(
+                stored.shape == instance.perturbed[name].shape
+                and np.allclose(stored, instance.perturbed[name], rtol=1e-9, atol=1e-12)
+                for name, stored in self.params.items()
+            )
+        ):
+            return False
+        evaluate = Evaluator(regularized(instance.problem, eps))
+        objective, violation = evaluate(sample_of(self.params, 0), sample_of(self.primal, 0))
+        same = np.isclose(objective, self.optimum[0], rtol=1e-9, atol=1e-9, equal_nan=True)
+        return bool(same) and not violation > SELF_CHECK
+
+    def save(self, path: Path) -> None:
+        flat = {}
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, np.ndarray):
+                flat[field.name] = value
+            else:
+                flat |= {f"{field.name}:{name}": array for name, array in value.items()}
+        save_arrays(path, flat)
+
+    @classmethod
+    def load(cls, path: Path) -> Expected | None:
+        """None if the file is missing, damaged or of another layout."""
+        values: dict[str, Any] = defaultdict(dict)
+        for key, array in (load_arrays(path) or {}).items():
+            field, nested, name = key.partition(":")
+            values[field] = {**values[field], name: array} if nested else array
+        return cls(**values) if set(values) == {field.name for field in fields(cls)} else None
+
+
+def save_arrays(path: Path, arrays: Arrays) -> None:
+    """Write in one step, so that a killed process leaves no half file under the real name."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(f".{os.getpid()}.tmp")
+    try:
+        with partial.open("wb") as file:
+            # Names are the user's text, which a zip entry's name could not always hold.
+            np.savez_compressed(file, *arrays.values(), names=np.array(list(arrays)))
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def load_arrays(path: Path) -> dict[str, np.ndarray] | None:
+    with (
+        suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error),
+        path.open("rb") as file,
+        np.load(file, allow_pickle=False) as stored,
+    ):
+        return {str(name): stored[f"arr_{i}"] for i, name in enumerate(stored["names"])}
+    return None
+
+
+def compute_expected(instance: Instance, eps: float, seed: int) -> Expected:
+    """Solve and differentiate each sample of the perturbed batch exactly."""
+    params = instance.perturbed
+    try:
+        evaluate = Evaluator(regularized(instance.problem, eps))
+        reference = Reference(instance.problem, eps)
+    except (ValueError, cp.SolverError, cp.error.DCPError, cp.error.DPPError) as error:
+        cause = str(error).strip().splitlines()[0]
+        raise InputError(f"the problem is not an affine-parametric QP: {cause}") from error
+    variables = {name: p.shape for name, p in reference.form.variables.places.items()}
+    parameters = {name: values.shape[1:] for name, values in params.items()}
+    batch = len(next(iter(params.values())))
+
+    def filled(shapes: dict[str, tuple[int, ...]], value: float | bool) -> Arrays:
+        return {name: np.full((batch, *shape), value) for name, shape in shapes.items()}
+
+    rng = np.random.default_rng(seed)
+    expected = Expected(
+        params=params,
+        optimum=np.full(batch, np.nan),
+        trouble=np.full(batch, "", dtype="U300"),
+        primal=filled(variables, np.nan),
+        unique_primal=filled(variables, True),
+        unique_gradient=filled(parameters, True),
+        linear_weights={name: rng.normal(size=(batch, *s)) for name, s in variables.items()},
+        linear_gradient=filled(parameters, np.nan),
+        objective_weights=filled(variables, 0.0),
+        objective_gradient=filled(parameters, np.nan),
+        objective_direct=filled(parameters, 0.0),
+        coupling=_coupling(reference, list(params)),
+        places=reference.form.parameters.places,
+    )
+    for index in range(batch):
+        try:
+            exact = reference.solve(sample_of(params, index))
+            objective, violation = evaluate(sample_of(params, index), exact.primal)
+            gap = abs(objective - exact.objective) / max(1.0, abs(objective))
+            if not max(violation, gap) <= SELF_CHECK:
+                raise NoReferenceError("the tight solve does not hold on the problem as written")
+            expected.optimum[index] = objective
+            _fill(expected, index, exact)
+        except NoReferenceError as error:
+            expected.trouble[index] = str(error)
+    return expected
+
+
+def _fill(expected: Expected, index: int, exact: Exact) -> None:
+    """In order of how much each part asks of the reference, so that a failure loses least."""
+
+    def put(target: Arrays, values: Arrays) -> None:
+        for name, array in target.items():
+            array[index] = values[name]
+
+    put(expected.primal, exact.primal)
+    weights, direct = exact.objective_slopes()
+    put(expected.objective_weights, weights)
+    put(expected.objective_direct, direct)
+    put(expected.unique_primal, exact.unique_primal)
+    put(expected.unique_gradient, exact.unique_gradient)
+    put(expected.objective_gradient, exact.value_gradient())
+    # A function of entries that differ between optima would have no gradient to compare.
+    for name, array in expected.linear_weights.items():
+        array[index] *= expected.unique_primal[name][index]
+    put(expected.linear_gradient, exact.gradient(sample_of(expected.linear_weights, index)))
+
+
+def _coupling(reference: Reference, parameters: list[str]) -> np.ndarray:
+    form = reference.form
+    by_entry = form.parameters.packing(parameters).T @ form.Q.T
+    entries = (form.sign * by_entry @ form.variables.packing(list(form.variables.places))).tocoo()
+    return np.array([entries.row, entries.col, entries.data])

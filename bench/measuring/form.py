@@ -1,0 +1,157 @@
+"""The harness's own standard form of a problem, written apart from the layer's.
+
+minimise ½ zᵀPz + qᵀz + c   subject to   Cz = h in the first `n_eq` rows, and Cz ≤ h below
+
+With θ the parameters and a trailing 1, the vectors are q = Qθ, h = Hθ and c = cᵀθ.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.reductions.cvx_attr2constr import recover_value_for_leaf
+
+from bench.measuring.model import Arrays, dense
+
+__all__ = ["Form", "Layout", "standard_form"]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where the entries of named CVXPY leaves sit in a vector of length `size`.
+
+    Mirrored entries of a symmetric leaf share a place, and structural zeros have place -1.
+    """
+
+    places: dict[str, np.ndarray]
+    size: int
+
+    def unpack(self, vector: np.ndarray) -> dict[str, np.ndarray]:
+        padded = np.append(vector, np.zeros(1, vector.dtype))
+        return {name: np.asarray(padded[places]) for name, places in self.places.items()}
+
+    def accumulate(self, arrays: Arrays) -> np.ndarray:
+        """The transpose of `unpack`. A leaf that is left out counts as zero."""
+        total = np.zeros(self.size + 1)
+        for name, values in arrays.items():
+            np.add.at(total, self.places[name], values)
+        return total[:-1]
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """How many entries share each place: none for an auxiliary variable."""
+        return self.accumulate({name: np.ones(p.shape) for name, p in self.places.items()})
+
+    def pack(self, arrays: Arrays) -> np.ndarray:
+        return self.accumulate(arrays) / np.maximum(self.counts, 1)
+
+    def packing(self, names: list[str]) -> sp.csr_array:
+        """`pack` as a matrix, on the named leaves flattened and joined."""
+        places = np.concatenate([self.places[name].ravel() for name in names])
+        (entries,) = np.nonzero(places >= 0)
+        shares = 1 / self.counts[places[entries]]
+        return sp.csr_array((shares, (places[entries], entries)), (self.size, len(places)))
+
+    def spread(self, gradient: np.ndarray) -> dict[str, np.ndarray]:
+        """The transpose of `pack`: entries that share a place share its gradient equally."""
+        return self.unpack(gradient / np.maximum(self.counts, 1))
+
+
+@dataclass(frozen=True)
+class Form:
+    P: sp.csc_array
+    C: sp.csr_array
+    n_eq: int
+    Q: sp.csr_array
+    H: sp.csr_array
+    c: np.ndarray
+    # -1 for Maximize, whose objective is the negative of the form's.
+    sign: float
+    variables: Layout
+    parameters: Layout
+
+    def theta(self, params: Arrays) -> np.ndarray:
+        theta = self.parameters.pack(params)
+        theta[-1] = 1.0
+        return theta
+
+
+def standard_form(problem: cp.Problem) -> Form:
+    """Raises ValueError, or one of CVXPY's errors, unless `problem` is an APQP."""
+    fresh = cp.Problem(problem.objective, problem.constraints)
+    data, chain, _ = fresh.get_problem_data("OSQP", enforce_dpp=True, canon_backend="COO")
+    program = data["param_prob"]
+    n, m, width = program.x.size, program.constr_size, program.total_param_size + 1
+
+    # CVXPY's tensors have a column for each entry of θ, and a row for each entry of a matrix.
+    rows = _entries(program.A, width)
+    in_matrix = rows.row < m * n
+    H = sp.csr_array(
+        (rows.data[~in_matrix], (rows.row[~in_matrix] - m * n, rows.col[~in_matrix])), (m, width)
+    )
+    C = -_constant_matrix(rows, in_matrix, (m, n))
+    squares = _entries(program.P, width)
+    P = _constant_matrix(squares, np.ones(squares.nnz, bool), (n, n))
+    cost = sp.csr_array(program.q)
+
+    n_eq = program.cone_dims.zero
+    bounded = (np.arange(m) < n_eq) | (H @ np.ones(width) != np.inf)
+    return Form(
+        P=sp.csc_array((P + P.T) / 2),
+        C=C[bounded],
+        n_eq=n_eq,
+        Q=cost[:n],
+        H=H[bounded],
+        c=cost[[n]].toarray().ravel(),
+        sign=1.0 if isinstance(problem.objective, cp.Minimize) else -1.0,
+        variables=_layout(
+            fresh.variables(),
+            chain.compose_var_id_map(),
+            program.var_id_to_col,
+            program.id_to_var,
+            n,
+        ),
+        parameters=_layout(
+            fresh.parameters(),
+            chain.compose_param_id_map(),
+            program.param_id_to_col,
+            program.id_to_param,
+            width,
+        ),
+    )
+
+
+def _entries(tensor: sp.sparray | None, width: int) -> sp.coo_array:
+    entries = sp.coo_array((0, width)) if tensor is None else sp.coo_array(tensor, copy=True)
+    entries.eliminate_zeros()
+    return entries
+
+
+def _constant_matrix(
+    entries: sp.coo_array, chosen: np.ndarray, shape: tuple[int, int]
+) -> sp.csr_array:
+    if (entries.col[chosen] != entries.shape[1] - 1).any():
+        raise ValueError("a parameter enters the problem's matrices, so it is not an APQP")
+    column, row = np.divmod(entries.row[chosen], max(shape[0], 1))
+    return sp.csr_array((entries.data[chosen], (row, column)), shape)
+
+
+def _layout(
+    leaves: list[cp.Variable] | list[cp.Parameter],
+    renamed: dict[int, list[int]],
+    starts: dict[int, int],
+    lowered: dict[int, cp.Variable] | dict[int, cp.Parameter],
+    size: int,
+) -> Layout:
+    places = {}
+    for leaf in leaves:
+        (key,) = renamed.get(leaf.id, [leaf.id])
+        # Expanding the numbers 1, 2, ... as if they were values shows where each one goes.
+        numbers = starts[key] + 1.0 + np.arange(lowered[key].size)
+        expanded = recover_value_for_leaf(leaf, numbers, project=False)
+        places[leaf.name()] = dense(expanded).reshape(leaf.shape, order="F").astype(int) - 1
+    return Layout(places, size)

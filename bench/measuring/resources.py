@@ -1,0 +1,150 @@
+"""CPU time and peak memory of this process and its descendants, and a limit on their threads."""
+
+from __future__ import annotations
+
+import ctypes
+import gc
+import os
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+from threadpoolctl import threadpool_limits
+
+__all__ = ["Sampler", "limited_threads", "tree_cpu_seconds"]
+
+PROC = Path("/proc")
+INTERVAL_S = 0.05
+# Allocators take and keep memory in blocks, so smaller figures say little about a method.
+RESOLUTION_BYTES = 4 * 2**20
+# The largest share of a core that sampling may take. Beyond it, the interval grows.
+DUTY = 0.02
+
+
+def _descendants(pid: int) -> list[int]:
+    """From the kernel's lists of children where it has them: psutil reads every process."""
+    if not (PROC / "thread-self/children").exists():
+        return [child.pid for child in psutil.Process(pid).children(recursive=True)]
+    children: list[int] = []
+    with suppress(OSError):
+        for task in os.listdir(f"{PROC}/{pid}/task"):
+            with suppress(OSError), open(f"{PROC}/{pid}/task/{task}/children", "rb") as listed:
+                children += map(int, listed.read().split())
+    return children + [each for child in children for each in _descendants(child)]
+
+
+def tree_cpu_seconds() -> float:
+    """CPU time so far of this process and all its descendants, running or finished."""
+    others = 0.0
+    for pid in _descendants(os.getpid()):
+        with suppress(psutil.Error):
+            others += sum(psutil.Process(pid).cpu_times()[:4])
+    finished = os.times()
+    return time.process_time() + others + finished.children_user + finished.children_system
+
+
+def _sizes(pid: int, name: str) -> dict[str, int]:
+    """The sizes in one of a process's /proc files, in bytes. Empty if it cannot be read."""
+    try:
+        lines = (PROC / str(pid) / name).read_bytes().splitlines()
+    except OSError:
+        return {}
+    rows = (line.split() for line in lines if line.endswith(b" kB"))
+    return {row[0][:-1].decode(): int(row[1]) * 1024 for row in rows}
+
+
+def _proportional(pid: int) -> int:
+    # Pages of library files are left out: their share moves with what other programs load.
+    sizes = _sizes(pid, "smaps_rollup")
+    return sizes.get("Pss_Anon", 0) + sizes.get("Pss_Shmem", 0)
+
+
+def _resident(pid: int) -> int:
+    try:
+        return psutil.Process(pid).memory_info().rss
+    except psutil.Error:
+        return 0
+
+
+class Sampler:
+    """The peak memory of the process tree inside a `with` block, above its level on entry.
+
+    `kind` is "pss", or "rss" where the platform has no proportional figure. Reading the
+    proportional size walks every page and stalls the process, so it is done only while there are
+    children. What a lone process adds is its own, and the kernel counts that for free.
+    """
+
+    def __init__(self) -> None:
+        self.peak_bytes = 0
+        self._pid = os.getpid()
+        self.kind = "pss" if _proportional(self._pid) else "rss"
+        self._size = _proportional if self.kind == "pss" else _resident
+        self._ticks = 0
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._watch, name="memory sampler", daemon=True)
+
+    @property
+    def below_resolution(self) -> bool:
+        """Whether the figure is too small, or the block too short, to be told from nothing."""
+        return self.peak_bytes < RESOLUTION_BYTES or not (self._has_mark or self._ticks)
+
+    def __enter__(self) -> Sampler:
+        # Memory that earlier work freed but kept would otherwise be reused unseen.
+        gc.collect()
+        with suppress(AttributeError, OSError, TypeError):
+            ctypes.CDLL(None).malloc_trim(0)
+        self._tree_start = self._tree(_descendants(self._pid))
+        self._has_mark = False
+        if self.kind == "pss":
+            with suppress(OSError):
+                (PROC / "self/clear_refs").write_text("5")  # resets the high-water mark
+                self._has_mark = True
+            self._own_start = self._own("VmRSS")
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stop.set()
+        self._thread.join()
+        self._sample()
+
+    def _tree(self, descendants: list[int]) -> int:
+        return sum(self._size(pid) for pid in (self._pid, *descendants))
+
+    def _own(self, counter: str) -> int:
+        status = _sizes(self._pid, "status")
+        return status[counter] - status["RssFile"]
+
+    def _sample(self) -> None:
+        growth = [self.peak_bytes]
+        descendants = _descendants(self._pid)
+        if descendants or self.kind == "rss":
+            growth.append(self._tree(descendants) - self._tree_start)
+        if self.kind == "pss":
+            growth.append(self._own("VmHWM" if self._has_mark else "VmRSS") - self._own_start)
+        self.peak_bytes = max(growth)
+
+    def _watch(self) -> None:
+        pause = INTERVAL_S
+        while not self._stop.wait(pause):
+            started = time.thread_time()
+            self._sample()
+            self._ticks += 1
+            pause = max(INTERVAL_S, (time.thread_time() - started) / DUTY)
+
+
+@contextmanager
+def limited_threads(cores: int) -> Iterator[None]:
+    """Give torch, and the BLAS and OpenMP libraries loaded so far, `cores` threads."""
+    import torch
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(cores)
+    try:
+        with threadpool_limits(limits=cores):
+            yield
+    finally:
+        torch.set_num_threads(before)

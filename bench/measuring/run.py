@@ -1,0 +1,194 @@
+"""From a cell to its row."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import diffapqp
+import generators
+from bench.measuring import checks
+from bench.measuring.expected import Expected, compute_expected, load_arrays, save_arrays
+from bench.measuring.model import Arrays, Evaluator, mean_of_known, regularized
+from bench.measuring.settings import PEER_SOLVERS, reference_key, skip_reason
+from bench.measuring.trial import Repeat, Rounds, Trial, in_turn, run_trial
+from generators.instance import DispatchFiles, Instance
+from reports.cell import Cell, Row
+
+__all__ = ["build_instance", "measure", "prepare"]
+
+BUILT_IN = DispatchFiles()
+FIGURES = (
+    *("setup_s", "forward_s", "backward_s", "cpu_s", "iterations", "counters"),
+    *("peak_memory_bytes", "memory_kind", "memory_below_resolution"),
+    *("objective", "violation", "objective_gap", "gradient_error", "cosine"),
+)
+LONGEST_MESSAGE = 400
+
+
+def build_instance(
+    cell: Cell, files: DispatchFiles = BUILT_IN, source: str | None = None
+) -> Instance:
+    return generators.build(
+        source or cell.problem,
+        batch=cell.batch,
+        seed=cell.seed,
+        size=cell.size,
+        hours=cell.hours,
+        files=files,
+    )
+
+
+def prepare(
+    cell: Cell, folder: Path, files: DispatchFiles = BUILT_IN, source: str | None = None
+) -> None:
+    """Keep the cell's exact answers and gradients under `folder`, unless they are there."""
+    if Expected.load(_stored(folder, cell)) is None:
+        _expected(cell, folder, build_instance(cell, files, source))
+
+
+def measure(
+    cell: Cell,
+    folder: Path,
+    files: DispatchFiles = BUILT_IN,
+    source: str | None = None,
+    *,
+    rounds: Rounds = in_turn,
+) -> Row:
+    """Measure a cell in this process. A method's failure is a row and not an exception.
+
+    `source` is the real path behind a problem that is a file or a user's model.
+    """
+    row: Row = {**asdict(cell), **dict.fromkeys(FIGURES), "notes": []}
+    if reason := skip_reason(cell) or _unavailable(cell):
+        return row | {"status": "skipped", "reason": reason}
+    instance = build_instance(cell, files, source)
+    expected = _expected(cell, folder, instance)
+    row["notes"] += instance.notes
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            warnings.simplefilter("ignore", DeprecationWarning)
+            warnings.simplefilter("ignore", ResourceWarning)
+            trial = run_trial(cell, instance, expected, rounds)
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # a panic in a Rust solver is not an Exception
+        return row | _failure(error)
+    first_of_each_kind = {each.category: each.message for each in reversed(caught)}
+    row["notes"] += [*trial.notes, *map(_message, first_of_each_kind.values())]
+    if cell.backward is not None:
+        row["notes"] += checks.reference_notes(expected, cell.loss)
+    if trial.memory.kind == "rss":
+        row["notes"].append("memory is the resident size: this platform has no proportional one")
+    return row | _costs(cell, trial) | _accuracy(cell, folder, instance, expected, trial.repeats)
+
+
+def _unavailable(cell: Cell) -> str | None:
+    return None if cell.method == "cvxpylayers" else diffapqp.unavailable_reason(cell.solver)
+
+
+def _stored(folder: Path, cell: Cell, peer: str | None = None) -> Path:
+    suffix = f"-{cell.loss or 'objective'}-{peer}" if peer else ""
+    return folder / "references" / f"{reference_key(cell)}{suffix}.npz"
+
+
+def _expected(cell: Cell, folder: Path, instance: Instance) -> Expected:
+    path = _stored(folder, cell)
+    expected = Expected.load(path)
+    if expected is None or not expected.belongs_to(instance, cell.regularization_eps):
+        for peer in path.parent.glob(f"{path.stem}-*.npz"):
+            peer.unlink(missing_ok=True)
+        expected = compute_expected(instance, cell.regularization_eps, cell.seed)
+        expected.save(path)
+    return expected
+
+
+def _failure(error: BaseException) -> Row:
+    # Gurobi's own error for a model above its licence's size, where CVXPY lets it through.
+    if isinstance(error, diffapqp.SolverUnavailableError) or getattr(error, "errno", 0) == 10010:
+        return {"status": "skipped", "reason": str(error)}
+    status = "out_of_memory" if isinstance(error, MemoryError) else "failed"
+    return {"status": status, "reason": _message(error)}
+
+
+def _message(error: BaseException | str) -> str:
+    text = " ".join([str(error)[:LONGEST_MESSAGE], *getattr(error, "__notes__", ())])
+    return f"{type(error).__name__}: {' '.join(text.split())}"
+
+
+def _costs(cell: Cell, trial: Trial) -> Row:
+    repeats = trial.repeats
+    return {
+        "setup_s": trial.setup_s,
+        "forward_s": [repeat.forward_s for repeat in repeats],
+        "backward_s": [repeat.backward_s for repeat in repeats] if cell.backward else None,
+        "cpu_s": [repeat.cpu_s for repeat in repeats],
+        "iterations": mean_of_known(repeat.iterations for repeat in repeats),
+        "counters": dict(repeats[-1].counters),
+        "peak_memory_bytes": trial.memory.peak_bytes,
+        "memory_kind": trial.memory.kind,
+        "memory_below_resolution": trial.memory.below_resolution,
+    }
+
+
+def _accuracy(
+    cell: Cell, folder: Path, instance: Instance, expected: Expected, repeats: list[Repeat]
+) -> Row:
+    """Every repeat is checked, and each sample's worst figures are reported."""
+    evaluate = Evaluator(regularized(instance.problem, cell.regularization_eps))
+    has_value = cell.backward == "value"
+    # Most methods repeat their answer to the last bit, and once is enough to check that.
+    distinct = {
+        b"".join(array.tobytes() for array in (repeat.value, *repeat.primal.values())): repeat
+        for repeat in repeats
+    }
+    answers = checks.worst(
+        checks.check_answers(evaluate, expected, each.primal, each.value if has_value else None)
+        for each in distinct.values()
+    )
+    figures: Row = {
+        "objective": _listed(answers.objective),
+        "violation": _listed(answers.violation),
+        "objective_gap": _listed(answers.gap),
+    }
+    gradients = [_total_gradient(cell, expected, repeat) for repeat in repeats if cell.backward]
+    for gradient in gradients:
+        answers = replace(answers, finite=answers.finite & checks.finite(gradient))
+    figures["status"], figures["reason"] = checks.verdict(answers, expected)
+    if gradients:
+        if cell.method == "cvxpylayers" and cell.mode != "wu" and figures["status"] == "ok":
+            save_arrays(_stored(folder, cell, cell.solver), gradients[-1])
+        figures |= _gradient_figures(cell, folder, expected, gradients)
+    return figures
+
+
+def _total_gradient(cell: Cell, expected: Expected, repeat: Repeat) -> Arrays:
+    gradient = repeat.gradient
+    if cell.loss != "linear" and cell.backward != "value":
+        direct = checks.direct_gradient(expected, repeat.primal)
+        gradient = {name: values + direct[name] for name, values in gradient.items()}
+    return checks.along_valid_changes(gradient, expected)
+
+
+def _gradient_figures(cell: Cell, folder: Path, expected: Expected, gradients: list[Arrays]) -> Row:
+    exact, unique = expected.gradient(cell.loss), expected.unique_gradient
+    errors = [checks.gradient_errors(gradient, exact, unique) for gradient in gradients]
+    others = {"exact": exact} | {
+        peer: load_arrays(_stored(folder, cell, peer)) for peer in PEER_SOLVERS
+    }
+    cosine: dict[str, dict[str, Any]] = {name: dict.fromkeys(others) for name in exact}
+    for label, other in others.items():
+        if other is not None:
+            for name, values in checks.cosines(gradients[-1], other, unique).items():
+                cosine[name][label] = mean_of_known(_listed(values))
+    return {"gradient_error": _listed(np.max(errors, axis=0)), "cosine": cosine}
+
+
+def _listed(values: np.ndarray) -> list[float | None]:
+    """JSON has neither NaN nor infinity."""
+    return [float(value) if np.isfinite(value) else None for value in values]

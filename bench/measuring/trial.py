@@ -1,0 +1,158 @@
+"""The timed and memory-sampled part of a cell. Nothing of the harness's own runs inside it."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import closing, suppress
+from dataclasses import dataclass, field
+
+import cvxpy as cp
+import numpy as np
+import torch
+
+from bench.measuring.expected import Expected
+from bench.measuring.methods import Forward, Method, build_method
+from bench.measuring.model import Arrays
+from bench.measuring.resources import Sampler, limited_threads, tree_cpu_seconds
+from generators.instance import Instance
+from reports.cell import Cell
+
+__all__ = ["Repeat", "Rounds", "Trial", "in_turn", "run_trial"]
+
+# Calls `prime` and then `timed`, at most `count` times. A caller's own can watch or interleave.
+Rounds = Callable[[Callable[[], None], Callable[[], None], int], object]
+
+
+def in_turn(prime: Callable[[], None], timed: Callable[[], None], count: int) -> None:
+    for _ in range(count):
+        prime()
+        timed()
+
+
+@dataclass
+class Repeat:
+    """One timed batch. Its arrays exist before memory is sampled, so keeping them costs none."""
+
+    primal: Arrays
+    gradient: Arrays
+    value: np.ndarray
+    forward_s: float = 0.0
+    backward_s: float = 0.0
+    cpu_s: float = 0.0
+    iterations: float | None = None
+    counters: Counter[str] = field(default_factory=Counter)
+
+
+@dataclass(frozen=True)
+class Trial:
+    setup_s: float
+    repeats: list[Repeat]
+    memory: Sampler
+    notes: set[str]
+
+
+def run_trial(cell: Cell, instance: Instance, expected: Expected, rounds: Rounds) -> Trial:
+    """Build the method, and time it on the perturbed batch. Raises whatever the method does."""
+    _load_libraries(cell)
+    with limited_threads(cell.cores):
+        runner = _Runner(cell, instance, expected)
+        with Sampler() as memory:
+            started = time.perf_counter()
+            method = build_method(cell, instance.problem)
+            setup_s = time.perf_counter() - started
+            with closing(method):
+                rounds(lambda: runner.prime(method), lambda: runner.timed(method), cell.repeats)
+                runner.keep(method)
+    return Trial(setup_s, runner.repeats[: runner.done], memory, runner.notes)
+
+
+class _Runner:
+    def __init__(self, cell: Cell, instance: Instance, expected: Expected) -> None:
+        self._differentiate = cell.backward is not None
+        self._base_may_fail = instance.base_may_fail
+        self._ids = list(range(cell.batch))
+        self._base = _tensors(instance.base)
+        self._params = _tensors(instance.perturbed, self._differentiate)
+        self._weights = _tensors(expected.weights(cell.loss))
+        self.repeats = [
+            Repeat(_blank(expected.primal), _blank(expected.params), np.full(cell.batch, np.nan))
+            for _ in range(cell.repeats)
+        ]
+        self.done = 0
+        self.notes: set[str] = set()
+        self._last: Forward | None = None
+        self._counted: Counter[str] = Counter()
+
+    def prime(self, method: Method) -> None:
+        self.keep(method)
+        method.reset()
+        if method.keeps_state:
+            try:
+                method.forward(self._base, self._ids)
+            except Exception as error:
+                if not self._base_may_fail:
+                    error.add_note("(in the base batch)")
+                    raise
+                self.notes.add("the base batch failed, so the timed one may have started cold")
+        self._counted = method.counters
+
+    def timed(self, method: Method) -> None:
+        repeat = self.repeats[self.done]
+        cpu = tree_cpu_seconds()
+        started = time.perf_counter()
+        self._last = method.forward(self._params, self._ids)
+        solved = time.perf_counter()
+        if self._differentiate:
+            _backward(self._last, self._weights)
+        repeat.backward_s = time.perf_counter() - solved
+        repeat.cpu_s = tree_cpu_seconds() - cpu
+        repeat.forward_s = solved - started
+
+    def keep(self, method: Method) -> None:
+        """Copy out the last timed batch's results, and let go of the graph behind them."""
+        if self._last is None:
+            return
+        repeat, last, self._last = self.repeats[self.done], self._last, None
+        for name, array in repeat.primal.items():
+            array[:] = last.primal[name].detach().numpy()
+        for name, tensor in self._params.items():
+            repeat.gradient[name][:] = 0.0 if tensor.grad is None else tensor.grad.numpy()
+            tensor.grad = None
+        if last.value is not None:
+            repeat.value[:] = last.value.detach().numpy()
+        repeat.iterations = last.iterations
+        repeat.counters = method.counters
+        repeat.counters.subtract(self._counted)
+        self.done += 1
+
+
+def _backward(out: Forward, weights: dict[str, torch.Tensor]) -> None:
+    if out.value is None:
+        torch.autograd.backward([out.primal[name] for name in weights], list(weights.values()))
+    else:
+        out.value.backward(torch.ones_like(out.value))
+
+
+def _load_libraries(cell: Cell) -> None:
+    """Run the method on a toy, so that imports and first calls count as neither time nor memory."""
+    x, y = cp.Variable(2, name="x"), cp.Parameter(2, name="y")
+    toy = cp.Problem(cp.Minimize(cp.sum_squares(x) + y @ x), [cp.sum(x) == 1, x >= 0])
+    params = _tensors({"y": np.full((2, 2), 0.5)}, cell.backward is not None)
+    # Whatever is wrong with the method will show on the real problem, with its real message.
+    with suppress(Exception), closing(build_method(cell, toy)) as method:
+        out = method.forward(params, [0, 1])
+        if cell.backward is not None:
+            _backward(out, {"x": torch.ones_like(out.primal["x"])})
+
+
+def _tensors(arrays: Arrays, requires_grad: bool = False) -> dict[str, torch.Tensor]:
+    return {
+        name: torch.tensor(values, dtype=torch.float64, requires_grad=requires_grad)
+        for name, values in arrays.items()
+    }
+
+
+def _blank(like: Arrays) -> Arrays:
+    return {name: np.full(values.shape, np.nan) for name, values in like.items()}
