@@ -1,0 +1,65 @@
+"""ED and RD with batches of days, for the sweeps."""
+
+import cvxpy as cp
+import numpy as np
+
+from generators.instance import DispatchFiles, InputError, Instance
+from generators.power.grid import Grid
+from generators.power.models import SPELLINGS, economic_dispatch, redispatch
+from generators.power.system import load_system
+
+MOVE = 0.05
+_SPELLING = {"ed": "flows"} | {f"ed-{name}": name for name in SPELLINGS if name != "flows"}
+
+Batch = dict[str, np.ndarray]
+
+
+def dispatch_instance(
+    name: str, *, batch: int, seed: int, hours: int, files: DispatchFiles
+) -> Instance:
+    """Days drawn at random, and the same days with every value moved by 5%."""
+    if name != "rd" and name not in _SPELLING:
+        raise InputError(f"unknown problem {name!r}: choose from rd, {', '.join(_SPELLING)}")
+    system = load_system(files, seed)
+    grid, rng = system.grid, np.random.default_rng(seed)
+    days = np.resize(rng.permutation(system.n_days), batch)
+    windows = [system.day(int(day), hours) for day in days]
+    problem = (
+        redispatch(grid, hours) if name == "rd" else economic_dispatch(grid, hours, _SPELLING[name])
+    )
+    base = {
+        kind: np.stack([getattr(system, kind)[window] for window in windows]) for kind in grid.buses
+    }
+    perturbed = _moved(base, rng)
+    if name == "rd":
+        # Errors that are independent from site to site would cancel, and leave little to do.
+        forecast = {
+            kind: values * _factors(rng, (batch, hours, 1)) for kind, values in base.items()
+        }
+        planner = economic_dispatch(grid, hours, "angles")
+        base["plan"] = _plans(grid, planner, forecast)
+        perturbed["plan"] = _plans(grid, planner, _moved(forecast, rng))
+    return Instance(problem, base, perturbed, notes=system.notes)
+
+
+def _factors(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    return np.maximum(1 + MOVE * rng.standard_normal(shape), 0)
+
+
+def _moved(batch: Batch, rng: np.random.Generator) -> Batch:
+    return {kind: values * _factors(rng, values.shape) for kind, values in batch.items()}
+
+
+def _plans(grid: Grid, planner: cp.Problem, forecast: Batch) -> np.ndarray:
+    """ED's generation for each forecast. The spelling with angles is sparse, so it is quick."""
+    plans = []
+    for sample in range(len(forecast["load"])):
+        for kind, values in forecast.items():
+            planner.param_dict[kind].value = values[sample]
+        planner.solve(solver=cp.PIQP, canon_backend="COO", warm_start=False)
+        if planner.status != cp.OPTIMAL:
+            raise InputError(f"RD needs a plan, but ED on this grid ended as {planner.status}")
+        plans.append(planner.var_dict["generation"].value)
+    # An interior-point answer stops just short of its bounds, which would blur RD's active set.
+    plan, capacity = np.array(plans), grid.units.capacity
+    return np.where(plan < 1e-6, 0, np.where(plan > capacity - 1e-6, capacity, plan))

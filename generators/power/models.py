@@ -1,0 +1,200 @@
+"""Economic dispatch (ED) and redispatch (RD) as CVXPY problems, in per-unit.
+
+Every variable and parameter has a row for each hour.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from generators.instance import InputError
+from generators.power.grid import Grid
+
+SPELLINGS = ("flows", "expressions", "angles", "bounds", "storage")
+MAX_COEFFICIENTS = 200_000_000
+
+BATTERIES = 5
+BATTERY_SHARE = 0.03  # Their joint power, over the units' capacity.
+BATTERY_HOURS = 4
+BATTERY_EFFICIENCY = 0.95  # Each way.
+BATTERY_WEAR = 0.02  # Times the square of the power, in or out.
+
+# Power put into the grid: the buses, and an expression with a column for each.
+Injections = list[tuple[np.ndarray, cp.Expression]]
+
+
+def economic_dispatch(grid: Grid, hours: int, spelling: str = "flows") -> cp.Problem:
+    """Schedule the units against forecasts of "load", "solar" and "wind"."""
+    variables, constraints = _operation(grid, hours, spelling)
+    return cp.Problem(cp.Minimize(cp.sum(_hourly_cost(grid, variables))), constraints)
+
+
+def redispatch(grid: Grid, hours: int) -> cp.Problem:
+    """Move the units from ED's "plan" to meet the realised "load", "solar" and "wind"."""
+    variables, constraints = _operation(grid, hours, "flows")
+    generation = variables["generation"]
+    plan = cp.Parameter(generation.shape, name="plan")
+    up = cp.Variable(generation.shape, name="up")
+    down = cp.Variable(generation.shape, name="down")
+    reach = _hourly(grid.units.ramp, hours)
+    constraints += [up >= 0, up >= generation - plan, down >= 0, down >= plan - generation]
+    constraints += _between(-reach, generation - plan, reach)
+    cost = _hourly_cost(grid, variables) + _moving_cost(grid, up, down)
+    return cp.Problem(cp.Minimize(cp.sum(cost)), constraints)
+
+
+def dispatch_cost(grid: Grid, primal: Mapping[str, Any]) -> Any:
+    """ED's objective for each sample, from NumPy arrays or (differentiably) torch tensors."""
+    return _hourly_cost(grid, primal).sum(-1)
+
+
+def redispatch_cost(grid: Grid, primal: Mapping[str, Any]) -> Any:
+    """RD's objective for each sample: what the day really cost."""
+    return dispatch_cost(grid, primal) + _moving_cost(grid, primal["up"], primal["down"]).sum(-1)
+
+
+def _hourly_cost(grid: Grid, x: Mapping[str, Any]) -> Any:
+    units, generation = grid.units, x["generation"]
+    # The square of a bare variable stays in CVXPY's quadratic form, with no auxiliary variable.
+    cost = _priced(generation**2, units.quadratic) + _priced(generation, units.linear)
+    for name in ("generation_shed", *map(_unserved, grid.buses)):
+        cost = cost + _priced(x[name], grid.prices[name])
+    for name in ("charge", "discharge"):
+        if name in x:
+            cost = cost + _priced(x[name] ** 2, np.full(x[name].shape[-1], BATTERY_WEAR))
+    return cost + float(units.constant.sum())
+
+
+def _moving_cost(grid: Grid, up: Any, down: Any) -> Any:
+    return _priced(up, grid.prices["up"]) + _priced(down, grid.prices["down"])
+
+
+def _priced(amounts: Any, prices: np.ndarray) -> Any:
+    return amounts @ (amounts.new_tensor(prices) if hasattr(amounts, "new_tensor") else prices)
+
+
+def _unserved(kind: str) -> str:
+    return "load_shed" if kind == "load" else f"{kind}_curtailed"
+
+
+def _operation(
+    grid: Grid, hours: int, spelling: str
+) -> tuple[dict[str, cp.Variable], list[cp.Constraint]]:
+    """The variables that carry a cost, and the constraints that ED and RD share."""
+    _check(grid, hours, spelling)
+    variables: dict[str, cp.Variable] = {}
+    constraints: list[cp.Constraint] = []
+
+    def up_to(ceiling: Any, name: str) -> cp.Variable:
+        """A new variable between 0 and the ceiling."""
+        if spelling != "bounds":
+            x = cp.Variable(ceiling.shape, name=name)
+            constraints.extend(_between(0, x, ceiling))
+        elif isinstance(ceiling, np.ndarray):
+            x = cp.Variable(ceiling.shape, name=name, bounds=[0, ceiling])
+        else:
+            x = cp.Variable(ceiling.shape, name=name, nonneg=True)
+            constraints.append(x <= ceiling)
+        variables[name] = x
+        return x
+
+    units = grid.units
+    generation = up_to(_hourly(units.capacity, hours), "generation")
+    ramp = _hourly(units.ramp, hours)
+    constraints += _between(-ramp, _change(generation, grid.start), ramp)
+    # Shed generation is paid for but never reaches the grid: the way out when units cannot
+    # ramp down in time.
+    injections = [(units.bus, generation - up_to(generation, "generation_shed"))]
+
+    for kind, buses in grid.buses.items():
+        available = cp.Parameter((hours, len(buses)), name=kind, nonneg=True)
+        served = available - up_to(available, _unserved(kind))
+        injections.append((buses, -served if kind == "load" else served))
+
+    if spelling == "storage":
+        loads = grid.buses["load"]
+        buses = loads[:: -(-len(loads) // BATTERIES)]
+        power = np.full((hours, len(buses)), BATTERY_SHARE * units.capacity.sum() / len(buses))
+        charge, discharge = up_to(power, "charge"), up_to(power, "discharge")
+        energy = up_to(BATTERY_HOURS * power, "energy")
+        half_full = BATTERY_HOURS * power[0] / 2
+        stored = BATTERY_EFFICIENCY * charge - discharge / BATTERY_EFFICIENCY
+        constraints += [_change(energy, half_full) == stored, energy[-1] == half_full]
+        injections.append((buses, discharge - charge))
+
+    network = _angle_network if spelling == "angles" else _ptdf_network
+    return variables, constraints + network(grid, hours, injections, spelling)
+
+
+def _ptdf_network(
+    grid: Grid, hours: int, injections: Injections, spelling: str
+) -> list[cp.Constraint]:
+    network = grid.network
+    surplus = sum(cp.sum(power, axis=1) for _, power in injections)
+    balance = surplus + network.fixed_injection.sum() == 0
+    carried = sum(power @ sp.csc_array(network.ptdf[:, buses].T) for buses, power in injections)
+    carried += _hourly(network.ptdf @ network.fixed_injection + network.loop_flow, hours)
+    if spelling == "expressions":
+        return [balance, *_line_limits(grid, carried)]
+    if spelling == "bounds":
+        limit = _hourly(grid.limit, hours)
+        return [balance, cp.Variable(limit.shape, name="flow", bounds=[-limit, limit]) == carried]
+    flow = cp.Variable(carried.shape, name="flow")
+    return [balance, flow == carried, *_line_limits(grid, flow)]
+
+
+def _angle_network(
+    grid: Grid, hours: int, injections: Injections, spelling: str
+) -> list[cp.Constraint]:
+    network = grid.network
+    at_bus = sp.eye_array(network.incidence.shape[1], format="csr")
+    angle = cp.Variable((hours, at_bus.shape[0]), name="angle")
+    across = angle @ network.incidence.T - _hourly(network.shift, hours)
+    flow = across @ sp.diags_array(network.susceptance)
+    injected = sum(power @ at_bus[buses] for buses, power in injections)
+    return [
+        injected + _hourly(network.fixed_injection, hours) == flow @ network.incidence,
+        angle[:, network.reference] == 0,
+        *_line_limits(grid, flow),
+    ]
+
+
+def _line_limits(grid: Grid, flow: cp.Expression) -> list[cp.Constraint]:
+    limited = np.flatnonzero(np.isfinite(grid.limit))
+    if not limited.size:
+        return []
+    limit = _hourly(grid.limit[limited], flow.shape[0])
+    return _between(-limit, flow[:, limited], limit)
+
+
+def _change(x: cp.Variable, start: np.ndarray) -> cp.Expression:
+    """Each hour's value less that of the hour before."""
+    before = cp.vstack([start[None], x[:-1]]) if x.shape[0] > 1 else start[None]
+    return x - before
+
+
+def _between(low: Any, x: cp.Expression, high: Any) -> list[cp.Constraint]:
+    return [x >= low, x <= high]
+
+
+def _hourly(values: np.ndarray, hours: int) -> np.ndarray:
+    return np.tile(values, (hours, 1))
+
+
+def _check(grid: Grid, hours: int, spelling: str) -> None:
+    if spelling not in SPELLINGS:
+        raise InputError(f"unknown spelling {spelling!r}: choose from {', '.join(SPELLINGS)}")
+    if hours < 1:
+        raise InputError(f"the horizon must be at least 1 hour, not {hours}")
+    columns = 2 * (len(grid.units.bus) + sum(map(len, grid.buses.values())))
+    size = hours * (columns + len(grid.limit)) * 10
+    if spelling != "angles":
+        size = hours * columns * len(grid.limit)
+    if size > MAX_COEFFICIENTS:
+        raise InputError(
+            f"{hours} hours on this grid need about {size:,} coefficients, above the limit of "
+            f"{MAX_COEFFICIENTS:,}: shorten the horizon, or use ed-angles"
+        )
