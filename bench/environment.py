@@ -1,0 +1,123 @@
+"""What a measurement depends on besides its cell: the machine, the packages and this code."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import platform
+import subprocess
+from collections.abc import Iterable
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+__all__ = ["SOFTWARE", "Environment", "cpus", "describe", "differences", "key"]
+
+Environment = dict[str, Any]
+
+ROOT = Path(__file__).resolve().parents[1]
+SOFTWARE = ("python", "packages", "code")
+_MACHINE = ("cpu", "cores", "memory_gib", "platform", "blas")
+# Only these can move a figure. The docs, the reports and the command line cannot.
+_MEASURED_CODE = ("diffapqp", "generators", "bench/measuring", "bench/training")
+_PACKAGES = (
+    *("clarabel", "cvxpy", "cvxpylayers", "daqp", "diffcp", "gurobipy", "highspy", "moreau"),
+    *("numpy", "osqp", "piqp", "pypower", "qdldl", "qpalm", "scipy", "scs", "torch"),
+)
+
+
+def cpus() -> list[int]:
+    """The processors that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))
+
+
+def describe() -> Environment:
+    """This machine, without its name or any path."""
+    import numpy as np
+
+    blas = np.show_config(mode="dicts")["Build Dependencies"]["blas"]
+    return {
+        "cpu": _cpu(),
+        "cores": len(cpus()),
+        "memory_gib": round(psutil.virtual_memory().total / 2**30),
+        "platform": f"{platform.system()} {platform.machine()}",
+        "python": platform.python_version(),
+        "blas": f"{blas.get('name')} {blas.get('version')}",
+        "packages": {name: version for name in _PACKAGES if (version := _version(name))},
+        "code": _code_digest(),
+        "commit": _commit(),
+    }
+
+
+def key(environment: Environment) -> str:
+    """Equal for like environments. The commit is left out, as `code` says what it changed."""
+    facts = {name: environment.get(name) for name in _MACHINE + SOFTWARE}
+    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:12]
+
+
+def differences(
+    old: Environment, new: Environment, names: Iterable[str] = _MACHINE + SOFTWARE
+) -> list[str]:
+    """One phrase for each fact that changed, such as "scs 3.3.0 -> 3.4.0"."""
+    before, after = (_facts(environment, names) for environment in (old, new))
+    return [
+        f"{name} {before.get(name, 'absent')} -> {after.get(name, 'absent')}"
+        + (f" (commit {old.get('commit')} -> {new.get('commit')})" if name == "code" else "")
+        for name in before | after
+        if before.get(name) != after.get(name)
+    ]
+
+
+def _facts(environment: Environment, names: Iterable[str]) -> dict[str, Any]:
+    facts = {name: environment[name] for name in names if name in environment}
+    packages = facts.pop("packages", {})
+    return facts | packages
+
+
+def _cpu() -> str:
+    info = Path("/proc/cpuinfo")
+    for line in info.read_text().splitlines() if info.exists() else ():
+        if line.startswith("model name"):
+            return line.partition(":")[2].strip()
+    return _output("sysctl", "-n", "machdep.cpu.brand_string") or platform.machine()
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def _code_digest() -> str:
+    digest = hashlib.sha256()
+    for package in _MEASURED_CODE:
+        for path in sorted((ROOT / package).rglob("*.py")):
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()[:12]
+
+
+def _commit() -> str | None:
+    """The checkout's commit, or the one that pip installed from. A plain wheel has none."""
+    if (ROOT / ".git").exists():
+        git = ("git", "--no-optional-locks", "-C", str(ROOT))
+        commit = _output(*git, "rev-parse", "--short=12", "HEAD")
+        modified = _output(*git, "status", "--porcelain", "--", *_MEASURED_CODE)
+        return f"{commit}-modified" if commit and modified else commit
+    try:
+        origin = metadata.distribution("diffapqp-bench").read_text("direct_url.json")
+    except metadata.PackageNotFoundError:
+        return None
+    return json.loads(origin or "{}").get("vcs_info", {}).get("commit_id", "")[:12] or None
+
+
+def _output(*command: str) -> str | None:
+    try:
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+    except (OSError, subprocess.CalledProcessError):
+        return None

@@ -1,0 +1,206 @@
+"""The experiments: each is a list of cells, whose sizes come from a profile."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from bench.measuring import settings
+from bench.measuring.settings import PAPER_SOLVERS, PEER_SOLVERS, solver_args
+from generators import DISPATCH_PROBLEMS, RANDOM_PROBLEMS
+from reports.cell import Cell
+
+__all__ = ["EXPERIMENTS", "MODES", "PROFILES", "Profile", "grid", "training"]
+
+MODES = tuple(settings.MODES)
+_LINEAR_PROGRAMS = tuple(name for name in RANDOM_PROBLEMS if name.startswith("lp"))
+_SPELLINGS = tuple(name for name in DISPATCH_PROBLEMS if name.startswith("ed-"))
+_LP_REGULARIZATION = 1e-3
+_GROWTH = 10
+
+
+@dataclass(frozen=True)
+class Profile:
+    """`inputs` labels the grid and the profiles; whatever it leaves out is built in."""
+
+    size: tuple[int, int, int]
+    batch: int
+    repeats: int
+    hours: int
+    days: tuple[int, int, int] | None
+    epochs: int
+    pretrain_steps: int
+    timeout_s: float
+    inputs: dict[str, str] = field(default_factory=dict)
+    fast_path_modes: tuple[str, ...] = MODES
+    cores: int = 1
+    seed: int = 404
+
+
+PROFILES = {
+    "smoke": Profile(
+        size=(20, 30, 10),
+        batch=2,
+        repeats=2,
+        hours=2,
+        days=(2, 1, 1),
+        epochs=2,
+        pretrain_steps=10,
+        timeout_s=120,
+        inputs={"case": "case30"},
+        fast_path_modes=("wu",),
+    ),
+    "quick": Profile(
+        size=(105, 150, 60),
+        batch=4,
+        repeats=3,
+        hours=2,
+        days=(4, 2, 2),
+        epochs=3,
+        pretrain_steps=100,
+        timeout_s=600,
+    ),
+    "paper": Profile(
+        size=(700, 1000, 400),
+        batch=32,
+        repeats=3,
+        hours=24,
+        days=(255, 54, 56),
+        epochs=5,
+        pretrain_steps=2000,
+        timeout_s=7 * 24 * 3600,
+    ),
+}
+
+
+def grid(profile: Profile, **axes: Any) -> list[Cell]:
+    """Every combination of the cell fields given as tuples. The rest come from the profile."""
+    values = [axis if isinstance(axis, tuple) else (axis,) for axis in axes.values()]
+    return [
+        _cell(profile, dict(zip(axes, combination, strict=True)))
+        for combination in itertools.product(*values)
+    ]
+
+
+def training(profile: Profile, **axes: Any) -> list[Cell]:
+    schedule: dict[str, Any] = {
+        "days": profile.days,
+        "n_epochs": profile.epochs,
+        "pretrain_steps": profile.pretrain_steps,
+    }
+    return [replace(cell, repeats=1, **schedule) for cell in grid(profile, problem="ed", **axes)]
+
+
+def _cell(profile: Profile, chosen: dict[str, Any]) -> Cell:
+    cell = Cell(batch=profile.batch, cores=profile.cores, repeats=profile.repeats, **chosen)
+    cell = replace(cell, seed=profile.seed, solver_args=solver_args(cell.solver, cell.problem))
+    if cell.problem in RANDOM_PROBLEMS:
+        return replace(cell, size=profile.size)
+    if cell.problem in DISPATCH_PROBLEMS:
+        return replace(cell, hours=profile.hours, inputs=profile.inputs)
+    return cell
+
+
+def _baselines(profile: Profile, solver: Iterable[str], **axes: Any) -> list[Cell]:
+    return grid(profile, method="cvxpylayers", solver=tuple(solver), backward="default", **axes)
+
+
+def _interfaces(profile: Profile) -> list[Cell]:
+    in_series = replace(profile, batch=5, cores=1)
+    shared = {"problem": "qp-dense-random", "solver": PAPER_SOLVERS}
+    return [
+        *grid(in_series, **shared, method="cvxpy", mode=("cs", "wu")),
+        *grid(in_series, **shared, mode=MODES),
+    ]
+
+
+def _forward_modes(profile: Profile) -> list[Cell]:
+    return grid(profile, problem=RANDOM_PROBLEMS, solver=PAPER_SOLVERS, mode=MODES)
+
+
+def _end_to_end(profile: Profile) -> list[Cell]:
+    cells = []
+    for problems, eps in ((RANDOM_PROBLEMS, 0.0), (_LINEAR_PROGRAMS, _LP_REGULARIZATION)):
+        shared = {"problem": problems, "regularization_eps": eps, "loss": "objective"}
+        backward = ("full", "reduced", "value")
+        cells += _baselines(profile, ("scs", "clarabel"), **shared)
+        cells += grid(profile, **shared, solver=PAPER_SOLVERS, mode="wu", backward=backward)
+    return cells
+
+
+def _accuracy(profile: Profile) -> list[Cell]:
+    shared = {"problem": RANDOM_PROBLEMS, "loss": ("objective", "linear")}
+    ours = [
+        *grid(profile, **shared, solver=PAPER_SOLVERS, mode="wu", backward=("full", "reduced")),
+        *grid(profile, **shared, solver="auto", mode="wu", backward="direct"),
+    ]
+    value = grid(
+        profile,
+        problem=RANDOM_PROBLEMS,
+        loss="objective",
+        solver=(*PAPER_SOLVERS, "auto"),
+        mode="wu",
+        backward="value",
+    )
+    return _baselines(profile, PEER_SOLVERS, **shared) + ours + value
+
+
+def _fine_tuning(profile: Profile, setting: str, backward: str, exact: str) -> list[Cell]:
+    baselines = {"method": "cvxpylayers", "solver": ("scs", "clarabel"), "backward": "default"}
+    return [
+        *training(profile, setting=setting, **baselines),
+        *training(profile, setting=setting, solver=PAPER_SOLVERS, mode=MODES, backward=backward),
+        *training(profile, setting=setting, solver="auto", mode="wu", backward=exact),
+    ]
+
+
+def _closed_loop(profile: Profile) -> list[Cell]:
+    full = training(profile, setting="closed-loop", solver="clarabel", mode="wu", backward="full")
+    return _fine_tuning(profile, "closed-loop", "reduced", "direct") + full
+
+
+def _counterfactual(profile: Profile) -> list[Cell]:
+    return _fine_tuning(profile, "counterfactual", "value", "value")
+
+
+def _dispatch_gradients(profile: Profile) -> list[Cell]:
+    cells = _closed_loop(profile) + _counterfactual(profile)
+    return [cell for cell in cells if cell.solver == "clarabel" and cell.mode in (None, "wu")]
+
+
+def _fast_path(profile: Profile) -> list[Cell]:
+    def auto(at: Profile, problem: str | tuple[str, ...]) -> list[Cell]:
+        return grid(at, problem=problem, mode=("cs", "wu"), backward="direct", loss="linear")
+
+    def paper(at: Profile, **axes: Any) -> list[Cell]:
+        return grid(at, **axes, backward="reduced", loss="linear")
+
+    problems = ("ed", "rd", *RANDOM_PROBLEMS)
+    other = "case39" if profile.inputs.get("case") == "case57" else "case57"
+    other_grid = replace(profile, inputs={"case": other})
+    return [
+        *_baselines(profile, PEER_SOLVERS, problem=problems, loss="linear"),
+        *_baselines(profile, ["moreau"], problem=problems, mode="wu", loss="linear"),
+        *auto(profile, problems),
+        *paper(profile, problem=problems, solver=PAPER_SOLVERS, mode=profile.fast_path_modes),
+        *auto(profile, _SPELLINGS),
+        *paper(profile, problem=_SPELLINGS, solver="clarabel", mode="wu"),
+        *auto(other_grid, "ed"),
+        *paper(other_grid, problem="ed", solver="clarabel", mode="wu"),
+        *auto(replace(profile, hours=_GROWTH * profile.hours), "ed"),
+        *auto(replace(profile, batch=_GROWTH * profile.batch), "ed"),
+    ]
+
+
+EXPERIMENTS: dict[str, Callable[[Profile], list[Cell]]] = {
+    "interfaces": _interfaces,
+    "forward-modes": _forward_modes,
+    "end-to-end": _end_to_end,
+    "accuracy": _accuracy,
+    "closed-loop": _closed_loop,
+    "counterfactual": _counterfactual,
+    "dispatch-gradients": _dispatch_gradients,
+    "fast-path": _fast_path,
+}

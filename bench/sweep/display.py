@@ -1,0 +1,93 @@
+"""What a sweep shows in the terminal. Users' text is never read as markup."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterable, Sequence
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
+from rich.table import Table
+from rich.text import Text
+
+from reports.cell import Cell, Row
+
+_LOG_EVERY_S = 30.0
+# Roughly how many other cells a training cell lasts as long as.
+_TRAINING_WEIGHT = 10
+
+
+def console(*, stderr: bool = False) -> Console:
+    shown = Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
+    if not shown.is_terminal:
+        shown.width = 200
+    return shown
+
+
+def plain(text: object) -> str:
+    """With control characters, which could steer the terminal, turned into spaces."""
+    return "".join(c if c.isprintable() else " " for c in str(text))
+
+
+def label(cell: Cell) -> str:
+    parts = [cell.setting, cell.problem, cell.method, cell.solver, cell.mode, cell.backward]
+    parts += [cell.loss, f"eps={cell.regularization_eps:g}" if cell.regularization_eps else None]
+    return plain(" ".join(part for part in parts if part))
+
+
+def table(columns: Iterable[object], rows: Iterable[Sequence[object]]) -> Table:
+    shown = Table(box=None, pad_edge=False)
+    for column in columns:
+        shown.add_column(Text(plain(column)), overflow="fold")
+    for row in rows:
+        shown.add_row(*(Text(plain(value)) for value in row))
+    return shown
+
+
+class Bar:
+    """A progress bar with the time remaining, or an occasional line where the output is a file."""
+
+    def __init__(self, pending: set[Cell]) -> None:
+        self._pending, self._done, self._logged = pending, 0, time.monotonic()
+        self._remaining = TimeRemainingColumn()
+        self.progress = Progress(
+            BarColumn(bar_width=20),
+            TextColumn("{task.fields[count]}"),
+            TimeElapsedColumn(),
+            self._remaining,
+            TextColumn("left  {task.description}", markup=False),
+            console=console(stderr=True),
+            # Drawing competes with the cell for its cores.
+            refresh_per_second=1,
+            speed_estimate_period=math.inf,
+            transient=True,
+        )
+        self._task = self.progress.add_task("", total=_weight(pending), count=self._count())
+
+    def say(self, text: str) -> None:
+        self.progress.console.print(plain(text))
+
+    def started(self, cell: Cell) -> None:
+        self.progress.update(self._task, description=label(cell))
+
+    def finished(self, cell: Cell, row: Row) -> None:
+        self._done += 1
+        (task,) = self.progress.tasks
+        if row["status"] != "skipped":
+            self.progress.advance(self._task, _weight([cell]))
+        total = task.completed + _weight(self._pending)
+        # Set in place, since `update` would forget the speed so far.
+        task.total, task.fields["count"] = total, self._count()
+        if row["status"] not in ("ok", "skipped"):
+            self.say(f"{row['status']}: {label(cell)}: {row['reason']}")
+        if not self.progress.console.is_terminal and time.monotonic() > self._logged + _LOG_EVERY_S:
+            self._logged = time.monotonic()
+            self.say(f"{self._count()} cells, {self._remaining.render(task)} left")
+
+    def _count(self) -> str:
+        return f"{self._done}/{self._done + len(self._pending)}"
+
+
+def _weight(cells: Iterable[Cell]) -> int:
+    return sum(_TRAINING_WEIGHT if cell.setting else 1 for cell in cells)

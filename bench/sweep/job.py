@@ -1,0 +1,105 @@
+"""One piece of work for a clean process, and what comes back from it."""
+
+from __future__ import annotations
+
+import errno
+import os
+import traceback
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from generators import DispatchFiles, InputError, build
+from reports.cell import Cell, Row
+
+Stage = Literal["check", "prepare", "measure"]
+
+# Two outcomes that are no fault of the cell. They stop the sweep and leave no row.
+BAD_INPUT, NO_SPACE = "bad_input", "no_space"
+_NO_SPACE_TEXTS = tuple(map(os.strerror, (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)))
+
+
+@dataclass(frozen=True)
+class Limits:
+    """For one cell's whole process tree. With no memory cap, most of what is free is allowed."""
+
+    seconds: float
+    memory_gib: float | None = None
+
+
+@dataclass(frozen=True)
+class Job:
+    """`paths` leads from each label in the cell's `inputs` to the file on this machine."""
+
+    cell: Cell
+    folder: Path
+    paths: Mapping[str, Path]
+
+    @property
+    def files(self) -> DispatchFiles:
+        # A label with no path is the name of a built-in grid.
+        inputs = {role: label for role, label in self.cell.inputs.items() if role != "problem"}
+        return DispatchFiles(**{r: self.paths.get(name, Path(name)) for r, name in inputs.items()})
+
+    @property
+    def source(self) -> str | None:
+        """The problem's path, with the function's name for a model."""
+        if "problem" not in self.cell.inputs:
+            return None
+        path = self.paths[self.cell.inputs["problem"]]
+        return str(path) + self.cell.problem.removeprefix(path.name)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: str
+    reason: str | None = None
+    figures: Row = field(default_factory=dict)
+    output: str = ""
+
+
+def perform(job: Job, stage: Stage) -> Outcome:
+    """Do the work in this process."""
+    try:
+        figures = _check(job) if stage == "check" else _measure(job, stage)
+        outcome = Outcome(figures.pop("status", "ok"), figures.pop("reason", None), figures)
+    except BaseException as error:
+        traceback.print_exc()
+        if isinstance(error, MemoryError) or isinstance(error.__cause__, MemoryError):
+            return Outcome("out_of_memory", f"an allocation failed: {error}")
+        if isinstance(error, InputError):
+            return Outcome(BAD_INPUT, str(error))
+        outcome = Outcome("failed", f"{type(error).__name__}: {error}")
+    # By its text, because libraries wrap a failed write in errors of their own.
+    for text in _NO_SPACE_TEXTS:
+        if text in (outcome.reason or ""):
+            return Outcome(NO_SPACE, text)
+    return outcome
+
+
+def _check(job: Job) -> Row:
+    cell = job.cell
+    instance = build(
+        job.source or cell.problem,
+        batch=cell.batch,
+        seed=cell.seed,
+        size=cell.size,
+        hours=cell.hours,
+        files=job.files,
+    )
+    return {"notes": list(instance.notes)}
+
+
+def _measure(job: Job, stage: Stage) -> Row:
+    if job.cell.setting:
+        from bench import training
+
+        train = training.prepare if stage == "prepare" else training.train
+        row = train(job.cell, job.folder, job.files)
+    else:
+        from bench import measuring
+
+        measure = measuring.prepare if stage == "prepare" else measuring.measure
+        row = measure(job.cell, job.folder, job.files, job.source)
+    return row if stage == "measure" and row else {}

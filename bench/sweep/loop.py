@@ -1,0 +1,85 @@
+"""A sweep from start to finish."""
+
+from __future__ import annotations
+
+import contextlib
+from collections import Counter
+
+from bench import environment as environments
+from bench.measuring.settings import skip_reason
+from bench.sweep import display
+from bench.sweep.job import BAD_INPUT, Limits
+from bench.sweep.ledger import Ledger, Request, locked
+from bench.sweep.runner import Runner
+from generators import InputError
+
+
+def sweep(request: Request, limits: Limits, scheduler: str | None = None) -> Counter[str | None]:
+    """Run the cells that the folder still lacks. Returns the count of each status."""
+    with locked(request.folder), contextlib.closing(Runner(limits)) as runner:
+        ledger = Ledger(request)
+        bar = display.Bar(ledger.pending)
+        if done := len(ledger.cells) - len(ledger.pending):
+            bar.say(f"Resuming: {done} of {len(ledger.cells)} cells are already done.")
+        with bar.progress:
+            if scheduler is None:
+                _run_here(ledger, runner, bar)
+            else:
+                from bench.sweep.cluster import connect, run_on_cluster
+
+                with connect(scheduler) as client:
+                    _check_inputs(ledger, runner, bar)
+                    runner.close()
+                    run_on_cluster(client, ledger, limits, bar)
+    return Counter(map(ledger.status, ledger.cells))
+
+
+def dry_run(request: Request) -> None:
+    """List the cells and what has become of each. Nothing is run or written."""
+    ledger = Ledger(request)
+    states = {cell: ledger.status(cell) for cell in ledger.cells if cell not in ledger.pending}
+    states |= {cell: "to skip" if skip_reason(cell) else "to run" for cell in ledger.pending}
+    console = display.console()
+    for name, cells in request.experiments.items():
+        console.print(f"{name}: {len(cells)} cells")
+        for cell in cells:
+            sizes = {"size": cell.size, "hours": cell.hours, "days": cell.days, **cell.inputs}
+            shown = " ".join(f"{k}={v}" for k, v in (sizes | {"batch": cell.batch}).items() if v)
+            console.print(f"  {states[cell]:<13} {display.label(cell)}  {display.plain(shown)}")
+    counts = Counter(states.values())
+    run, skip = counts["to run"], counts["to skip"]
+    console.print(
+        f"{len(states)} distinct cells: {len(states) - run - skip} done, {run} to run, "
+        f"{skip} to skip."
+    )
+
+
+def _run_here(ledger: Ledger, runner: Runner, bar: display.Bar) -> None:
+    environment = environments.describe()
+    ledger.admit(environment)
+    key = environments.key(environment)
+    queue = [cell for group in ledger.groups() for cell in ledger.claim(group, key)]
+    _check_inputs(ledger, runner, bar)
+    ledger.begin()
+    for cell in queue:
+        bar.started(cell)
+        bar.finished(cell, ledger.record(cell, runner.measure(ledger.job(cell)), environment))
+
+
+def _check_inputs(ledger: Ledger, runner: Runner, bar: display.Bar) -> None:
+    """Build each kind of problem once, so that a mistake is found now and not hours later."""
+    kinds = {
+        (cell.size, cell.hours, cell.days, *cell.inputs.values(), cell.size or cell.problem): cell
+        for cell in reversed(ledger.cells)
+        if cell in ledger.pending and not skip_reason(cell)
+    }
+    notes: dict[str, None] = {}
+    for cell in reversed(kinds.values()):
+        outcome = runner.check(ledger.job(cell))
+        if outcome.status == BAD_INPUT:
+            raise InputError(outcome.reason)
+        # Any other failure will happen again in the cell, and become its row.
+        if ledger.request.paths:
+            notes |= dict.fromkeys(outcome.figures.get("notes", ()))
+    for note in notes:
+        bar.say(f"Note: {note}")

@@ -1,0 +1,131 @@
+"""What runs on a Dask worker. It shares no file with the sweep: everything travels as bytes."""
+
+from __future__ import annotations
+
+import shutil
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from distributed import get_worker
+
+from bench.sweep.job import Job, Limits, Outcome
+from bench.sweep.runner import Runner
+from reports.cell import Cell
+from reports.store import write_atomically
+
+# The parts of a results folder that one cell leaves for another.
+_SHARED = ("references", "training")
+# A sweep that was killed cannot say goodbye, so its fork server ends after this long unused.
+_IDLE_S = 30.0
+
+Stamps = dict[str, tuple[int, int]]
+# From a path within the folder to its new content, or to None if the file has gone.
+Changes = dict[str, bytes | None]
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """One cell for a worker, with the files that the worker does not have yet."""
+
+    sweep: str
+    cell: Cell
+    limits: Limits
+    slot: int
+    inputs: Mapping[str, tuple[str, bytes]]
+    changes: Changes
+
+
+@dataclass
+class _Session:
+    home: Path
+    runner: Runner
+    paths: dict[str, Path] = field(default_factory=dict)
+    idle: threading.Timer | None = None
+
+
+_one_at_a_time = threading.Lock()
+_sessions: dict[str, _Session] = {}
+
+
+def stamps(folder: Path) -> Stamps:
+    files = (path for part in _SHARED for path in (folder / part).rglob("*") if path.is_file())
+    return {
+        path.relative_to(folder).as_posix(): (path.stat().st_mtime_ns, path.stat().st_size)
+        for path in files
+        if ".tmp" not in path.name
+    }
+
+
+def changes_since(folder: Path, before: Stamps) -> Changes:
+    now = stamps(folder)
+    changed = {name: (folder / name).read_bytes() for name in now if now[name] != before.get(name)}
+    return {**dict.fromkeys(before.keys() - now.keys()), **changed}
+
+
+def apply(folder: Path, changes: Changes) -> None:
+    for name, content in changes.items():
+        path = folder / name
+        if content is None:
+            path.unlink(missing_ok=True)
+        else:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write_atomically(path, content)
+
+
+def measure(parcel: Parcel) -> tuple[Outcome, Changes]:
+    """A Dask task. It waits its turn however many threads the worker has."""
+    cancelled = _cancellation()
+    with _one_at_a_time:
+        if parcel.sweep not in _sessions:
+            home = Path(get_worker().local_directory).absolute() / parcel.sweep
+            _sessions[parcel.sweep] = _Session(home, Runner(parcel.limits, parcel.slot))
+        session = _sessions[parcel.sweep]
+        if session.idle:
+            session.idle.cancel()
+        try:
+            return _measure(session, parcel, cancelled)
+        finally:
+            session.idle = threading.Timer(_IDLE_S, _rest, [session])
+            session.idle.daemon = True
+            session.idle.start()
+
+
+def finish(sweep: str) -> None:
+    """Remove the sweep's processes and files. This must not block the worker's event loop."""
+
+    def clear() -> None:
+        with _one_at_a_time:
+            if session := _sessions.pop(sweep, None):
+                session.runner.close()
+                shutil.rmtree(session.home, ignore_errors=True)
+
+    threading.Thread(target=clear, daemon=True).start()
+
+
+def _measure(
+    session: _Session, parcel: Parcel, cancelled: Callable[[], bool]
+) -> tuple[Outcome, Changes]:
+    for label, (name, content) in parcel.inputs.items():
+        place = f"inputs/{len(session.paths)}/{name}"
+        apply(session.home, {place: content})
+        session.paths[label] = session.home / place
+    folder = session.home / "results"
+    folder.mkdir(parents=True, exist_ok=True)
+    apply(folder, parcel.changes)
+    before = stamps(folder)
+    outcome = session.runner.measure(Job(parcel.cell, folder, session.paths), cancelled)
+    return outcome, changes_since(folder, before)
+
+
+def _cancellation() -> Callable[[], bool]:
+    """Dask cannot interrupt a running task, but marks it once nobody wants its result."""
+    worker = get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+    return lambda: task.state == "cancelled"
+
+
+def _rest(session: _Session) -> None:
+    with _one_at_a_time:
+        session.runner.close()
