@@ -15,6 +15,7 @@ from generators.instance import InputError
 from generators.problem_file import RangedQP, check_dimensions
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf(inity)?)", re.I | re.ASCII)
+_LOST_DATA = re.compile("not defined|duplicate|same name|inconsistent|ignored$", re.I)
 _PAIRS = ("COLUMNS", "RHS", "RANGES", "QUADOBJ", "QMATRIX", "QSECTION")
 _VALUED_BOUNDS = ("UP", "LO", "FX")
 _UNSUPPORTED = ("QCMATRIX", "CSECTION", "SOS", "SETS", "INDICATORS", "GENCONS", "PWLOBJ")
@@ -71,9 +72,8 @@ def _parse(text: str) -> tuple[highspy.HighsModel, tuple[str, ...]]:
     if status == highspy.HighsStatus.kError:
         raise InputError(f"not a valid MPS file. {'. '.join(messages[:3])}")
     for message in messages:
-        if re.search("not defined|duplicate|same name|inconsistent|ignored$", message, re.I):
-            if "|value|" not in message:
-                raise InputError(f"{message}. Correct the file: that would change the problem.")
+        if _LOST_DATA.search(message) and "|value|" not in message:
+            raise InputError(f"{message}. Correct the file: that would change the problem.")
     return highs.getModel(), tuple(messages)
 
 

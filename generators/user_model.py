@@ -72,7 +72,7 @@ def _batch(given: object, shapes: dict[str, tuple[int, ...]], label: str) -> dic
             raise InputError(f"{label}: {name!r} is not an array of real numbers.") from error
         if array.shape != shape:
             raise InputError(
-                f"{label}: {name!r} has shape {array.shape}. With the batch axis it must be {shape}."
+                f"{label}: {name!r} has shape {array.shape}, not {shape} (batch axis first)."
             )
         if not np.isfinite(array).all():
             sample = np.argwhere(~np.isfinite(array))[0][0]
