@@ -17,7 +17,7 @@ from reports.cell import Cell
 from reports.listing import MIB
 from reports.ratios import Estimate, usable
 from reports.records import Record, group, load, varying
-from reports.tables import Table, about, markdown_text, plain, show
+from reports.tables import Table, about, markdown_text, plain, show, show_range
 
 __all__ = ["Change", "Comparison", "compare"]
 
@@ -25,7 +25,7 @@ __all__ = ["Change", "Comparison", "compare"]
 ALPHA = 0.05
 # Repeats share a process and a moment, so they hide the noise between runs. This allows for it.
 MIN_EFFECT = 0.10
-# A few repeats give a poor variance, so the run's typical one joins with this many degrees of freedom.
+# A few repeats give a poor variance, so it borrows this many degrees of freedom from other cells.
 BORROWED = 4
 MEMORY_FACTOR, MEMORY_BYTES = 1.25, 16 * MIB
 ERROR_FACTOR, ERROR_FLOOR = 3.0, 1e-6
@@ -88,7 +88,7 @@ class Comparison:
             {
                 "cell": change.name,
                 "time, new/base": change.time and change.time.value,
-                "interval": " to ".join(map(show, (change.time and change.time.interval) or ())),
+                "interval": show_range(change.time.interval if change.time else None),
                 "memory, new/base": change.memory,
                 "verdict": "REGRESSION: " + "; ".join(change.regressions)
                 if change.regressions

@@ -12,7 +12,7 @@ from reports.records import Record, load, varying
 from reports.store import STATUSES, Results
 from reports.tables import Table, about, plain, show, table
 
-__all__ = ["MIB", "cells_table", "counts", "mebibytes", "summary"]
+__all__ = ["MIB", "cells_table", "counts", "mebibytes", "rejected_tables", "summary"]
 
 MIB = 2**20
 LISTED_CELLS = 24
@@ -82,6 +82,29 @@ def cells_table(name: str, records: Sequence[Record]) -> list[Table]:
             if not record.cell.setting
         ),
     )
+
+
+def rejected_tables(records: Sequence[Record]) -> list[Table]:
+    """The cells without an accepted answer: faults first, then the missing and the skipped."""
+    kinds = {
+        "failed": ("Failed cells", ("wrong", "failed", "timeout", "out_of_memory")),
+        "missing": ("Missing cells", ("missing",)),
+        "skipped": ("Skipped cells", ("skipped",)),
+    }
+    return [
+        found
+        for name, (title, statuses) in kinds.items()
+        for found in table(
+            f"cells-{name}",
+            title,
+            "",
+            (
+                (r, {"method": r.label, "status": r.status, "reason": r.row.get("reason")})
+                for r in records
+                if r.status in statuses
+            ),
+        )
+    ]
 
 
 def mebibytes(record: Record) -> float | None:

@@ -2,28 +2,119 @@
 
 from __future__ import annotations
 
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import jinja2
 
-from reports import store
-from reports.listing import cells_table
-from reports.records import load
+from reports import layers, store, training
+from reports.claims import claims_table, findings
+from reports.drawing import Figure
+from reports.fast_path import fast_path
+from reports.listing import cells_table, counts, rejected_tables
+from reports.paper import PAPER, unlike_paper
+from reports.records import Record, describe, group, load, machine_names
+from reports.tables import Table, show, show_range
+from reports.verdicts import RULE, VERDICTS
 
 __all__ = ["write_report"]
 
+Builder = Callable[[str, Sequence[Record]], Iterable[Figure | Table]]
+SECTIONS: dict[str, tuple[str, Builder]] = {
+    "interfaces": ("Solver interfaces", layers.interfaces),
+    "forward-modes": ("Warm start and update", layers.forward_modes),
+    "end-to-end": ("End to end on random problems", layers.end_to_end),
+    "accuracy": ("Accuracy of the gradients", layers.accuracy),
+    "closed-loop": ("Closed-loop training", training.training),
+    "counterfactual": ("Counterfactual training", training.training),
+    "dispatch-gradients": ("Dispatch gradients", training.gradient_tables),
+    "fast-path": ("The default solver", fast_path),
+    "run": ("Measured problems", layers.own_problems),
+    "train": ("Training", training.own_training),
+}
+
+
+@dataclass(frozen=True)
+class Section:
+    name: str
+    title: str
+    outputs: Sequence[Figure | Table]
+
 
 def write_report(folder: Path | str) -> Path:
-    """Draw everything that the folder's rows allow into `folder/report`, and return the page."""
-    experiments = load(store.read(folder))
+    """Draw all that the folder's rows allow into `folder/report`, and return the page's path."""
+    results = store.read(folder)
+    experiments = load(results)
+    records = list(dict.fromkeys(r for listed in experiments.values() for r in listed))
+    sections = [_section(name, listed) for name, listed in experiments.items()]
+    found = findings(experiments)
+    progress = Table("experiments", "Cells by outcome", counts(experiments))
+    rejected = rejected_tables(records)
+    outputs = [output for section in sections for output in section.outputs]
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("reports", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    templates.filters |= {"show": show, "show_range": show_range, "describe": describe}
+    page = templates.get_template("page.html.j2").render(
+        results=results,
+        sections=sections,
+        anchors={output.name for output in outputs},
+        findings=group(found, lambda finding: finding.experiment),
+        verdicts=Counter(dict.fromkeys(VERDICTS, 0) | Counter(f.verdict for f in found)),
+        scaled_down=any(finding.scaled_down for finding in found),
+        rule=RULE,
+        titles={name: title for name, (title, _) in SECTIONS.items()},
+        statuses=Counter(record.status for record in records),
+        synthetic=any(record.synthetic for record in records),
+        superseded=len(results.rows) - sum(bool(record.row) for record in records),
+        progress=progress,
+        rejected=rejected,
+        machines=machine_names(results),
+        differences=_differences(experiments),
+        notes=Counter(note for record in records for note in record.row.get("notes") or ()),
+    )
     out = Path(folder) / "report"
     out.mkdir(exist_ok=True)
-    tables = [t for name, records in experiments.items() for t in cells_table(name, records)]
-    for table in tables:
-        table.save(out)
-    template = jinja2.Template(
-        "<ul>{% for t in tables %}<li><a href='{{ t.name }}.csv'>{{ t.name }}</a>{% endfor %}</ul>",
-        autoescape=True,
-    )
-    (out / "index.html").write_text(template.render(tables=tables), encoding="utf-8")
+    for output in (claims_table(found), *[progress] * bool(experiments), *rejected, *outputs):
+        output.save(out)
+    store.write_atomically(out / "index.html", page.encode(errors="replace"))
     return out / "index.html"
+
+
+def _section(name: str, records: Sequence[Record]) -> Section:
+    title, build = SECTIONS.get(name, (name, layers.own_problems))
+    outputs = [*build(name, records), *cells_table(name, records)]
+    # Names come from the folder, and must not lead out of it or break a link.
+    return Section(_slug(name), title, [replace(o, name=_slug(o.name)) for o in outputs])
+
+
+def _slug(name: str) -> str:
+    return re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")
+
+
+def _differences(experiments: Mapping[str, Sequence[Record]]) -> list[str]:
+    """Each way in which the paper's experiments in this folder depart from the paper's run."""
+    claimed = {claim["experiment"] for claim in PAPER["claim"]}
+    present = claimed & set(experiments) or claimed
+    unlike = dict.fromkeys(
+        (setting, name)
+        for name, records in experiments.items()
+        if name in present | {"run", "train"}
+        for record in records
+        for setting in unlike_paper(record).items()
+    )
+    return [
+        f"{setting.capitalize()}: {value} here ({', '.join(name for _, name in uses)}), "
+        f"{PAPER['settings'][setting]} in the paper."
+        for (setting, value), uses in group(unlike, lambda use: use[0]).items()
+    ] + [
+        difference["text"]
+        for difference in PAPER["difference"]
+        if present & set(difference["experiments"] or claimed)
+    ]

@@ -11,7 +11,7 @@ from typing import Any
 
 from reports.records import Record, describe, varying
 
-__all__ = ["Table", "about", "markdown_text", "plain", "show", "table"]
+__all__ = ["Table", "about", "markdown_text", "plain", "show", "show_range", "table"]
 
 LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -110,6 +110,10 @@ def show(value: Any) -> str:
     if 1000 <= abs(value) < 1e12:
         return f"{value:,.0f}"
     return f"{value:.5f}" if 0.99 < value < 1 else f"{float(f'{value:.3g}'):g}"
+
+
+def show_range(ends: Iterable[float] | None) -> str | None:
+    return " to ".join(dict.fromkeys(map(show, ends or ()))) or None
 
 
 def plain(text: str) -> str:

@@ -1,0 +1,143 @@
+"""The default solver against its peers and its floors, on other spellings, and as it grows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from fnmatch import fnmatchcase
+from typing import Any
+
+from reports.drawing import Figure
+from reports.layers import PAPER_REFERENCES, time_figures
+from reports.listing import mebibytes
+from reports.paper import scaled_down
+from reports.ratios import ratio, usable
+from reports.records import Record, group
+from reports.tables import Table, show_range, table
+
+__all__ = ["fast_path"]
+
+STARTS = {"cs": "cold", "wu": "warm"}
+CONIC, OTHERS = "CvxpyLayers SCS, Clarabel", "Moreau, paper's modes"
+# The least speed-ups that this project sets itself at the paper's sizes.
+FLOORS = {
+    "[er]d": {(CONIC, "cs"): 50, (CONIC, "wu"): 100, (OTHERS, "wu"): 20},
+    "qp-dense-*": {(CONIC, "cs"): 100, (CONIC, "wu"): 300, (OTHERS, "wu"): 10},
+    "qp-sparse-*": {(CONIC, "cs"): 20, (CONIC, "wu"): 50, (OTHERS, "wu"): 1},
+    "lp-*": {(CONIC, "cs"): 10, (OTHERS, "wu"): 1},
+}
+TIMES = "Times are medians of forward plus backward for one batch."
+
+Entry = tuple[Record, dict[str, Any]]
+
+
+def fast_path(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
+    groups = list(group(records, lambda r: r.conditions).values())
+    raced = [alike for alike in groups if any(r.cell.method == "cvxpylayers" for r in alike)]
+    yield from table(
+        f"{name}-speed",
+        "Speed-up of the default solver over its fastest accepted peer",
+        f"{TIMES} A peer that was left out could be faster than the one named. The floors are "
+        "this project's own, and hold for the paper's sizes.",
+        (entry for alike in raced for entry in _against_floors(alike)),
+    )
+    yield from time_figures(name, [record for alike in raced for record in alike])
+    yield from table(
+        f"{name}-spellings",
+        "Other spellings of the dispatch model, and other grids",
+        f"{TIMES} The yardstick is DiffAPQP on Clarabel.",
+        (
+            (auto, _race(auto, peers))
+            for alike in groups
+            if alike[0].task.startswith("ed") and (peers := list(filter(_is_yardstick, alike)))
+            for auto in filter(_is_auto, alike)
+        ),
+    )
+    yield from table(
+        f"{name}-growth",
+        "Growth with the horizon and the batch",
+        f"{TIMES} Growth is linear where time and memory grow as much as the setting.",
+        (entry for setting in ("hours", "batch") for entry in _growth(records, setting)),
+    )
+
+
+def _against_floors(alike: Sequence[Record]) -> Iterator[Entry]:
+    floors = next((f for name, f in FLOORS.items() if fnmatchcase(alike[0].task, name)), {})
+    peers = group((record for record in alike if not _is_auto(record)), _peer_group)
+    for kind in (CONIC, OTHERS):
+        for auto in filter(_is_auto, alike):
+            row = {"against": kind} | _race(auto, peers.get(kind, []))
+            floor, outcome = floors.get((kind, auto.cell.mode or "")), None
+            if floor and row["speed-up"] is None:
+                outcome = "not measured"
+            elif floor:
+                outcome = "met" if row["speed-up"] >= floor else "missed"
+                outcome += ", scaled down" * bool(scaled_down(auto, ("size", "hours", "grid")))
+            left_out = row.pop("left out")
+            yield auto, row | {"floor": floor, "outcome": outcome, "left out": left_out}
+
+
+def _race(auto: Record, peers: Sequence[Record]) -> dict[str, Any]:
+    accepted = [peer for peer in peers if usable(peer, "total")]
+    best = min(accepted, key=lambda peer: peer.value("total") or 0, default=None)
+    estimate = ratio([(best, auto)], "total") if best and usable(auto, "total") else None
+    absent = group((r for r in (auto, *peers) if not usable(r, "total")), lambda r: r.status)
+    left_out = "; ".join(
+        f"{status}: "
+        + (", ".join(r.label for r in cells) if len(cells) < 3 else f"{len(cells)} peers")
+        for status, cells in absent.items()
+    )
+    return {
+        "start": _start(auto),
+        "auto (s)": auto.value("total") if auto.ok else None,
+        "fastest peer": best.label if best else "none accepted",
+        "peer (s)": best.value("total") if best else None,
+        "speed-up": estimate.value if estimate else None,
+        "95% interval": show_range(estimate.interval if estimate else None),
+        "left out": left_out or None,
+    }
+
+
+def _growth(records: Sequence[Record], setting: str) -> Iterator[Entry]:
+    def rest(record: Record) -> tuple[Any, ...]:
+        return record.task, record.label, *(s for s in record.settings if s[0] != setting)
+
+    amount: Callable[[Record], int] = lambda record: getattr(record.cell, setting) or 0  # noqa: E731
+    for series in group(filter(_is_auto, records), rest).values():
+        base, *larger = sorted(series, key=amount)
+        for record in larger:
+            growth = {
+                f"{heading} ×": ratio([(record, base)], metric).value
+                if usable(record, metric) and usable(base, metric)
+                else None
+                for metric, heading in (("total", "time"), ("peak_memory_bytes", "memory"))
+            }
+            yield (
+                record,
+                {
+                    "start": _start(record),
+                    "status": record.status if base.ok else f"smaller cell: {base.status}",
+                    "grown": f"{setting} from {amount(base)} to {amount(record)}",
+                    "setting ×": amount(record) / amount(base),
+                    **growth,
+                    "time (s)": record.value("total") if record.ok else None,
+                    "memory (MiB)": mebibytes(record) if record.ok else None,
+                },
+            )
+
+
+def _start(record: Record) -> str:
+    return f"{STARTS.get(record.cell.mode or '', record.cell.mode)} {record.suffix}".strip()
+
+
+def _is_auto(record: Record) -> bool:
+    return record.cell.method == "diffapqp" and record.cell.solver == "auto"
+
+
+def _is_yardstick(record: Record) -> bool:
+    cell = record.cell
+    return (cell.method, cell.solver, cell.mode) == ("diffapqp", "clarabel", "wu")
+
+
+def _peer_group(record: Record) -> str:
+    cell = record.cell
+    return CONIC if cell.method == "cvxpylayers" and cell.solver in PAPER_REFERENCES else OTHERS

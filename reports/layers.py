@@ -1,0 +1,195 @@
+"""Tables and figures of the experiments that time one batch through a layer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import cycle
+
+import numpy as np
+
+from reports.drawing import (
+    ROW,
+    Figure,
+    Sheet,
+    colour,
+    dot_figures,
+    key,
+    log_axis,
+    mark_status,
+    marker,
+    method_keys,
+    ordered,
+    pages,
+    solver_keys,
+)
+from reports.listing import MIB
+from reports.ratios import usable
+from reports.records import METHODS, Record, group, solver_name
+from reports.tables import Table, table
+
+__all__ = [
+    "PAPER_REFERENCES",
+    "accuracy",
+    "end_to_end",
+    "forward_modes",
+    "interfaces",
+    "memory_figures",
+    "own_problems",
+    "time_figures",
+]
+
+PAPER_REFERENCES = ("scs", "clarabel")
+SPREAD = "Dots are medians, and solid lines span the repeats."
+ERROR_FLOOR = 1e-16
+
+
+def interfaces(name: str, records: Sequence[Record]) -> Iterator[Table]:
+    entries = []
+    for alike in group(records, lambda r: (r.conditions, r.cell.solver)).values():
+        for record in ordered(alike):
+            cell, times = record.cell, record.samples("forward") / record.cell.batch
+            mode = (cell.mode or "").upper()
+            if cell.method == "cvxpy":
+                mode = f"warm_start={cell.mode == 'wu'}"
+            row = {
+                "solver": solver_name(cell.solver),
+                "interface": METHODS.get(cell.method, cell.method),
+                "mode": f"{mode} {record.suffix}".strip(),
+                "status": record.status,
+            }
+            figures = {}
+            if record.ok and times.size:
+                figures = {
+                    "time a sample (s)": float(np.median(times)),
+                    "fastest (s)": float(times.min()),
+                    "slowest (s)": float(times.max()),
+                    "iterations": record.value("iterations"),
+                }
+            entries.append((record, row | figures))
+    caption = "The median over the repeats, with its range, and the mean iterations a sample."
+    yield from table(f"{name}-time", "Stock CVXPY against DiffAPQP's modes", caption, entries)
+
+
+def forward_modes(name: str, records: Sequence[Record]) -> Iterator[Figure]:
+    caption = (
+        "CS: cold start; WS: warm start; UP: workspace update; WU: both. The perturbed batch is "
+        f"timed after the base batch. An LP keeps its active set, which flatters WS. {SPREAD}"
+    )
+    heading = "Forward time by solver and mode"
+    yield from dot_figures(f"{name}-time", heading, caption, records, "forward", "time (s)")
+
+
+def time_figures(name: str, records: Sequence[Record]) -> Iterator[Figure]:
+    heading = "Forward plus backward time for one batch"
+    yield from dot_figures(f"{name}-time", heading, SPREAD, records, "total", "time (s)")
+
+
+def memory_figures(name: str, records: Sequence[Record]) -> Iterator[Figure]:
+    caption = (
+        "The whole process tree, above its level before the layer was built; one figure a cell."
+    )
+    metric, axis = "peak_memory_bytes", "memory (MiB)"
+    yield from dot_figures(
+        f"{name}-memory", "Peak memory", caption, records, metric, axis, unit=MIB
+    )
+
+
+def own_problems(name: str, records: Sequence[Record]) -> Iterator[Figure]:
+    yield from time_figures(name, records)
+    yield from memory_figures(name, records)
+    yield from accuracy(name, records)
+
+
+def end_to_end(name: str, records: Sequence[Record]) -> Iterator[Figure]:
+    yield from time_figures(name, records)
+    caption = (
+        "Filled: the paper's measure, the lower of the mean cosines with CvxpyLayers' SCS and "
+        "Clarabel gradients. Hollow: the mean cosine with the exact gradient. Closer to 1 is better."
+    )
+    for page, shown in pages(f"{name}-cosine-similarity", records):
+        yield Figure(page, "Cosine similarity of the gradients", caption, shown, _cosines)
+    caption = f"CPU time of the process tree over wall time, forward plus backward. {SPREAD}"
+    yield from dot_figures(
+        f"{name}-cpu", "Cores in use", caption, records, "mean_cores", "mean cores", log=False
+    )
+    caption = f"CPU time of the process tree, forward plus backward. {SPREAD}"
+    yield from dot_figures(
+        f"{name}-cpu-work", "CPU work", caption, records, "cpu_s", "core-seconds"
+    )
+    yield from memory_figures(name, records)
+
+
+def _cosines(sheet: Sheet) -> None:
+    """The gap to 1 on a log axis, as 0.99 and 0.99999 would be one dot on a linear one."""
+    records = sheet.figure.records
+    shapes = dict(zip(_parameters(records), cycle("os^")))
+    legend = method_keys(records)
+    legend += [key(f"gradient in {name}", marker=shape) for name, shape in shapes.items()]
+    legend += [key("against the exact gradient", marker="o", mfc="white")]
+    for ax, panel, rows in sheet.lined_panels(legend, 1.2 * ROW):
+        ax.set(xlim=(-0.5, 6.4), xlabel="cosine")
+        ax.set_xticks([0, 2, 4, 6], ["0", "0.99", "0.9999", "≥0.999999"], size=6.5)
+        marked = set()
+        for references, offset in ((PAPER_REFERENCES, -0.2), (("exact",), 0.2)):
+            for name, shape in shapes.items():
+                cosines = ((r, r.cosine(name, references)) for r in panel if r.ok)
+                found = {record: cosine for record, cosine in cosines if cosine is not None}
+                marked |= set(found)
+                colours = [colour(record) for record in found]
+                ax.scatter(
+                    [-np.log10(max(1 - cosine, 1e-6)) for cosine in found.values()],
+                    [rows[record.label] + offset for record in found],
+                    s=10,
+                    marker=shape,
+                    lw=0.6,
+                    edgecolors=colours,
+                    facecolors=colours if offset < 0 else "none",
+                )
+        for record in panel:
+            if record not in marked:
+                mark_status(ax, record, rows[record.label])
+
+
+def _parameters(records: Sequence[Record]) -> list[str]:
+    return list(dict.fromkeys(name for r in records for name in r.row.get("cosine") or ()))
+
+
+def accuracy(name: str, records: Sequence[Record]) -> Iterator[Figure]:
+    caption = (
+        "The worst sample's relative error against the exact gradient, and the median time, with "
+        f"a line over the repeats. Errors stop at {ERROR_FLOOR:g}. Lower left is better."
+    )
+    for loss, alike in group(
+        (r for r in records if r.cell.backward), lambda r: r.cell.loss
+    ).items():
+        heading = f"Gradient error against time, {loss} loss"
+        for page, shown in pages(f"{name}-error-against-time-{loss}", alike):
+            yield Figure(page, heading, caption, shown, _errors)
+
+
+def _errors(sheet: Sheet) -> None:
+    records = sheet.figure.records
+    errors = {
+        record: max(error, ERROR_FLOOR)
+        for record in records
+        if usable(record, "total") and (error := record.worst("gradient_error")) is not None
+    }
+    legend = method_keys(records) + solver_keys(records)
+    for ax, panel, band in sheet.panels(legend, lambda _: 2.1, gap=0.5):
+        log_axis(ax.xaxis, [time for record in errors for time in record.samples("total")])
+        log_axis(ax.yaxis, list(errors.values()))
+        ax.set_xlabel("forward plus backward (s)")
+        ax.set_ylabel("relative error" if panel[0] is band[0] else "")
+        ax.grid()
+        for shape, drawn in group((r for r in panel if r in errors), marker).items():
+            times, y = [r.samples("total") for r in drawn], [errors[r] for r in drawn]
+            colours = [colour(record) for record in drawn]
+            ax.hlines(y, [t.min() for t in times], [t.max() for t in times], colours, lw=0.8)
+            x, size = [np.median(t) for t in times], 80 if shape == "*" else 24
+            ax.scatter(x, y, size, colours, marker=shape, lw=0.3, edgecolors="white", zorder=3)
+        absent = group((r for r in panel if r not in errors), lambda r: r.status)
+        text = "\n".join(
+            f"{len(cells)} {'without an exact gradient' if status == 'ok' else status}"
+            for status, cells in absent.items()
+        )
+        ax.text(0.98, 0.02, text, size=6.5, ha="right", color="#555555", transform=ax.transAxes)

@@ -1,0 +1,212 @@
+"""Tables and figures of the experiments that train a forecaster through the dispatch."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+from matplotlib.ticker import MaxNLocator
+
+from reports.drawing import (
+    LABELS,
+    ROW,
+    Figure,
+    Sheet,
+    colour,
+    key,
+    label_rows,
+    mark_status,
+    marker,
+    method_keys,
+    ordered,
+    pages,
+    solver_keys,
+    title,
+)
+from reports.listing import mebibytes
+from reports.records import Record, group, varying
+from reports.tables import Table, about, show, table
+
+__all__ = ["gradient_tables", "own_training", "training"]
+
+UNITS = {"closed-loop": "$", "counterfactual": "($/1e6)²"}
+# Each part of an epoch: its name, its colour (None for the method's own) and its opacity.
+PARTS = {
+    "opt_forward_s": ("optimisation, forward", None, 1.0),
+    "opt_backward_s": ("optimisation, backward", None, 0.4),
+    "nn_forward_s": ("network, forward", "#F0E442", 1.0),
+    "nn_backward_s": ("network, backward", "#F0E442", 0.35),
+    "validation_s": ("validation", "white", 1.0),
+}
+EPOCHS = "Times are means over the epochs after the first, which only evaluates."
+REFERENCES = {"cvxpylayers": "CvxpyLayers Clarabel", "exact": "exact gradient"}
+
+
+def training(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
+    caption = f"{EPOCHS} Whiskers span those epochs."
+    for page, shown in pages(f"{name}-epochs", records):
+        yield Figure(page, "Epoch time and losses", caption, shown, _epochs)
+    yield from table(
+        f"{name}-resources",
+        "Resources and test loss",
+        f"{EPOCHS} An epoch includes validation.",
+        (
+            (record, _resources(record))
+            for alike in group(records, lambda r: r.conditions).values()
+            for record in ordered(alike)
+        ),
+    )
+    chosen = [
+        accepted[0]
+        for alike in group(records, lambda r: r.conditions).values()
+        if (accepted := [record for record in ordered(alike) if record.ok])
+    ]
+    yield from table(
+        f"{name}-outcome",
+        "What fine-tuning achieved",
+        "Forecast errors are mean squares on the test days, and persistence repeats the day before.",
+        ((record, row) for record in chosen for row in _outcome(record)),
+    )
+    days = [record for record in chosen if record.row.get("dispatch_day")]
+    for number, record in enumerate(days, start=1):
+        page = f"{name}-dispatch-day" + f"-{number}" * (number > 1)
+        caption = f"One test day, {record.task} training with {record.label}."
+        yield Figure(page, "Dispatch before and after fine-tuning", caption, [record], _day)
+
+
+def own_training(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
+    yield from training(name, records)
+    if any(record.row.get("gradient_similarity") for record in records):
+        yield from gradient_tables(name, records)
+
+
+def gradient_tables(name: str, records: Sequence[Record]) -> Iterator[Table]:
+    for scope in ("first_batch", "all_samples"):
+        yield from table(
+            f"{name}-{scope.replace('_', '-')}",
+            f"Similarity of the forecast gradients, {scope.replace('_', ' ')}",
+            "The mean and the 5th percentile of each sample's cosine, and the mean relative error.",
+            ((record, row) for record in records for row in _similarity(record, scope)),
+        )
+
+
+def _similarity(record: Record, scope: str) -> Iterator[dict[str, Any]]:
+    lead = {"method": record.label, "status": record.status}
+    found = (record.row.get("gradient_similarity") or {}).get(scope) or {}
+    references = {name: figures for name, figures in found.items() if figures and record.ok}
+    if not references:
+        yield lead
+    for name, figures in references.items():
+        cosines = {
+            f"{series} {heading}": (figures.get(series) or {}).get(statistic)
+            for series in ("load", "solar", "wind")
+            for statistic, heading in (("mean", "mean"), ("p05", "P05"))
+        }
+        against = {"against": REFERENCES.get(name, name), "samples": figures.get("samples")}
+        yield lead | against | cosines | {"relative error": figures.get("error")}
+
+
+def _resources(record: Record) -> dict[str, Any]:
+    figures = {
+        "mean cores": record.value("mean_cores"),
+        "peak memory (MiB)": mebibytes(record),
+        "opt. forward (s)": record.value("forward"),
+        "opt. backward (s)": record.value("backward"),
+        "epoch (s)": record.value("total"),
+        f"test loss, {_unit(record)}": record.value("test_loss"),
+    }
+    return {"method": record.label, "status": record.status} | (figures if record.ok else {})
+
+
+def _outcome(record: Record) -> Iterator[dict[str, Any]]:
+    row, unit = record.row, _unit(record)
+    errors = row.get("forecast_mse") or {}
+    figures = {
+        "forecast error, pre-trained": errors.get("pretrained"),
+        "forecast error, persistence": errors.get("persistence"),
+        f"test loss before fine-tuning, {unit}": row.get("initial_test_loss"),
+        f"test loss after fine-tuning, {unit}": row.get("test_loss"),
+        f"test loss with a perfect forecast, {unit}": row.get("perfect_test_loss"),
+        "days with a congested line": row.get("days_congested"),
+        "days with load shed": row.get("days_shed"),
+        "days counted": row.get("days_counted"),
+    }
+    for quantity, value in figures.items():
+        yield {"method": record.label, "quantity": quantity, "value": value}
+
+
+def _epochs(sheet: Sheet) -> None:
+    records = sheet.figure.records
+    bands = [ordered(alike) for alike in group(records, lambda r: r.conditions).values()]
+    legend = method_keys(records) + solver_keys(records)
+    legend += [
+        key(label, marker="s", ms=8, mew=0.4, mfc=to_rgba(fill or "#444444", alpha))
+        for label, fill, alpha in PARTS.values()
+    ]
+    heights = [max(1.6, 1.25 * ROW * (len(band) + 1)) for band in bands]
+    axes = sheet.grid(heights, 3, legend, left=LABELS - 0.4, gap=0.85)
+    names = varying(records)
+    for index, band in enumerate(bands):
+        bars, *curves = axes[3 * index : 3 * index + 3]
+        title(bars, about(band[0], names), 3)
+        _split(bars, band)
+        for ax, loss in zip(curves, ("train", "validation"), strict=True):
+            ax.set(xlabel="epoch", ylabel=f"{loss} loss, {_unit(band[0])}")
+            ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+            ax.ticklabel_format(axis="y", scilimits=(-3, 8))
+            ax.grid()
+            for record in (record for record in reversed(band) if record.ok):
+                losses = np.array([e.get(f"{loss}_loss") for e in record.epochs], dtype=float)
+                style: Any = {"color": colour(record), "marker": marker(record), "mfc": "none"}
+                ax.plot(range(1, losses.size + 1), losses, lw=0.9, **style)
+
+
+def _split(ax: Axes, band: Sequence[Record]) -> None:
+    """Stacked bars add up only on a linear axis, so each total is also written out."""
+    rows = label_rows(ax, band)
+    drawn = [record for record in band if record.ok and record.value("total")]
+    for record in band:
+        if record not in drawn:
+            mark_status(ax, record, rows[record.label], "no training epoch")
+    y, left = [rows[record.label] for record in drawn], np.zeros(len(drawn))
+    for metric, (_, fill, alpha) in PARTS.items():
+        widths = np.array([record.value(metric) or 0 for record in drawn])
+        fills = [to_rgba(fill or colour(record), alpha) for record in drawn]
+        ax.barh(y, widths, 0.7, left, color=fills, edgecolor="black", lw=0.3)
+        left = left + widths
+    longest = [record.samples("total").max() for record in drawn]
+    ax.hlines(y, [record.samples("total").min() for record in drawn], longest, "black", lw=0.8)
+    for line, total, end in zip(y, left, longest, strict=True):
+        ax.text(end, line, f" {show(float(total))}", size=6.5, va="center")
+    ax.set(xlim=(0, 1.22 * max(longest, default=1)), xlabel="time an epoch (s)")
+
+
+def _day(sheet: Sheet) -> None:
+    (record,) = sheet.figure.records
+    day = record.row["dispatch_day"]
+    styles: dict[str, Any] = {
+        "before": {"color": "black", "linestyle": "--", "marker": "x"},
+        "after": {"color": colour(record), "linestyle": "-", "marker": "o"},
+    }
+    legend = [key(f"{when} fine-tuning", **style) for when, style in styles.items()]
+    names = ["load", *day["before"]]
+    axes = sheet.grid([1.4] * -(-len(names) // 3), 3, legend)
+    axes[0].plot(day["hours"], day["load"], color="#666666", marker=".")
+    for ax, name in zip(axes[1:], names[1:], strict=False):
+        for when, style in styles.items():
+            # Without rounding, a series that is zero would fill its panel with the solver's noise.
+            ax.plot(day["hours"], np.round(day[when][name], 2), ms=3, **style)
+    for ax, name in zip(axes, names, strict=False):
+        title(ax, name.replace("_", " "), 3)
+        ax.set(xlabel="hour", ylabel="MW")
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        ax.grid()
+    for ax in axes[len(names) :]:
+        ax.remove()
+
+
+def _unit(record: Record) -> str:
+    return UNITS.get(record.task, "unit unknown")
