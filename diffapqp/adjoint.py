@@ -1,0 +1,94 @@
+"""The paper's adjoints: the full and the reduced KKT system.
+
+A `seed` holds the loss's gradient with respect to (x, nu, lam). Each adjoint returns the gradient
+with respect to (q, b, h), and a complaint if its linear solver did not converge.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import scipy.sparse.linalg as sla
+
+from .apqp import APQP, Vectors, largest
+
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "lsqr": {"atol": 1e-6, "btol": 1e-6, "iter_lim": 5000},
+    "minres": {"rtol": 1e-9, "maxiter": 5000},
+    "direct": {},
+}
+_OTHER_OPTIONS = {"lsqr": {"damp", "conlim", "show"}, "minres": {"shift", "show"}, "direct": set()}
+
+
+@dataclass(frozen=True)
+class Adjoint:
+    """Which system is solved, and how."""
+
+    full: bool
+    mode: str
+    options: dict[str, Any]
+
+    @classmethod
+    def of(cls, reduced: bool | None, mode: str | None, options: dict[str, Any] | None) -> Adjoint:
+        full = reduced is not None and not reduced
+        mode = (mode or ("lsqr" if full else "minres" if reduced else "direct")).lower()
+        mode = "direct" if mode == "spsolve" else mode
+        if mode not in _DEFAULTS:
+            raise ValueError(f"unknown mode {mode!r}. Choose from {list(_DEFAULTS)}")
+        if full and mode == "minres":
+            raise ValueError("MINRES needs a symmetric system: set reduced_kkt=True")
+        known = _DEFAULTS[mode].keys() | _OTHER_OPTIONS[mode]
+        if unknown := set(options or {}) - known:
+            raise ValueError(f"unknown mode_args {sorted(unknown)}: {mode} takes {sorted(known)}")
+        return cls(full, mode, _DEFAULTS[mode] | dict(options or {}))
+
+
+def full_kkt(
+    apqp: APQP, lam: np.ndarray, slack: np.ndarray, seed: Vectors, how: Adjoint
+) -> tuple[Vectors, str]:
+    """Differentiate stationarity, the equalities and every row's complementarity."""
+    P, A, G = apqp.P, apqp.A, apqp.G
+    transposed = sp.block_array(
+        [[P, A.T, (sp.diags_array(lam) @ G).T], [A, None, None], [G, None, sp.diags_array(-slack)]],
+        format="csr",
+    )
+    solution, complaint = _solve(transposed, np.concatenate(seed), how, P.shape[0])
+    dx, dnu, dlam = apqp.split(solution)
+    return Vectors(-dx, dnu, lam * dlam), complaint
+
+
+def reduced_kkt(apqp: APQP, active: np.ndarray, seed: Vectors, how: Adjoint) -> tuple[Vectors, str]:
+    """Treat the active rows as equalities and leave out the rest, which is symmetric."""
+    rows = sp.vstack([apqp.A, apqp.G[active]], format="csr")
+    system = sp.block_array([[apqp.P, rows.T], [rows, None]], format="csr")
+    rhs = np.concatenate([seed.q, seed.b, seed.h[active]])
+    solution, complaint = _solve(system, rhs, how, len(seed.q))
+    dx, dnu, dactive = apqp.split(solution)
+    dh = np.zeros_like(seed.h)
+    dh[active] = dactive
+    return Vectors(-dx, dnu, dh), complaint
+
+
+def _solve(system: sp.csr_array, rhs: np.ndarray, how: Adjoint, n: int) -> tuple[np.ndarray, str]:
+    if how.mode == "lsqr":
+        solution, reason = sla.lsqr(system, rhs, **how.options)[:2]
+        trouble = {3: "condition limit", 6: "condition limit", 7: "iteration limit"}.get(reason)
+    elif how.mode == "minres":
+        solution, stopped = sla.minres(system, rhs, **how.options)
+        trouble = "iteration limit" if stopped else None
+    else:
+        # Dependent rows make the system singular: factorise a neighbour and refine.
+        shift = np.where(np.arange(len(rhs)) < n, 1e-12, -1e-12)
+        factor, solution = sla.splu((system + sp.diags_array(shift)).tocsc()), np.zeros_like(rhs)
+        for _ in range(5):
+            solution += factor.solve(rhs - system @ solution)
+        converged = largest(rhs - system @ solution) <= 1e-6 * largest(rhs)
+        trouble = None if converged else "refinement limit"
+    if trouble is None:
+        return solution, ""
+    residual = np.linalg.norm(rhs - system @ solution) / np.linalg.norm(rhs)
+    name = how.mode.upper()
+    return solution, f"{name} stopped at its {trouble} with a relative residual of {residual:.1e}"

@@ -1,0 +1,1 @@
+"""solver="auto" and the exact adjoint. docs/fast-path.md explains the method."""

@@ -1,0 +1,153 @@
+"""The QP with some rows held at given values: one factorisation, then iterative refinement.
+
+Held rows are often dependent and H singular, so the factor is of a regularised matrix. Refining
+against the true one removes that error, and leaves what is not unique where it started.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import qdldl
+import scipy.linalg as la
+import scipy.sparse as sp
+import scipy.sparse.linalg as sla
+
+from ..apqp import largest
+from .form import Form
+
+Solve = Callable[[np.ndarray], np.ndarray]
+
+
+class System:
+    """Kw = rhs for w = (free variables, multipliers of the held general rows)."""
+
+    def __init__(self, form: Form, rows: np.ndarray) -> None:
+        k = form.H.shape[0]
+        self.form, self.rows = form, rows
+        self.fixed = rows[: 0 if form.dense else np.searchsorted(rows, k)]
+        self.general = rows[len(self.fixed) :]
+        self.free = np.delete(np.arange(k), self.fixed)
+        self.C = form.C[self.general]
+        self.factors = self._factorisers()
+        self.inverse = self.factors.pop(0)()
+
+    def _factorisers(self) -> list[Callable[[], Solve]]:
+        """From fast to careful."""
+        raise NotImplementedError
+
+    def multiply(self, w: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def solve(
+        self, g: np.ndarray, target: np.ndarray, z: np.ndarray, y: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
+        """The solution nearest to (z, y), and whether there is one."""
+        held, rhs = self._rhs(g, target)
+        w, _, converged = self._refine(rhs, np.concatenate([z[self.free], y[self.general]]))
+        return *self._unpack(g, held, w), converged
+
+    def least_squares(self, g: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where there is no solution, the derivative does not exist: leave that part out."""
+        held, rhs = self._rhs(g, target)
+        w, residual, converged = self._refine(rhs, np.zeros_like(rhs))
+        if not converged and self.factors:
+            self.inverse = self.factors.pop(0)()
+            w, residual, converged = self._refine(rhs, np.zeros_like(rhs))
+        if not converged:
+            w = self._refine(rhs - residual, np.zeros_like(rhs))[0]
+        return self._unpack(g, held, w)
+
+    def _rhs(self, g: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        held = np.zeros_like(g)
+        held[self.fixed] = target[: len(self.fixed)]
+        top = -(g + self.form.H @ held)[self.free]
+        return held, np.concatenate([top, target[len(self.fixed) :] - self.C @ held])
+
+    def _refine(self, rhs: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+        residual = rhs - self.multiply(w)
+        size, error = max(largest(rhs), largest(w)), np.inf
+        for _ in range(30):
+            if not len(rhs):
+                return w, residual, True
+            w = w + self.inverse(residual)
+            residual = rhs - self.multiply(w)
+            error, last = largest(residual), error
+            if error <= 1e-15 * size or not error < 0.5 * last:
+                break
+        return w, residual, bool(error <= 1e-9 * size)
+
+    def _unpack(self, g: np.ndarray, z: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        y = np.zeros(self.form.C.shape[0])
+        z[self.free], y[self.general] = w[: len(self.free)], w[len(self.free) :]
+        if len(self.fixed):
+            y[self.fixed] = -(self.form.H @ z + g + self.C.T @ y[self.general])[self.fixed]
+        return z, y
+
+    def _shift(self, size: float) -> np.ndarray:
+        return np.repeat([size, -size], [len(self.free), len(self.general)])
+
+
+class SparseSystem(System):
+    def _factorisers(self) -> list[Callable[[], Solve]]:
+        free, size = self.free, len(self.free) + len(self.general)
+        H, C = self.form.H[free][:, free].tocoo(), self.C[:, free].tocoo()
+        below = C.row + len(free)
+        self._entries = (
+            np.concatenate([H.data, C.data, C.data]),
+            np.concatenate([H.row, below, C.col]),
+            np.concatenate([H.col, C.col, below]),
+        )
+        self._K = sp.coo_array((self._entries[0], self._entries[1:]), shape=(size, size))
+        if not size:
+            return [lambda: np.copy]
+        return [self._ldl, lambda: sla.splu(self._shifted(1e-13)).solve]
+
+    def _ldl(self) -> Solve:
+        try:
+            return qdldl.Solver(self._shifted(1e-9)).solve
+        except RuntimeError:  # a zero pivot: LDL does not pivot, and LU does
+            return self.factors.pop(0)()
+
+    def _shifted(self, size: float) -> sp.csc_matrix:
+        shift = self._shift(size)
+        diagonal = np.arange(len(shift))
+        value, i, j = map(np.append, self._entries, (shift, diagonal, diagonal))
+        return sp.csc_matrix((value, (i, j)), shape=self._K.shape)
+
+    def multiply(self, w: np.ndarray) -> np.ndarray:
+        return np.atleast_1d(self._K @ w)
+
+
+class DenseSystem(System):
+    def _factorisers(self) -> list[Callable[[], Solve]]:
+        return [self._schur, self._lu] if self.form.whitened else [self._lu]
+
+    def _schur(self) -> Solve:
+        C, k = self.C, len(self.free)
+        gram = C @ C.T
+        gram.flat[:: len(C) + 1] *= 1 + 1e-12
+        factor = la.cho_factor(gram, overwrite_a=True, check_finite=False)
+
+        def solve(r: np.ndarray) -> np.ndarray:
+            y = la.cho_solve(factor, C @ r[:k] - r[k:], check_finite=False)
+            return np.concatenate([r[:k] - C.T @ y, y])
+
+        return solve
+
+    def _lu(self) -> Solve:
+        K = np.block([[self.form.H, self.C.T], [self.C, np.zeros((len(self.C),) * 2)]])
+        K.flat[:: len(K) + 1] += self._shift(1e-12)
+        factor = la.lu_factor(K.T, overwrite_a=True, check_finite=False)
+        return partial(la.lu_solve, factor, check_finite=False)
+
+    def multiply(self, w: np.ndarray) -> np.ndarray:
+        z, y = w[: len(self.free)], w[len(self.free) :]
+        return np.concatenate([self.form.H @ z + self.C.T @ y, self.C @ z])
+
+
+def factorise(form: Form, rows: np.ndarray) -> System:
+    """`rows` are the held rows of C, in order."""
+    return DenseSystem(form, rows) if form.dense else SparseSystem(form, rows)

@@ -1,0 +1,126 @@
+"""From a CVXPY problem to an APQP, once, with the way back to its variables and constraints."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.reductions.cvx_attr2constr import recover_value_for_leaf
+
+from . import culprits
+from .apqp import APQP, narrow
+from .errors import NotAPQPError
+from .parameters import ParameterSpec
+
+INFINITE = 1e19  # a constant bound this large is no bound
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where the user's names lie in the canonical vectors. Index -1 stands for a constant 0."""
+
+    parameters: dict[str, ParameterSpec]
+    variables: dict[str, np.ndarray]  # indices into x, in the variable's shape
+    constraints: dict[int, np.ndarray]  # by id: indices into (nu, lam), in the constraint's shape
+    sign: float  # -1 where the user maximises
+
+
+def canonicalise(problem: cp.Problem, regularization_eps: float) -> tuple[APQP, Layout]:
+    program, chain = culprits.compile_or_blame(problem)
+    n, m, p = program.x.size, program.constr_size, program.cone_dims.zero
+    renamed = chain.compose_var_id_map() | chain.compose_param_id_map()
+
+    def locate(leaves: list[Any], starts: dict[int, int]) -> dict[str, np.ndarray]:
+        return {
+            leaf.name(): _positions(leaf, starts.get(renamed.get(leaf.id, [leaf.id])[0]))
+            for leaf in leaves
+        }
+
+    variables = locate(problem.variables(), program.var_id_to_col)
+    parameters = locate(problem.parameters(), program.param_id_to_col)
+    rows = _rows(problem, program, chain.compose_constr_id_map())
+    names = culprits.Names(problem, parameters, variables, rows)
+
+    # Each tensor maps (θ, 1) to a matrix flattened by columns: P, or the rows of Mx + v in a cone.
+    constant = program.total_param_size
+    i, j, source, value = _entries(program.P, n)
+    names.require_constant("P", i, j, source, source != constant)
+    P = sp.csr_array((value, (i, j)), shape=(n, n))
+    i, j, source, value = _entries(program.A, m)
+    in_matrix = j < n
+    names.require_constant("AG", i, j, source, in_matrix & (source != constant), equalities=p)
+    M = sp.csr_array((value[in_matrix], (i[in_matrix], j[in_matrix])), shape=(m, n))
+    i, source, value = i[~in_matrix], source[~in_matrix], value[~in_matrix]
+    v = sp.csr_array((value, (i, source)), shape=(m, constant + 1))
+
+    cost = sp.csr_array(program.q)
+    fixed = v[:, [constant]].toarray().ravel()
+    keep = np.flatnonzero((np.arange(m) < p) | ~(fixed >= INFINITE))
+    affine = sp.vstack([cost[:n], -v[:p], v[keep[p:]], cost[n:]], format="csr")
+    if not all(np.isfinite(part.data).all() for part in (P, M, affine)):
+        raise NotAPQPError(
+            "a constant in the problem is NaN or infinite, and is not a bound that always holds."
+        )
+    P = (P + P.T) / 2
+    culprits.require_convex(P)
+    own = _stack(variables)
+    P += sp.diags_array(regularization_eps * np.bincount(own[own >= 0], minlength=n), dtype=float)
+    apqp = APQP(
+        narrow(P),
+        narrow(M[:p]),
+        narrow(-M[keep[p:]]),
+        narrow(affine[:, :constant] @ _averaging(_stack(parameters), constant)),
+        affine[:, [constant]].toarray().ravel(),
+    )
+    kept_at = np.full(m + 1, -1)
+    kept_at[keep] = np.arange(len(keep))
+    layout = Layout(
+        {y.name(): ParameterSpec.of(y, parameters[y.name()]) for y in problem.parameters()},
+        variables,
+        {key: kept_at[index] for key, index in rows.items()},
+        -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0,
+    )
+    return apqp, layout
+
+
+def _entries(tensor: sp.sparray | None, height: int) -> tuple[np.ndarray, ...]:
+    """Row, column, parameter index and value of each non-zero."""
+    coo = sp.coo_array((1, 1) if tensor is None else tensor)
+    used = coo.data != 0
+    column, row = np.divmod(coo.row[used], max(height, 1))
+    return row, column, coo.col[used], coo.data[used]
+
+
+def _positions(leaf: Any, start: int | None) -> np.ndarray:
+    """Each entry's canonical index. Symmetric, diagonal and sparse leaves are stored shrunk."""
+    if start is None:
+        return np.full(leaf.shape, -1)
+    if leaf._has_dim_reducing_attr:
+        counted = recover_value_for_leaf(leaf, np.arange(1.0, leaf._reduced_size + 1), False)
+        counted = counted.toarray() if sp.issparse(counted) else counted
+    else:
+        counted = np.arange(1, leaf.size + 1).reshape(leaf.shape, order="F")
+    return np.where(counted > 0, counted.astype(int) - 1 + start, -1)
+
+
+def _rows(problem: cp.Problem, program: Any, renamed: dict[int, int]) -> dict[int, np.ndarray]:
+    sizes = [constraint.size for constraint in program.constraints]
+    starts = dict(zip((c.id for c in program.constraints), np.cumsum([0, *sizes]), strict=False))
+    return {
+        c.id: starts.get(renamed.get(c.id, c.id), 0) + np.arange(c.size).reshape(c.shape, order="F")
+        for c in problem.constraints
+    }
+
+
+def _stack(positions: dict[str, np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, int), *(index.ravel() for index in positions.values())])
+
+
+def _averaging(positions: np.ndarray, size: int) -> sp.csr_array:
+    """From the user's entries to CVXPY's. Averaging keeps a symmetric gradient symmetric."""
+    used = np.flatnonzero(positions >= 0)
+    weight = 1 / np.bincount(positions[used], minlength=size)[positions[used]]
+    return sp.csr_array((weight, (positions[used], used)), shape=(size, len(positions)))

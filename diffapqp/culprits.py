@@ -1,0 +1,132 @@
+"""Why a problem is not an APQP, in the user's own names."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from .apqp import csc, largest
+from .errors import NotAPQPError
+
+_RULE = "A parameter may shift the linear cost or a right-hand side, and nothing else."
+
+
+def compile_or_blame(problem: cp.Problem) -> tuple[Any, Any]:
+    """CVXPY's parametrised program, and the chain of reductions that made it."""
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(f"expected a cvxpy.Problem, not {type(problem).__name__}")
+    _require_plain_leaves(problem)
+    try:
+        return _compile(problem.objective, problem.constraints)
+    except _REFUSALS as error:
+        parts = [("the objective", problem.objective, [])]
+        parts += [
+            (f"constraint {i}", cp.Minimize(0), [c]) for i, c in enumerate(problem.constraints)
+        ]
+        for where, objective, constraints in parts:
+            _blame(where, objective, constraints)
+        raise NotAPQPError(f"CVXPY cannot write this problem as a QP: {error}") from error
+
+
+_REFUSALS = (cp.error.DCPError, cp.error.DPPError, cp.error.SolverError)
+
+
+def _compile(objective: Any, constraints: list[Any]) -> tuple[Any, Any]:
+    # A fresh problem leaves the user's cache alone. COO keeps memory linear in the parameters.
+    data, chain, _ = cp.Problem(objective, constraints).get_problem_data(
+        cp.OSQP, enforce_dpp=True, canon_backend="COO"
+    )
+    return data["param_prob"], chain
+
+
+def _blame(where: str, objective: Any, constraints: list[Any]) -> None:
+    part = constraints[0] if constraints else objective
+    text = str(part)
+    where = f"{where} ({text if len(text) <= 120 else text[:117] + '...'})"
+    try:
+        # The extra variable keeps CVXPY from treating a part without any as a constant.
+        _compile(objective, [*constraints, cp.Variable() >= 0])
+    except cp.error.DCPError:
+        raise NotAPQPError(f"{where} is not convex by CVXPY's rules (DCP).") from None
+    except cp.error.DPPError:
+        names = ", ".join(repr(y.name()) for y in part.parameters())
+        raise NotAPQPError(f"{where} is not affine in the parameters {names}. {_RULE}") from None
+    except cp.error.SolverError:
+        raise NotAPQPError(
+            f"{where} needs a cone or an integer choice. "
+            "The cost must be quadratic and the constraints linear."
+        ) from None
+
+
+def _require_plain_leaves(problem: cp.Problem) -> None:
+    if not problem.variables():
+        raise NotAPQPError("the problem has no variable.")
+    for kind, leaves in (("variable", problem.variables()), ("parameter", problem.parameters())):
+        for name, count in Counter(leaf.name() for leaf in leaves).items():
+            if count > 1:
+                raise NotAPQPError(f"{count} {kind}s are named {name!r}. Give each its own name.")
+        for leaf in leaves:
+            if leaf.is_complex():
+                raise NotAPQPError(f"{kind} {leaf.name()!r} is complex. Split it into real parts.")
+    for x in problem.variables():
+        if x.attributes["integer"] or x.attributes["boolean"]:
+            raise NotAPQPError(f"variable {x.name()!r} is integer or boolean. Relax it.")
+        if x.attributes["PSD"] or x.attributes["NSD"]:
+            raise NotAPQPError(f"variable {x.name()!r} is semidefinite, which needs a cone.")
+
+
+def require_convex(P: sp.csr_array) -> None:
+    """CVXPY takes psd_wrap on trust, and solvers return saddle points without a word."""
+    shift = 1e-7 * largest(P.data) or 1.0
+    try:
+        pivots = qdldl.Solver(csc(P + shift * sp.eye_array(P.shape[0]))).factors()[1]
+    except RuntimeError:  # a zero pivot
+        pivots = np.zeros(1)
+    if pivots.min() <= 0:
+        raise NotAPQPError("the objective is not convex: its matrix has a negative eigenvalue.")
+
+
+@dataclass(frozen=True)
+class Names:
+    """The canonical indices of the user's parameters, variables and constraints."""
+
+    problem: cp.Problem
+    parameters: dict[str, np.ndarray]
+    variables: dict[str, np.ndarray]
+    rows: dict[int, np.ndarray]
+
+    def require_constant(
+        self,
+        matrix: str,
+        row: np.ndarray,
+        column: np.ndarray,
+        source: np.ndarray,
+        varying: np.ndarray,
+        equalities: int = 0,
+    ) -> None:
+        """Refuse the first entry of P, or of A over G, that a parameter reaches."""
+        if not varying.any():
+            return
+        first = varying.argmax()
+        variable = _owner(self.variables, column[first])
+        what = "an expression" if variable is None else f"variable {variable!r}"
+        where = "the objective's quadratic part"
+        if matrix != "P":
+            matrix = "A" if row[first] < equalities else "G"
+            places = {i: self.rows[c.id] for i, c in enumerate(self.problem.constraints)}
+            place = _owner(places, row[first])
+            where = "the argument of an atom" if place is None else f"constraint {place}"
+        raise NotAPQPError(
+            f"parameter {_owner(self.parameters, source[first])!r} multiplies {what} in {where}, "
+            f"so the matrix {matrix} would not be constant. {_RULE}"
+        )
+
+
+def _owner(positions: dict[Any, np.ndarray], index: int) -> Any:
+    return next((name for name, held in positions.items() if (held == index).any()), None)

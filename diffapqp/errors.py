@@ -1,0 +1,33 @@
+"""What the layer raises and warns."""
+
+_ADVICE = {
+    "infeasible": "No point meets the constraints: check the parameters, or add slack variables.",
+    "unbounded": "The cost falls without limit: add bounds, or set regularization_eps.",
+    "iteration_limit": "Raise the solver's limit in solver_args, or use solver='auto'.",
+    "failed": "The solver met numerical trouble: rescale the model, or try another solver.",
+}
+
+
+class NotAPQPError(ValueError):
+    """The problem is not a convex QP whose parameters enter only its vectors."""
+
+
+class SolverUnavailableError(ValueError):
+    """The solver is unknown, not installed, or not licensed for this problem."""
+
+
+class SolveError(RuntimeError):
+    """Some samples have no answer. `statuses` maps their places in the batch to the cause."""
+
+    def __init__(self, statuses: dict[int, str]) -> None:
+        super().__init__(statuses)
+        self.statuses = statuses
+
+    def __str__(self) -> str:
+        causes = "; ".join(f"sample {i}: {status}" for i, status in self.statuses.items())
+        advice = " ".join(_ADVICE[status] for status in dict.fromkeys(self.statuses.values()))
+        return f"{causes}. {advice} With on_failure='nan' the other samples are kept."
+
+
+class ConvergenceWarning(UserWarning):
+    """An answer or a gradient is less accurate than was asked."""

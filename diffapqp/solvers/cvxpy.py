@@ -1,0 +1,63 @@
+"""Any other solver that CVXPY has installed, at the price of a CVXPY call for each sample."""
+
+from __future__ import annotations
+
+import threading
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from ..apqp import Restart, Solution, Vectors
+from ..errors import SolverUnavailableError
+from .base import Backend
+
+_COMPILING = threading.Lock()  # CVXPY compiles with global state
+_STATUS = {
+    cp.OPTIMAL: "optimal",
+    cp.OPTIMAL_INACCURATE: "inaccurate",
+    cp.INFEASIBLE: "infeasible",
+    cp.INFEASIBLE_INACCURATE: "infeasible",
+    cp.UNBOUNDED: "unbounded",
+    cp.UNBOUNDED_INACCURATE: "unbounded",
+    cp.USER_LIMIT: "iteration_limit",
+}
+
+
+class Adapter(Backend):
+    reusable = False
+    _problem: cp.Problem | None = None
+
+    def solve(self, data: Vectors, start: Restart | None) -> Solution:
+        with _COMPILING:
+            self._problem = problem = self._problem or self._build()
+            problem.param_dict["data"].value = np.concatenate(data)
+            try:
+                compiled, chain, inverse = problem.get_problem_data(
+                    self.name.upper(), canon_backend="COO", solver_opts=dict(self.options)
+                )
+            except cp.SolverError as error:
+                raise SolverUnavailableError(str(error)) from error
+        try:
+            raw = chain.solve_via_data(problem, compiled, solver_opts=dict(self.options))
+        except cp.SolverError:
+            return self.apqp.failure("failed")
+        except (TypeError, ValueError, AttributeError) as error:
+            raise self.bad_option(error) from error
+        result = chain.invert(raw, inverse)
+        status = _STATUS.get(result.status, "failed")
+        iterations = result.attr.get("num_iters") or 0
+        if status not in ("optimal", "inaccurate"):
+            return self.apqp.failure(status, iterations)
+        x = result.primal_vars[problem.var_dict["x"].id]
+        y = np.concatenate([[], *(np.ravel(result.dual_vars[c.id]) for c in problem.constraints)])
+        return replace(self.answer(status, iterations, x, y), restart=None)
+
+    def _build(self) -> cp.Problem:
+        P, A, G = self.apqp.P, self.apqp.A, self.apqp.G
+        n, p, m = P.shape[0], A.shape[0], G.shape[0]
+        x, data = cp.Variable(n, name="x"), cp.Parameter(n + p + m, name="data")
+        cost = data[:n] @ x + (cp.quad_form(x, P / 2, assume_PSD=True) if P.nnz else 0)
+        constraints = [A @ x == data[n : n + p]] if p else []
+        constraints += [G @ x <= data[n + p :]] if m else []
+        return cp.Problem(cp.Minimize(cost), constraints)

@@ -1,0 +1,65 @@
+"""Gurobi. As in the paper, each sample gets a new model, and reuse means a starting point."""
+
+from __future__ import annotations
+
+import gurobipy as gp
+import numpy as np
+from gurobipy import GRB
+
+from ..apqp import Restart, Solution, Vectors, csc
+from ..errors import SolverUnavailableError
+from .base import Backend
+
+_DEFAULTS = {"Threads": 1}
+_STATUS = {
+    GRB.OPTIMAL: "optimal",
+    GRB.SUBOPTIMAL: "inaccurate",
+    GRB.INFEASIBLE: "infeasible",
+    GRB.UNBOUNDED: "unbounded",
+    GRB.ITERATION_LIMIT: "iteration_limit",
+    GRB.TIME_LIMIT: "iteration_limit",
+}
+
+
+class Adapter(Backend):
+    reusable = False
+    _env: gp.Env | None = None
+
+    def solve(self, data: Vectors, start: Restart | None) -> Solution:
+        try:
+            # An environment serves one thread at a time.
+            self._env = self._env or gp.Env(params={"OutputFlag": 0})
+            with gp.Model(env=self._env) as model:
+                return self._optimise(model, data, start)
+        except gp.GurobiError as error:
+            if error.errno in (GRB.Error.SIZE_LIMIT_EXCEEDED, GRB.Error.NO_LICENSE):
+                raise SolverUnavailableError(f"Gurobi's licence: {error}") from error
+            raise
+
+    def _optimise(self, model: gp.Model, data: Vectors, start: Restart | None) -> Solution:
+        known = {name.lower() for name in dir(GRB.Param)}
+        for name, value in (_DEFAULTS | self.options).items():
+            if name.replace("_", "").lower() not in known:
+                raise self.bad_option(f"it has no option {name!r}")
+            model.setParam(name, value)
+        x = model.addMVar(len(data.q), lb=-np.inf)
+        model.addMConstr(csc(self.apqp.A), x, "=", data.b)
+        model.addMConstr(csc(self.apqp.G), x, "<", data.h)
+        model.setMObjective(csc(self.apqp.P / 2), data.q, 0.0)
+        model.update()
+        rows = model.getConstrs()
+        # Gurobi's multipliers have the opposite sign.
+        if start is not None:
+            x.PStart = start[0]
+            model.setAttr("DStart", rows, (-start[1]).tolist())
+        model.optimize()
+        if model.Status == GRB.INF_OR_UNBD:
+            model.setParam("DualReductions", 0)
+            model.optimize()
+        if model.Status == GRB.INTERRUPTED:
+            raise KeyboardInterrupt
+        status = _STATUS.get(model.Status, "failed")
+        iterations = int(model.IterCount + model.BarIterCount)
+        if status not in ("optimal", "inaccurate"):
+            return self.apqp.failure(status, iterations)
+        return self.answer(status, iterations, x.X, -np.array(model.getAttr("Pi", rows)))
