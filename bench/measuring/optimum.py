@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,6 +21,8 @@ ZERO = 1e-9
 REGULARIZATION = 1e-9
 REFINEMENTS = 40
 POLISH_ROUNDS = 8
+# With a larger share of non-zeros than this, dense algebra is the faster.
+DENSE_SHARE = 0.1
 
 
 class NoReferenceError(RuntimeError):
@@ -119,30 +120,36 @@ def equilibrate(C: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
     return factors
 
 
-def _piqp(qp: QP) -> tuple[np.ndarray, np.ndarray, str]:
-    solver = piqp.SparseSolver()
+def _piqp(qp: QP, tolerance: float) -> tuple[np.ndarray, np.ndarray, str]:
+    n = len(qp.q)
+    is_dense = qp.P.nnz + qp.C.nnz > DENSE_SHARE * n * (n + len(qp.h))
+    solver = piqp.DenseSolver() if is_dense else piqp.SparseSolver()
     settings = solver.settings
-    settings.eps_abs = settings.eps_duality_gap_abs = 1e-11
-    settings.eps_rel = settings.eps_duality_gap_rel = 1e-12
+    settings.eps_abs = settings.eps_duality_gap_abs = 10 * tolerance
+    settings.eps_rel = settings.eps_duality_gap_rel = tolerance
     settings.max_iter = 100
-    A, G = (sp.csc_matrix(rows) for rows in (qp.C[: qp.n_eq], qp.C[qp.n_eq :]))
-    solver.setup(sp.csc_matrix(qp.P), qp.q, A, qp.h[: qp.n_eq], G, h_u=qp.h[qp.n_eq :])
+    P, A, G = (
+        matrix.toarray(order="F") if is_dense else sp.csc_matrix(matrix)
+        for matrix in (qp.P, qp.C[: qp.n_eq], qp.C[qp.n_eq :])
+    )
+    solver.setup(P, qp.q, A, qp.h[: qp.n_eq], G, h_u=qp.h[qp.n_eq :])
     status = solver.solve()
     result = solver.result
     return np.array(result.x), np.r_[result.y, result.z_u], f"PIQP: {status.name}"
 
 
-def _clarabel(qp: QP) -> tuple[np.ndarray, np.ndarray, str]:
+def _clarabel(qp: QP, tolerance: float) -> tuple[np.ndarray, np.ndarray, str]:
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
     cones = [clarabel.ZeroConeT(qp.n_eq), clarabel.NonnegativeConeT(len(qp.h) - qp.n_eq)]
     P, C = sp.csc_matrix(sp.triu(qp.P)), sp.csc_matrix(qp.C)
     result = clarabel.DefaultSolver(P, qp.q, C, qp.h, cones, settings).solve()
     return np.array(result.x), np.array(result.z), f"Clarabel: {result.status}"
 
 
-_SOLVERS: tuple[Callable[[QP], tuple[np.ndarray, np.ndarray, str]], ...] = (_piqp, _clarabel)
+# Cheapest first. The tighter a solve, the more plainly its multipliers tell the active rows.
+_ATTEMPTS = ((_piqp, 1e-10), (_piqp, 1e-13), (_clarabel, 1e-12))
 
 
 def _polish(qp: QP, z: np.ndarray, y: np.ndarray) -> Optimum | None:
@@ -165,8 +172,8 @@ def _polish(qp: QP, z: np.ndarray, y: np.ndarray) -> Optimum | None:
 def find_optimum(qp: QP) -> Optimum:
     """No solver's status is believed: a point counts only if it passes the KKT conditions."""
     rough, statuses = [], []
-    for solver in _SOLVERS:
-        z, y, status = solver(qp)
+    for solver, tolerance in _ATTEMPTS:
+        z, y, status = solver(qp, tolerance)
         error = qp.error(z, y)
         statuses.append(status)
         if error < 1e-3 and (polished := _polish(qp, z, y)):
@@ -174,5 +181,5 @@ def find_optimum(qp: QP) -> Optimum:
         if error <= SOLVED:
             rough.append((error, Optimum(z, y)))
     if not rough:
-        raise NoReferenceError(f"no tight solve met the KKT conditions ({'; '.join(statuses)})")
+        raise NoReferenceError(f"no tight solve met the KKT conditions ({'; '.join(statuses[1:])})")
     return min(rough, key=lambda each: each[0])[1]

@@ -14,7 +14,7 @@ from pathlib import Path
 import psutil
 from threadpoolctl import threadpool_limits
 
-__all__ = ["Sampler", "limited_threads", "tree_cpu_seconds"]
+__all__ = ["Sampler", "descendant_cpu_seconds", "descendants", "limited_threads", "tree_cpu_seconds"]
 
 PROC = Path("/proc")
 INTERVAL_S = 0.05
@@ -24,7 +24,7 @@ RESOLUTION_BYTES = 4 * 2**20
 DUTY = 0.02
 
 
-def _descendants(pid: int) -> list[int]:
+def descendants(pid: int) -> list[int]:
     """From the kernel's lists of children where it has them: psutil reads every process."""
     if not (PROC / "thread-self/children").exists():
         return [child.pid for child in psutil.Process(pid).children(recursive=True)]
@@ -33,17 +33,24 @@ def _descendants(pid: int) -> list[int]:
         for task in os.listdir(f"{PROC}/{pid}/task"):
             with suppress(OSError), open(f"{PROC}/{pid}/task/{task}/children", "rb") as listed:
                 children += map(int, listed.read().split())
-    return children + [each for child in children for each in _descendants(child)]
+    return children + [each for child in children for each in descendants(child)]
+
+
+def descendant_cpu_seconds() -> float:
+    """CPU time so far of this process's descendants, running or finished."""
+    total = 0.0
+    for pid in descendants(os.getpid()):
+        with suppress(psutil.Error, OSError):
+            user, system, *of_its_children = psutil.Process(pid).cpu_times()[:4]
+            # psutil counts in ticks of 10 ms. Linux also has a fine clock for each process.
+            own = time.clock_gettime(~pid << 3 | 2) if psutil.LINUX else user + system
+            total += own + sum(of_its_children)
+    finished = os.times()
+    return total + finished.children_user + finished.children_system
 
 
 def tree_cpu_seconds() -> float:
-    """CPU time so far of this process and all its descendants, running or finished."""
-    others = 0.0
-    for pid in _descendants(os.getpid()):
-        with suppress(psutil.Error):
-            others += sum(psutil.Process(pid).cpu_times()[:4])
-    finished = os.times()
-    return time.process_time() + others + finished.children_user + finished.children_system
+    return descendant_cpu_seconds() + time.process_time()
 
 
 def _sizes(pid: int, name: str) -> dict[str, int]:
@@ -96,7 +103,7 @@ class Sampler:
         gc.collect()
         with suppress(AttributeError, OSError, TypeError):
             ctypes.CDLL(None).malloc_trim(0)
-        self._tree_start = self._tree(_descendants(self._pid))
+        self._tree_start = self._tree(descendants(self._pid))
         self._has_mark = False
         if self.kind == "pss":
             with suppress(OSError):
@@ -111,8 +118,8 @@ class Sampler:
         self._thread.join()
         self._sample()
 
-    def _tree(self, descendants: list[int]) -> int:
-        return sum(self._size(pid) for pid in (self._pid, *descendants))
+    def _tree(self, others: list[int]) -> int:
+        return sum(self._size(pid) for pid in (self._pid, *others))
 
     def _own(self, counter: str) -> int:
         status = _sizes(self._pid, "status")
@@ -120,9 +127,9 @@ class Sampler:
 
     def _sample(self) -> None:
         growth = [self.peak_bytes]
-        descendants = _descendants(self._pid)
-        if descendants or self.kind == "rss":
-            growth.append(self._tree(descendants) - self._tree_start)
+        others = descendants(self._pid)
+        if others or self.kind == "rss":
+            growth.append(self._tree(others) - self._tree_start)
         if self.kind == "pss":
             growth.append(self._own("VmHWM" if self._has_mark else "VmRSS") - self._own_start)
         self.peak_bytes = max(growth)

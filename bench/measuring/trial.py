@@ -15,7 +15,7 @@ import torch
 from bench.measuring.expected import Expected
 from bench.measuring.methods import Forward, Method, build_method
 from bench.measuring.model import Arrays
-from bench.measuring.resources import Sampler, limited_threads, tree_cpu_seconds
+from bench.measuring.resources import Sampler, descendant_cpu_seconds, limited_threads
 from generators.instance import Instance
 from reports.cell import Cell
 
@@ -100,14 +100,15 @@ class _Runner:
 
     def timed(self, method: Method) -> None:
         repeat = self.repeats[self.done]
-        cpu = tree_cpu_seconds()
+        # Finding the descendants takes CPU time too, so this process's clock is read inside it.
+        cpu = descendant_cpu_seconds() + time.process_time()
         started = time.perf_counter()
         self._last = method.forward(self._params, self._ids)
         solved = time.perf_counter()
         if self._differentiate:
             _backward(self._last, self._weights)
         repeat.backward_s = time.perf_counter() - solved
-        repeat.cpu_s = tree_cpu_seconds() - cpu
+        repeat.cpu_s = time.process_time() + descendant_cpu_seconds() - cpu
         repeat.forward_s = solved - started
 
     def keep(self, method: Method) -> None:
