@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from pypower.idx_brch import RATE_A
-from pypower.idx_gen import PMAX
 
 from generators.power.case import Case
 from generators.power.network import Network, build_network
@@ -51,9 +50,9 @@ class Grid:
         return self.units.dollars
 
 
-def build_grid(case: Case, sites: dict[str, Sites], notes: list[str]) -> Grid:
+def build_grid(case: Case, sites: dict[str, Sites], replaced: np.ndarray, notes: list[str]) -> Grid:
+    """`replaced` lists the rows of `case.gen` that have become solar or wind plants."""
     network = build_network(case)
-    replaced = np.concatenate([each.replaces for each in sites.values()])
     units = build_units(case, np.setdiff1d(case.dispatchable, replaced), notes)
     if network.fixed_injection.any():
         count = np.count_nonzero(network.fixed_injection)
@@ -81,16 +80,6 @@ def build_grid(case: Case, sites: dict[str, Sites], notes: list[str]) -> Grid:
         start=units.merit_order(net_load.mean()),
         prices=_prices(units, sites),
     )
-
-
-def plant_rows(case: Case) -> dict[str, np.ndarray]:
-    """The units whose buses get solar and wind plants: small ones, spread through the case."""
-    rows = case.dispatchable
-    count = 2 * max(1, round(len(rows) * 10 / 54))
-    capacity = case.gen[rows, PMAX]
-    small = rows[capacity <= np.sort(capacity)[:count].max(initial=0)]
-    chosen = small[np.linspace(0, len(small) - 1, count).round().astype(int)]
-    return {"solar": chosen[0::2], "wind": chosen[1::2]}
 
 
 def _prices(units: Units, sites: dict[str, Sites]) -> dict[str, np.ndarray]:

@@ -1,19 +1,28 @@
 """A grid with its hourly profiles, and the features that a forecaster may see."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
+from itertools import chain
 
 import numpy as np
 import pandas as pd
-from pypower.idx_gen import GEN_BUS
+from pypower.idx_bus import BUS_I
 
 from generators.instance import DispatchFiles, InputError
 from generators.power import synthetic
 from generators.power.case import Case, built_in_case, read_case
-from generators.power.grid import Grid, Sites, build_grid, plant_rows
+from generators.power.grid import Grid, Sites, build_grid
+from generators.power.profiles import Profile, read_profile
+from generators.power.sites import attach, default_buses, plant_rows, scaled
 
 KINDS = ("load", "solar", "wind")
+MAX_BUS_HOURS = 200_000_000
+MAX_FEATURE_VALUES = 1_000_000_000
+
+# Makes one feature, shaped (hours, buses).
+Observation = Callable[[], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +36,7 @@ class System:
     wind: np.ndarray
     synthetic: bool
     notes: tuple[str, ...]
-    observations: Callable[[], list[np.ndarray]]  # Each (hours, buses), or (hours, 1).
+    observations: tuple[Observation, ...]
     calendar_features: int = 4
 
     @cached_property
@@ -35,9 +44,15 @@ class System:
         """Shaped (hours, buses, features). It is large and only training needs it."""
         angles = 2 * np.pi * np.array([self.times.dayofweek / 7, self.times.hour / 24])
         calendar = [wave(angle)[:, None] for angle in angles for wave in (np.sin, np.cos)]
-        columns = [*calendar, *self.observations()]
-        features = np.empty((len(self.times), self.grid.network.ptdf.shape[1], len(columns)), "f4")
-        for index, column in enumerate(columns):
+        count = len(calendar) + len(self.observations)
+        shape = len(self.times), self.grid.network.ptdf.shape[1], count
+        if math.prod(shape) > MAX_FEATURE_VALUES:
+            raise InputError(
+                f"{shape[0]:,} hours, {shape[1]:,} buses and {count:,} features are above the "
+                f"limit of {MAX_FEATURE_VALUES:,} values"
+            )
+        features = np.empty(shape, np.float32)
+        for index, column in enumerate(chain(calendar, (make() for make in self.observations))):
             features[:, :, index] = column
         return features
 
@@ -58,30 +73,127 @@ class System:
 
 @lru_cache(maxsize=4)
 def load_system(files: DispatchFiles, seed: int) -> System:
+    """The user's grid and profiles, with built-in ones for whatever is left out."""
     case = read_case(files.case) if files.case else built_in_case("case118")
-    times, notes = synthetic.YEAR, ["synthetic data", *case.notes]
+    paths = {kind: path for kind in (*KINDS, "weather") if (path := getattr(files, kind))}
+    if list(paths) == ["weather"]:
+        raise InputError("a weather file needs a load, solar or wind profile that it explains")
+    profiles = {kind: read_profile(path) for kind, path in paths.items()}
+    notes = [*case.notes, *(note for each in profiles.values() for note in each.notes)]
+    times, frames = _shared_days(profiles, notes) if profiles else (synthetic.YEAR, {})
+    if len(times) * len(case.bus) > MAX_BUS_HOURS:
+        raise InputError(
+            f"{len(times):,} hours at {len(case.bus):,} buses are above the limit of "
+            f"{MAX_BUS_HOURS:,} bus-hours"
+        )
+
     forecast, actual = synthetic.forecast_and_actual(times, seed)
     region = synthetic.regions(len(case.bus))
+    # A grid and its load that are both the user's own are a real system: no plant is made up.
+    made_up = [kind for kind in KINDS if kind not in profiles]
+    if not case.built_in and "load" in profiles:
+        made_up = []
     sites = {}
     for kind in KINDS:
-        rows = plant_rows(case).get(kind)
-        bus = np.flatnonzero(case.demand) if rows is None else case.rows(case.gen[rows, GEN_BUS])
-        shape = synthetic.profile(kind, times, actual, region[bus], seed)
-        if rows is None:
-            mw = shape * case.demand[bus]
-            sites[kind] = Sites(bus, mw * case.demand.sum() / mw.sum(axis=1).max())
-        else:
-            sites[kind] = Sites(
-                bus,
-                shape * case.demand.sum() / 4 / len(bus),
-                rows if case.name == "case118" else rows[:0],
-            )
-    grid = build_grid(case, sites, notes)
-    return System(
-        grid,
-        times,
-        *(sites[k].mw / case.base_mva for k in KINDS),
-        True,
-        tuple(notes),
-        lambda: [field[:, region] for field in vars(forecast).values()],
+        if kind in profiles:
+            sites[kind] = _attached(case, kind, profiles[kind], frames[kind], notes)
+        elif kind in made_up:
+            shapes = synthetic.profile(kind, times, actual, region[default_buses(case, kind)], seed)
+            sites[kind] = scaled(case, kind, shapes)
+    if made_up:
+        notes[:0] = ["synthetic data"] + [
+            f"the {kind} is synthetic" for kind in made_up if profiles
+        ]
+
+    replaced = [each.replaces for each in sites.values()]
+    if case.built_in and case.name == "case118":
+        replaced += [plant_rows(case, "solar"), plant_rows(case, "wind")]
+    grid = build_grid(case, sites, np.concatenate(replaced), notes)
+
+    observations: list[Observation] = []
+    if not profiles:
+        observations = [
+            partial(np.take, field, region, axis=1) for field in vars(forecast).values()
+        ]
+    elif "weather" in profiles:
+        observations = _weather(case, frames["weather"], profiles["weather"].name)
+    if profiles and (made_up or "weather" not in profiles):
+        observations += [partial(_previous_day, case, each) for each in sites.values()]
+    load, solar, wind = (
+        sites[kind].mw / case.base_mva if kind in sites else np.zeros((len(times), 0))
+        for kind in KINDS
     )
+    return System(grid, times, load, solar, wind, bool(made_up), tuple(notes), tuple(observations))
+
+
+def _shared_days(
+    profiles: dict[str, Profile], notes: list[str]
+) -> tuple[pd.DatetimeIndex, dict[str, pd.DataFrame]]:
+    """The whole days that every file covers, on the clock of the first that names one."""
+    offsets = [each.offset for each in profiles.values() if each.offset is not None]
+    frames = {}
+    for kind, profile in profiles.items():
+        frames[kind] = profile.hourly
+        if profile.offset is None and offsets:
+            notes.append(
+                f"{profile.name}: it has no UTC offset, so it is taken to share the others'"
+            )
+        elif profile.offset is not None and (shift := offsets[0] - profile.offset):
+            if shift.seconds % 3600:
+                raise InputError(f"{profile.name}: its clock is part of an hour from the others'")
+            frames[kind] = profile.hourly.shift(freq=shift)
+    start = max(frame.index[0] for frame in frames.values()).ceil("D")
+    end = (min(frame.index[-1] for frame in frames.values()) + pd.Timedelta(hours=1)).floor("D")
+    if start >= end:
+        spans = "; ".join(
+            f"{profiles[kind].name} runs from {frame.index[0]} to {frame.index[-1]}"
+            for kind, frame in frames.items()
+        )
+        raise InputError(f"there is no whole day that every profile covers: {spans}")
+    times = pd.date_range(start, end, freq="h", inclusive="left")
+    if any(len(frame) > len(times) for frame in frames.values()):
+        notes.append(f"kept the {len(times) // 24} whole days from {start:%Y-%m-%d} that all cover")
+    return times, {kind: frame.loc[times] for kind, frame in frames.items()}
+
+
+def _attached(
+    case: Case, kind: str, profile: Profile, hourly: pd.DataFrame, notes: list[str]
+) -> Sites:
+    own: list[str] = []
+    try:
+        sites = attach(case, kind, hourly, profile.captions, own)
+    except InputError as error:
+        raise InputError(f"{profile.name}: {error}") from None
+    notes += [f"{profile.name}: {note}" for note in own]
+    return sites
+
+
+def _weather(case: Case, hourly: pd.DataFrame, source: str) -> list[Observation]:
+    """A column is a feature for all buses or, named FEATURE@BUS, for one."""
+    rows = {f"{number:.0f}": row for row, number in enumerate(case.bus[:, BUS_I])}
+    features: dict[str, dict[int | None, str]] = {}
+    for name in hourly:
+        feature, local, bus = (part.strip() for part in name.partition("@"))
+        # Not every @ is a bus: "wind speed @ 80 m" is a feature of its own.
+        if not bus.isdigit():
+            feature, local = name, ""
+        if local and bus not in rows:
+            raise InputError(f"{source}: the column {name!r} names a bus that {case.name} lacks")
+        features.setdefault(feature.casefold(), {})[rows[bus] if local else None] = name
+
+    def by_bus(columns: dict[int | None, str]) -> np.ndarray:
+        elsewhere = hourly[[columns[None]] if None in columns else list(columns.values())]
+        values = np.tile(elsewhere.to_numpy().mean(axis=1, keepdims=True), len(case.bus))
+        for row, name in columns.items():
+            if row is not None:
+                values[:, row] = hourly[name]
+        return values
+
+    return [partial(by_bus, columns) for columns in features.values()]
+
+
+def _previous_day(case: Case, sites: Sites) -> np.ndarray:
+    """Each bus's per-unit power 24 hours earlier. The first day has only its own."""
+    values = np.zeros((len(sites.mw), len(case.bus)))
+    np.add.at(values.T, sites.bus, sites.mw.T / case.base_mva)
+    return np.concatenate([values[:24], values[:-24]])

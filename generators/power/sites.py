@@ -1,0 +1,155 @@
+"""Where a profile's columns go on the grid, and how large they are."""
+
+import re
+
+import numpy as np
+import pandas as pd
+from pypower.idx_bus import BUS_AREA, BUS_I
+from pypower.idx_gen import GEN_BUS, PMAX
+
+from generators.instance import InputError
+from generators.power.case import Case
+from generators.power.grid import Sites
+
+PLANT_SHARE = 0.25  # The capacity of all solar plants, and of all wind plants, over the demand.
+
+_UNIT = re.compile(r"(?:^|[ _(\[])\(?([kmg])wh?[)\]]?$")
+_NUMBERED = re.compile(r"(bus|area|zone|region)?[ _-]?(\d{1,9})")
+_MEGAWATTS = {"k": 1e-3, "m": 1.0, "g": 1e3}
+
+Target = tuple[str, int]  # "plant" and a row of `case.gen`, or "bus" or "area" and its number.
+
+
+def plant_rows(case: Case, kind: str) -> np.ndarray:
+    """The units whose buses get solar or wind plants: small ones, spread through the case."""
+    rows = case.dispatchable
+    if not rows.size:
+        raise InputError(f"{case.name} has no dispatchable unit in service")
+    count = 2 * max(1, round(len(rows) * 10 / 54))  # The 118-bus grid has 10 of each, from 54.
+    capacity = case.gen[rows, PMAX]
+    small = rows[capacity <= np.sort(capacity)[:count].max()]
+    chosen = small[np.linspace(0, len(small) - 1, count).round().astype(int)]
+    return chosen[0::2] if kind == "solar" else chosen[1::2]
+
+
+def default_buses(case: Case, kind: str) -> np.ndarray:
+    if kind != "load":
+        return case.rows(case.gen[plant_rows(case, kind), GEN_BUS])
+    if not case.demand.any():
+        raise InputError(f"{case.name} has no bus with a demand")
+    return np.flatnonzero(case.demand)
+
+
+def scaled(case: Case, kind: str, shapes: np.ndarray) -> Sites:
+    """Deal hourly shapes, in order, onto the default sites, and size them for the case."""
+    bus = default_buses(case, kind)
+    if shapes.shape[1] > len(bus):
+        shapes = np.add.reduceat(shapes, np.arange(len(bus)) * shapes.shape[1] // len(bus), axis=1)
+    shapes = shapes[:, np.arange(len(bus)) * shapes.shape[1] // len(bus)]
+    demand = case.demand.sum()
+    if kind != "load":
+        return Sites(bus, _over(shapes, shapes.max(axis=0)) * PLANT_SHARE * demand / len(bus))
+    mw = _over(shapes, shapes.mean(axis=0)) * case.demand[bus]
+    return Sites(bus, _over(mw, mw.sum(axis=1).max()) * demand)
+
+
+def attach(
+    case: Case, kind: str, hourly: pd.DataFrame, captions: dict[str, str], notes: list[str]
+) -> Sites:
+    """Columns named for plants, buses or areas go there, in MW. Any others are scaled."""
+    if negative := int((hourly < 0).sum(axis=None)):
+        notes.append(f"negative values set to 0: {negative}")
+    hourly = hourly.clip(lower=0)
+    totals = [name for name in hourly if _key(name) in ("total", "sum")]
+    if 0 < len(totals) < hourly.shape[1]:
+        notes.append(f"ignored the column {totals[0]!r}")
+        hourly = hourly.drop(columns=totals)
+    mw = hourly.to_numpy() * [_megawatts(name, captions.get(name, "")) for name in hourly]
+
+    targets = _targets(case, kind, list(hourly.columns), mw.sum(axis=1).max())
+    if targets is None:
+        notes.append(
+            f"its columns are no plants, buses or areas of {case.name}, so they are scaled"
+        )
+        return scaled(case, kind, mw)
+    counts = pd.Series([what for what, _ in targets]).value_counts()
+    notes += [f"columns attached, in MW, to the {what} named: {n}" for what, n in counts.items()]
+    shares = [_shares(case, target) for target in targets]
+    if kind != "load":
+        plants = np.array([row for what, row in targets if what == "plant"], dtype=int)
+        return Sites(np.argmax(shares, axis=1), mw, replaces=plants)
+
+    covered = np.any(shares, axis=0)
+    bus = np.flatnonzero(covered | (case.demand > 0))
+    load = mw @ np.array(shares)[:, bus]
+    if rest := np.count_nonzero(~covered[bus]):
+        notes.append(f"loads with no column follow the total, and peak at their demand: {rest}")
+        total = mw.sum(axis=1, keepdims=True)
+        load += _over(total, total.max()) * (case.demand * ~covered)[bus]
+    return Sites(bus, load)
+
+
+def _over(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    return values / np.where(scale > 0, scale, 1)
+
+
+def _key(name: str) -> str:
+    return _UNIT.sub("", name.casefold()).strip()
+
+
+def _megawatts(name: str, caption: str) -> float:
+    unit = _UNIT.search(name.casefold()) or _UNIT.search(caption.casefold())
+    return _MEGAWATTS[unit[1]] if unit else 1.0
+
+
+def _targets(case: Case, kind: str, names: list[str], peak: float) -> list[Target] | None:
+    """What each column names, or None if the file was not written for this grid."""
+    known = {"bus": set(case.bus[:, BUS_I]), "area": set(case.bus[:, BUS_AREA])}
+    plants: dict[str, list[int]] = {}
+    for row, plant in enumerate(case.gen_names if kind != "load" else ()):
+        plants.setdefault(plant.casefold(), []).append(row)
+    bare = {int(key) for key in map(_key, names) if re.fullmatch(r"\d{1,9}", key)}
+    # Many cases have both a bus 1 and an area 1.
+    areas = bare == known["area"] or (bare <= known["area"] and not bare <= known["bus"])
+
+    def target(name: str) -> Target | None:
+        if rows := plants.get(name.casefold()) or plants.get(_key(name)):
+            if len(rows) > 1:
+                raise InputError(f"{case.name} has {len(rows)} units named {name!r}")
+            return "plant", rows[0]
+        if not (match := _NUMBERED.fullmatch(_key(name))):
+            return None
+        what = "bus" if match[1] == "bus" or not (match[1] or areas) else "area"
+        return (what, int(match[2])) if int(match[2]) in known[what] else None
+
+    found = {name: each for name in names if (each := target(name))}
+    if len(found) < len(names):
+        # Plain numbers and zones match a few of any case's by chance.
+        insists = any(
+            what == "plant" or _key(name).startswith("bus") for name, (what, _) in found.items()
+        )
+        if not insists and (case.built_in or len(found) <= len(names) / 2):
+            return None
+        stray = next(name for name in names if name not in found)
+        raise InputError(
+            f"the column {stray!r} is no plant, bus or area of {case.name}, though "
+            f"{next(iter(found))!r} is: correct its name, or remove it"
+        )
+    if len(set(found.values())) < len(found):
+        raise InputError("two columns name the same plant, bus or area")
+    if kind == "load" and len(bare) == len(names) and not areas:
+        partial = not set(case.bus[case.demand > 0, BUS_I]) <= bare
+        if partial and peak > 1.5 * case.demand.sum() > 0:
+            return None  # A few buses cannot draw more than the whole grid: another grid's areas.
+    return list(found.values())
+
+
+def _shares(case: Case, target: Target) -> np.ndarray:
+    """Each bus's share of a column."""
+    what, number = target
+    if what == "area":
+        inside = case.bus[:, BUS_AREA] == number
+        weights = inside * case.demand if case.demand[inside].any() else inside
+    else:
+        weights = case.bus[:, BUS_I] == (case.gen[number, GEN_BUS] if what == "plant" else number)
+    return weights / weights.sum()
