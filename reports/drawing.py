@@ -73,6 +73,7 @@ STYLE: Any = {
     "grid.color": "#E2E2E2",
     "lines.markersize": 4.5,
     "lines.linewidth": 1.2,
+    # Journals refuse the default, Type 3 fonts.
     "pdf.fonttype": 42,
     # A dollar sign in a user's name is not the start of a formula.
     "text.parse_math": False,
@@ -125,7 +126,7 @@ class Sheet:
         canvas.set_size_inches(WIDTH, total)
         synthetic = any(record.synthetic for record in self.figure.records)
         heading = plain(self.figure.title) + " (synthetic data)" * synthetic
-        canvas.text(0.012, 1 - 0.1 / total, heading, size=11, weight="bold", va="top")
+        canvas.text(0.012, 1 - 0.1 / total, heading, size=12, va="top")
         canvas.text(0.012, 0.08 / total, "\n".join(footer), size=7, color="#444444", va="bottom")
         if legend:
             anchor = (0.005, 1 - 0.28 / total)
@@ -280,8 +281,8 @@ def mark_status(ax: Axes, record: Record, y: float, otherwise: str = "no figure"
     """Say, on its own line, why a cell has no mark."""
     text = otherwise if record.ok else record.status.replace("_", " ")
     quiet = record.status in ("ok", "skipped", "missing")
-    style: Any = {"color": "#6B6B6B"} if quiet else {"color": "black", "weight": "bold"}
-    ax.text(0.02, y, text, size=6.5, va="center", transform=ax.get_yaxis_transform(), **style)
+    text, shade = (text, "#6B6B6B") if quiet else (f"× {text}", "black")
+    ax.text(0.02, y, text, size=6.5, color=shade, va="center", transform=ax.get_yaxis_transform())
 
 
 def log_axis(axis: Axis, figures: Sequence[float]) -> None:

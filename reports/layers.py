@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import cycle
 
 import numpy as np
+from matplotlib.collections import PolyCollection
 
 from reports.drawing import (
-    ROW,
     Figure,
     Sheet,
     colour,
@@ -41,6 +40,10 @@ __all__ = [
 PAPER_REFERENCES = ("scs", "clarabel")
 SPREAD = "Dots are medians, and solid lines span the repeats."
 ERROR_FLOOR = 1e-16
+REFERENCES = {"CvxpyLayers": PAPER_REFERENCES, "exact": ("exact",)}
+# The least cosine of each shade. Shades of one hue stay apart in grey and in any colour vision.
+SHADES = {0.9999: "#DEDCEE", 0.999: "#BCB8DC", 0.99: "#9A93C6", 0.9: "#6A51A3", -np.inf: "#2B0A57"}
+BOX = np.array([(-0.47, -0.44), (0.47, -0.44), (0.47, 0.44), (-0.47, 0.44)])
 
 
 def interfaces(name: str, records: Sequence[Record]) -> Iterator[Table]:
@@ -100,14 +103,33 @@ def own_problems(name: str, records: Sequence[Record]) -> Iterator[Figure]:
     yield from accuracy(name, records)
 
 
-def end_to_end(name: str, records: Sequence[Record]) -> Iterator[Figure]:
+def end_to_end(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
     yield from time_figures(name, records)
     caption = (
-        "Filled: the paper's measure, the lower of the mean cosines with CvxpyLayers' SCS and "
-        "Clarabel gradients. Hollow: the mean cosine with the exact gradient. Closer to 1 is better."
+        "The batch's mean cosine for each parameter. Left: the paper's measure, the lower of those "
+        "with CvxpyLayers' SCS and Clarabel gradients. Right: with the exact gradient. A blank has "
+        "no reference, or a zero one."
     )
     for page, shown in pages(f"{name}-cosine-similarity", records):
         yield Figure(page, "Cosine similarity of the gradients", caption, shown, _cosines)
+    parameters = _parameters(records)
+    yield from table(
+        f"{name}-cosines",
+        "The cosines in figures",
+        caption,
+        (
+            (
+                record,
+                {"method": record.label, "status": record.status}
+                | {
+                    f"{parameter}, {heading}": record.cosine(parameter, against)
+                    for heading, against in REFERENCES.items()
+                    for parameter in parameters
+                },
+            )
+            for record in records
+        ),
+    )
     caption = f"CPU time of the process tree over wall time, forward plus backward. {SPREAD}"
     yield from dot_figures(
         f"{name}-cpu", "Cores in use", caption, records, "mean_cores", "mean cores", log=False
@@ -120,34 +142,33 @@ def end_to_end(name: str, records: Sequence[Record]) -> Iterator[Figure]:
 
 
 def _cosines(sheet: Sheet) -> None:
-    """The gap to 1 on a log axis, as 0.99 and 0.99999 would be one dot on a linear one."""
-    records = sheet.figure.records
-    shapes = dict(zip(_parameters(records), cycle("os^")))
-    legend = method_keys(records)
-    legend += [key(f"gradient in {name}", marker=shape) for name, shape in shapes.items()]
-    legend += [key("against the exact gradient", marker="o", mfc="white")]
-    for ax, panel, rows in sheet.lined_panels(legend, 1.2 * ROW):
-        ax.set(xlim=(-0.5, 6.4), xlabel="cosine")
-        ax.set_xticks([0, 2, 4, 6], ["0", "0.99", "0.9999", "≥0.999999"], size=6.5)
-        marked = set()
-        for references, offset in ((PAPER_REFERENCES, -0.2), (("exact",), 0.2)):
-            for name, shape in shapes.items():
-                cosines = ((r, r.cosine(name, references)) for r in panel if r.ok)
-                found = {record: cosine for record, cosine in cosines if cosine is not None}
-                marked |= set(found)
-                colours = [colour(record) for record in found]
-                ax.scatter(
-                    [-np.log10(max(1 - cosine, 1e-6)) for cosine in found.values()],
-                    [rows[record.label] + offset for record in found],
-                    s=10,
-                    marker=shape,
-                    lw=0.6,
-                    edgecolors=colours,
-                    facecolors=colours if offset < 0 else "none",
-                )
+    parameters = _parameters(sheet.figure.records)
+    columns = [(name, against) for against in REFERENCES.values() for name in parameters]
+    legend = [
+        key(f"≥ {least}" if least > -1 else "lower", marker="s", ms=9, mew=0.3, mfc=shade)
+        for least, shade in SHADES.items()
+    ]
+    for ax, panel, rows in sheet.lined_panels(legend):
+        ax.grid(False)
+        ax.set_xlim(-0.5, max(len(columns), 1) - 0.5)
+        ax.set_xticks(range(len(columns)), [name for name, _ in columns])
+        ax.set_xlabel("CvxpyLayers    |          exact        ")
+        ax.axvline(len(parameters) - 0.5, color="black", lw=0.6)
+        boxes, shades = [], []
         for record in panel:
-            if record not in marked:
-                mark_status(ax, record, rows[record.label])
+            y = rows[record.label]
+            cosines = ((x, record.cosine(*column)) for x, column in enumerate(columns))
+            found = {x: cosine for x, cosine in cosines if record.ok and cosine is not None}
+            if not found:
+                mark_status(ax, record, y)
+            for x, cosine in found.items():
+                boxes.append(np.array([x, y]) + BOX)
+                shades.append(next(s for least, s in SHADES.items() if cosine >= least))
+                if cosine < 0.99:
+                    # Rounded down, so that the number agrees with its shade.
+                    text = f"{np.floor(100 * cosine) / 100:.2f}"
+                    ax.text(x, y, text, size=6, ha="center", va="center", color="white")
+        ax.add_collection(PolyCollection(boxes, facecolors=shades, lw=0), autolim=False)
 
 
 def _parameters(records: Sequence[Record]) -> list[str]:

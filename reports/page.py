@@ -77,7 +77,7 @@ def write_report(folder: Path | str) -> Path:
         rejected=rejected,
         machines=machine_names(results),
         differences=_differences(experiments),
-        notes=Counter(note for record in records for note in record.row.get("notes") or ()),
+        notes=_notes(records),
     )
     out = Path(folder) / "report"
     out.mkdir(exist_ok=True)
@@ -92,6 +92,12 @@ def _section(name: str, records: Sequence[Record]) -> Section:
     outputs = [*build(name, records), *cells_table(name, records)]
     # Names come from the folder, and must not lead out of it or break a link.
     return Section(_slug(name), title, [replace(o, name=_slug(o.name)) for o in outputs])
+
+
+def _notes(records: Sequence[Record]) -> dict[str, Counter[str]]:
+    """Each note that a row carries, with the number of such cells on each problem."""
+    noted = group(((n, r) for r in records for n in r.row.get("notes") or ()), lambda pair: pair[0])
+    return {note: Counter(record.task for _, record in pairs) for note, pairs in noted.items()}
 
 
 def _slug(name: str) -> str:

@@ -67,7 +67,7 @@ def training(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
     yield from table(
         f"{name}-outcome",
         "What fine-tuning achieved",
-        "Forecast errors are mean squares on the test days, and persistence repeats the day before.",
+        "Forecast errors are mean squares on the test days. Persistence repeats the day before.",
         ((record, row) for record in chosen for row in _outcome(record)),
     )
     days = [record for record in chosen if record.row.get("dispatch_day")]

@@ -1,0 +1,115 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from reports import compare
+
+NOISE = np.array([0.99, 1.0, 1.02])
+
+
+@pytest.fixture
+def timed(row):
+    def make(factor=1.0, noise=NOISE, **keys):
+        times = (factor * np.asarray(noise)).tolist()
+        return row(forward_s=times, backward_s=times, repeats=len(times), **keys)
+
+    return make
+
+
+@pytest.fixture
+def compared(folder):
+    return lambda base, new, **machine: compare(
+        folder({"run": base}), folder({"run": new}, one=machine)
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "regression"),
+    [
+        ({"factor": 1.25}, "time"),
+        ({"peak_memory_bytes": 2**31}, "peak memory"),
+        ({"gradient_error": [1e-4, 1e-2]}, "gradient error"),
+        ({"gradient_error": None}, "not measured"),
+        ({"violation": [1e-3, 0.0]}, "violation"),
+        ({"status": "wrong"}, "status ok to wrong"),
+        ({"status": "skipped"}, "status ok to skipped"),
+    ],
+)
+def test_a_regression_is_named(compared, timed, changes, regression):
+    result = compared([timed(), timed(solver="osqp")], [timed(**changes), timed(solver="osqp")])
+    assert result.exit_code == 1
+    assert [len(change.regressions) for change in result.changes] == [1, 0]
+    assert regression in result.changes[0].regressions[0]
+    assert "Regression in 1 of 2 cells" in result.text()
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        *({}, {"factor": 1.08}, {"factor": 0.5}, {"noise": [1, 1.01, 0.99, 1, 1]}),
+        *({"peak_memory_bytes": 1.1 * 2**30}, {"violation": [1e-9, 0.0]}),
+    ],
+)
+def test_noise_gains_and_a_new_commit_pass(compared, timed, changes):
+    assert compared([timed()], [timed(**changes)], commit="b", code="b").exit_code == 0
+
+
+def test_one_cells_interval_is_students(compared, timed):
+    old, new = [1.0, 1.1, 1.3], [2.0, 2.5, 2.1, 2.2]
+    (change,) = compared([timed(noise=old)], [timed(noise=new)]).changes
+    expected = stats.ttest_ind(np.log(new), np.log(old)).confidence_interval(0.95)
+    assert change.time.interval == pytest.approx(np.exp(expected))
+
+
+def test_intervals_hold_together_over_many_cells(compared, timed):
+    """Without the correction, two thirds of these comparisons would have an interval off 1."""
+    rng = np.random.default_rng(0)
+
+    def run():
+        return [timed(noise=rng.lognormal(0, 0.1, 3), problem=f"p{i}") for i in range(20)]
+
+    results = [compared(run(), run()) for _ in range(20)]
+    off = [any(not c.time.interval[0] < 1 < c.time.interval[1] for c in r.changes) for r in results]
+    assert sum(off) <= 2
+    assert {result.exit_code for result in results} == {0}
+
+
+@pytest.mark.parametrize(("factor", "code"), [(1, 0), (3, 2)])
+def test_one_repeat_gives_no_verdict_on_time(compared, timed, factor, code):
+    result = compared([timed(noise=[1])], [timed(factor, noise=[1])])
+    assert result.exit_code == code
+    assert "Too few repeats" in result.text()
+
+
+@pytest.mark.parametrize(
+    ("changes", "machine", "message"),
+    [
+        ({"batch": 4}, {}, "batch was 32 and is now 4"),
+        ({"solver_args": {"eps": 0.1}}, {}, "solver_args was"),
+        ({}, {"packages": {"scs": "4.0"}}, "scs was 3.4.0 and is now 4.0"),
+        ({}, {"cpu": "Other"}, "cpu was Test CPU and is now Other"),
+        ({"status": "missing"}, {}, "no row"),
+        ({"solver": "osqp"}, {}, "no row"),
+    ],
+)
+def test_unlike_runs_are_refused_by_name(compared, timed, changes, machine, message):
+    result = compared([timed()], [timed(5, **changes)], **machine)
+    assert (result.exit_code, list(result.changes)) == (2, [])
+    assert message in result.text()
+
+
+def test_nothing_to_compare_is_no_pass(compared, timed, tmp_path):
+    assert compare(tmp_path, tmp_path).exit_code == 2
+    assert compared([], []).exit_code == 2
+    assert compared([timed(status="failed")], [timed(status="failed")]).exit_code == 2
+
+
+def test_training_is_judged_by_epochs_and_test_loss(compared, training_row):
+    (change,) = compared([training_row()], [training_row(forward=14.0, test_loss=1100.0)]).changes
+    assert change.time.value == pytest.approx(2)
+    assert change.regressions == ("test loss 1,000 to 1,100", "time")
+
+
+def test_markdown_keeps_names_as_text(compared, timed):
+    rows = [timed(problem="<b>|*x*\n# y")]
+    assert r"| \<b\>\|\*x\* \# y: DiffAPQP SCS WU reduced | 1 |" in compared(rows, rows).markdown()

@@ -1,0 +1,152 @@
+import csv
+import re
+import subprocess
+import sys
+
+import matplotlib as mpl
+import pytest
+
+from reports import store, summary, write_report
+from reports.drawing import STYLE, Sheet
+from reports.layers import own_problems, time_figures
+from reports.records import load
+from reports.tables import Table, show
+
+HOSTILE = ("<b>&_%$", "=1+1", r"$\undefined$")
+
+
+def read_csv(path):
+    with open(path, encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def drawn(figure):
+    with mpl.rc_context(STYLE):
+        sheet = Sheet(figure)
+        figure.draw(sheet)
+    return sheet.canvas
+
+
+def test_every_output_is_written_and_linked(folder, row, training_row):
+    cosine = {"q": {"scs": 0.5, "exact": 1.0}}
+    layers = [row(cosine=cosine), row(baseline=True), row(solver="auto", backward="direct")]
+    forward = [row(backward=None, backward_s=None, loss=None, mode=mode) for mode in ("cs", "wu")]
+    similarity = {"exact": {"load": {"mean": 0.9, "p05": 0.8}, "error": 0.25, "samples": 4}}
+    day = {"hours": [0, 1], "load": [5, 6], "before": {"up": [1, 0]}, "after": {"up": [0, 0]}}
+    trained = [training_row(dispatch_day=day, gradient_similarity={"first_batch": similarity})]
+    experiments = {"interfaces": forward, "forward-modes": forward}
+    experiments |= dict.fromkeys(("end-to-end", "accuracy", "fast-path"), layers)
+    experiments |= dict.fromkeys(("closed-loop", "dispatch-gradients"), trained)
+    page = write_report(folder(experiments))
+    html, files = page.read_text(), {path.name for path in page.parent.iterdir()}
+
+    figures = [
+        f"end-to-end-{n}" for n in ("time", "cosine-similarity", "cpu", "cpu-work", "memory")
+    ]
+    figures += ["forward-modes-time", "accuracy-error-against-time-objective", "fast-path-time"]
+    figures += ["closed-loop-epochs", "closed-loop-dispatch-day"]
+    tables = ["claims", "interfaces-time", "closed-loop-resources", "closed-loop-outcome"]
+    tables += [
+        "dispatch-gradients-first-batch",
+        "dispatch-gradients-all-samples",
+        "fast-path-speed",
+    ]
+    assert {f"{name}.{kind}" for name in figures for kind in ("png", "pdf")} <= files
+    assert {f"{name}.{kind}" for name in tables for kind in ("csv", "tex")} <= files
+    targets = set(re.findall(r'(?:href|src)="([^"]+)"', html))
+    anchors = {f"#{name}" for name in re.findall(r'id="([^"]+)"', html)}
+    assert targets - anchors - {"data:,"} == files - {"index.html"}
+    assert '<a href="#end-to-end-time">Forward against CvxpyLayers: SCS</a>' in html
+    assert all(text in html for text in ("Test CPU", "scs 3.4.0", "diffapqp-bench reproduce"))
+
+    claims = {line["claim"]: line for line in read_csv(page.parent / "claims.csv")}
+    line = claims["Forward against CvxpyLayers: SCS"]
+    assert (line["paper"], line["measured"], line["verdict"]) == ("13.16", "1.0", "weaker")
+    (line,) = read_csv(page.parent / "closed-loop-resources.csv")
+    assert (line["epoch (s)"], line["data"]) == ("10.0", "synthetic")
+    (line,) = read_csv(page.parent / "dispatch-gradients-first-batch.csv")
+    assert (line["load P05"], line["relative error"]) == ("0.8", "0.25")
+
+
+def test_a_folder_without_one_accepted_row_says_what_is_missing(folder, row, training_row):
+    missing = [row(status="missing"), row(baseline=True, status="missing")]
+    failed = training_row(status="timeout", reason="over 5 s", epochs=None, test_loss=None)
+    page = write_report(folder({"end-to-end": missing, "counterfactual": [failed]}))
+    assert "2 of 3 cells are missing" in page.read_text()
+    assert len(read_csv(page.parent / "cells-missing.csv")) == 2
+    assert read_csv(page.parent / "cells-failed.csv")[0]["reason"] == "over 5 s"
+
+
+def test_names_stay_text(folder, row):
+    rows = [row(problem=name, size=None, notes=["<script>"]) for name in HOSTILE]
+    path = folder({"../run": rows})
+    page = write_report(path)
+    html = page.read_text()
+    assert "&lt;b&gt;&amp;_%$" in html
+    assert "<b>&" not in html and "<script>" not in html
+    latex = (page.parent / "run-cells.tex").read_text()
+    assert r"\textless{}b\textgreater{}\&\_\%\$ &" in latex and r"\undefined" not in latex
+    names = [line["problem"] for line in read_csv(page.parent / "run-cells.csv")]
+    assert names == [HOSTILE[0], "'=1+1", HOSTILE[2]]
+    (records,) = load(store.read(path)).values()
+    titles = [ax.title for ax in drawn(next(own_problems("run", records))).axes]
+    assert [(t.get_text(), t.get_parse_math()) for t in titles] == [(n, False) for n in HOSTILE]
+
+
+def test_a_figure_marks_rejected_cells_and_parts_unlike_ones(folder, row):
+    rows = [row(notes=["synthetic data"]), row(solver="osqp", status="wrong", forward_s=[9.0] * 3)]
+    (records,) = load(store.read(folder({"run": [*rows, row(batch=2)]}))).values()
+    canvas = drawn(next(time_figures("run", records)))
+    assert [ax.get_title().replace("\n", " ") for ax in canvas.axes] == [
+        *("qp-dense-random, batch 32", "qp-dense-random, batch 2")
+    ]
+    first = canvas.axes[0]
+    assert "× wrong" in [text.get_text() for text in first.texts]
+    assert first.collections[-1].get_offsets().tolist() == [[2.0, 1.0]]
+    words = " ".join(text.get_text().replace("\n", " ") for text in canvas.texts)
+    assert all(fact in words for fact in ("synthetic", "700/1000/400", "Test CPU"))
+
+
+def test_many_problems_fill_several_figures(folder, row):
+    (records,) = load(
+        store.read(folder({"run": [row(problem=f"p{i}") for i in range(39)]}))
+    ).values()
+    figures = list(time_figures("run", records))
+    assert [figure.name for figure in figures] == [
+        "run-time",
+        *(f"run-time-{n}" for n in (2, 3, 4)),
+    ]
+    assert [record for figure in figures for record in figure.records] == records
+
+
+def test_summary_lists_few_cells_and_counts_many(folder, row):
+    few = summary(store.read(folder({"run": [row(forward_s=[0.5, 0.25, 9])]})))
+    assert few.loc[0, ["status", "forward (s)", "memory (MiB)"]].tolist() == ["ok", "0.5", "1,024"]
+    rows = [row(seed=seed, status="ok" if seed else "failed") for seed in range(30)]
+    many = summary(store.read(folder({"run": rows})))
+    assert many.to_dict("records") == [
+        {"experiment": "run", "cells": "30", "ok": "29", "failed": "1"}
+    ]
+    assert summary(store.Results()).empty
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [(0.012345, "0.0123"), (1955769.2, "1,955,769"), (999.9, "1000"), (0.99951, "0.99951")],
+)
+def test_numbers_keep_their_meaning(value, text):
+    assert show(value) == text
+
+
+def test_a_negative_number_in_a_csv_stays_a_number(tmp_path):
+    Table("t", "T", [{"number": -1.5, "text": "-1+1"}]).save(tmp_path)
+    assert read_csv(tmp_path / "t.csv") == [{"number": "-1.5", "text": "'-1+1"}]
+
+
+def test_reports_need_no_solver():
+    code = (
+        "import sys, reports.store; assert 'pandas' not in sys.modules; "
+        "reports.write_report, reports.compare; "
+        "assert not {'torch', 'cvxpy', 'bench', 'generators', 'diffapqp'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,0 +1,55 @@
+import math
+
+import pytest
+
+from reports.ratios import Estimate
+from reports.verdicts import KINDS, judge
+
+
+@pytest.mark.parametrize(
+    ("kind", "paper", "value", "interval", "verdict"),
+    [
+        ("speed-up", (4, 4), 5.0, (4.9, 5.1), "reproduced"),
+        ("speed-up", (4, 4), 3.2, (3.1, 3.3), "reproduced"),
+        ("speed-up", (4, 4), 5.01, (4.9, 5.1), "stronger"),
+        ("speed-up", (4, 4), 3.19, (3.1, 3.3), "weaker"),
+        ("speed-up", (4, 4), 0.9, (0.8, 1.01), "weaker"),
+        ("speed-up", (4, 4), 0.9, (0.8, 0.99), "contradicted"),
+        ("speed-up", (4, 4), 0.9, None, "contradicted"),
+        # Near the paper's figure, yet clearly a slow-down where it reports a gain.
+        ("speed-up", (1.04, 1.04), 0.95, (0.93, 0.97), "contradicted"),
+        ("speed-up", (1.04, 1.04), 0.95, (0.9, 1.02), "reproduced"),
+        # Half the memory is a ratio of 2, so 37.5% (1.6) and 60% (2.5) are the limits.
+        ("saving", (50, 50), 37.5, None, "reproduced"),
+        ("saving", (50, 50), 37, None, "weaker"),
+        ("saving", (50, 50), 60, None, "reproduced"),
+        ("saving", (50, 50), 61, None, "stronger"),
+        ("saving", (50, 50), -10, None, "contradicted"),
+        ("saving", (72, 87), 89, None, "reproduced"),
+        ("saving", (72, 87), 64, None, "weaker"),
+        ("share", (40, 40), 31, (30, 32), "stronger"),
+        ("share", (40, 40), 51, (50, 52), "weaker"),
+        ("share", (40, 40), 110, (105, 115), "contradicted"),
+        ("difference", (0, 0.2), 0.0, None, "reproduced"),
+        ("difference", (0, 0.2), 0.2, None, "reproduced"),
+        ("difference", (0, 0.2), 0.21, None, "weaker"),
+        ("difference", (0, 0.2), 1.1, None, "contradicted"),
+        ("cosine", (0.9939, 0.9939), 1.0, None, "reproduced"),
+        ("cosine", (0.9799, 0.9799), 1.0, None, "stronger"),
+        ("cosine", (0.9939, 0.9939), 0.95, None, "weaker"),
+        ("cosine", (0.9939, 0.9939), 0.5, None, "contradicted"),
+        # Here the paper claims that the gradients disagree.
+        ("cosine", (0.47, 0.47), 0.99, None, "contradicted"),
+        ("cosine", (0.47, 0.47), 0.8, None, "weaker"),
+        ("failures", (0, 0), 0, None, "reproduced"),
+        ("failures", (0, 0), 1, None, "contradicted"),
+        ("failures", (1, math.inf), 40, None, "reproduced"),
+        ("failures", (1, math.inf), 0, None, "contradicted"),
+    ],
+)
+def test_rule(kind, paper, value, interval, verdict):
+    assert judge(KINDS[kind], Estimate(value, interval), paper) == verdict
+
+
+def test_no_figure_has_no_verdict():
+    assert judge(KINDS["speed-up"], None, (2, 2)) == "not measured"
