@@ -148,6 +148,16 @@ class _StockCvxpy(_Baseline):
     """`Problem.solve` on one sample after another. With solver "auto", CVXPY chooses."""
 
     def forward(self, params: Mapping[str, Tensor], ids: Sequence[int]) -> Forward:
+        try:
+            return self._solve_each(params, ids)
+        except cp.SolverError:
+            if self._cell.solver == "gurobi":
+                # CVXPY hides why Gurobi failed. The layer raises if it was the licence.
+                with diffapqp.ValueFuncLayer(self._problem, max_n_cores=1) as layer:
+                    layer(params, solver="gurobi", on_failure="nan")
+            raise
+
+    def _solve_each(self, params: Mapping[str, Tensor], ids: Sequence[int]) -> Forward:
         cell, problem = self._cell, self._problem
         solutions, iterations = [], []
         for sample in range(len(ids)):

@@ -14,7 +14,13 @@ from pathlib import Path
 import psutil
 from threadpoolctl import threadpool_limits
 
-__all__ = ["Sampler", "descendant_cpu_seconds", "descendants", "limited_threads", "tree_cpu_seconds"]
+__all__ = [
+    "Sampler",
+    "descendant_cpu_seconds",
+    "descendants",
+    "limited_threads",
+    "tree_cpu_seconds",
+]
 
 PROC = Path("/proc")
 INTERVAL_S = 0.05

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -19,7 +21,7 @@ from bench.measuring.trial import Repeat, Rounds, Trial, in_turn, run_trial
 from generators.instance import DispatchFiles, Instance
 from reports.cell import Cell, Row
 
-__all__ = ["build_instance", "measure", "prepare"]
+__all__ = ["build_instance", "failure", "measure", "noted_warnings", "prepare", "unavailable"]
 
 BUILT_IN = DispatchFiles()
 FIGURES = (
@@ -64,23 +66,19 @@ def measure(
     `source` is the real path behind a problem that is a file or a user's model.
     """
     row: Row = {**asdict(cell), **dict.fromkeys(FIGURES), "notes": []}
-    if reason := skip_reason(cell) or _unavailable(cell):
+    if reason := skip_reason(cell) or unavailable(cell):
         return row | {"status": "skipped", "reason": reason}
     instance = build_instance(cell, files, source)
     expected = _expected(cell, folder, instance)
     row["notes"] += instance.notes
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            warnings.simplefilter("ignore", DeprecationWarning)
-            warnings.simplefilter("ignore", ResourceWarning)
+        with noted_warnings(row["notes"]):
             trial = run_trial(cell, instance, expected, rounds)
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # a panic in a Rust solver is not an Exception
-        return row | _failure(error)
-    first_of_each_kind = {each.category: each.message for each in reversed(caught)}
-    row["notes"] += [*trial.notes, *map(_message, first_of_each_kind.values())]
+        return row | failure(error)
+    row["notes"] += trial.notes
     if cell.backward is not None:
         row["notes"] += checks.reference_notes(expected, cell.loss)
     if trial.memory.kind == "rss":
@@ -88,7 +86,18 @@ def measure(
     return row | _costs(cell, trial) | _accuracy(cell, folder, instance, expected, trial.repeats)
 
 
-def _unavailable(cell: Cell) -> str | None:
+@contextmanager
+def noted_warnings(notes: list[str]) -> Iterator[None]:
+    """Append to `notes` the first warning of each kind that the block gives."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        warnings.simplefilter("ignore", DeprecationWarning)
+        warnings.simplefilter("ignore", ResourceWarning)
+        yield
+    first_of_each_kind = {each.category: each.message for each in reversed(caught)}
+    notes += map(_message, first_of_each_kind.values())
+
+
+def unavailable(cell: Cell) -> str | None:
     return None if cell.method == "cvxpylayers" else diffapqp.unavailable_reason(cell.solver)
 
 
@@ -108,9 +117,9 @@ def _expected(cell: Cell, folder: Path, instance: Instance) -> Expected:
     return expected
 
 
-def _failure(error: BaseException) -> Row:
-    # Gurobi's own error for a model above its licence's size, where CVXPY lets it through.
-    if isinstance(error, diffapqp.SolverUnavailableError) or getattr(error, "errno", 0) == 10010:
+def failure(error: BaseException) -> Row:
+    """The status and reason of a cell whose method raised `error`."""
+    if isinstance(error, diffapqp.SolverUnavailableError):
         return {"status": "skipped", "reason": str(error)}
     status = "out_of_memory" if isinstance(error, MemoryError) else "failed"
     return {"status": status, "reason": _message(error)}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from collections import Counter
 from collections.abc import Callable
 from contextlib import closing, suppress
@@ -19,7 +20,7 @@ from bench.measuring.resources import Sampler, descendant_cpu_seconds, limited_t
 from generators.instance import Instance
 from reports.cell import Cell
 
-__all__ = ["Repeat", "Rounds", "Trial", "in_turn", "run_trial"]
+__all__ = ["Repeat", "Rounds", "Trial", "in_turn", "load_libraries", "run_trial"]
 
 # Calls `prime` and then `timed`, at most `count` times. A caller's own can watch or interleave.
 Rounds = Callable[[Callable[[], None], Callable[[], None], int], object]
@@ -55,7 +56,7 @@ class Trial:
 
 def run_trial(cell: Cell, instance: Instance, expected: Expected, rounds: Rounds) -> Trial:
     """Build the method, and time it on the perturbed batch. Raises whatever the method does."""
-    _load_libraries(cell)
+    load_libraries(cell)
     with limited_threads(cell.cores):
         runner = _Runner(cell, instance, expected)
         with Sampler() as memory:
@@ -136,13 +137,17 @@ def _backward(out: Forward, weights: dict[str, torch.Tensor]) -> None:
         out.value.backward(torch.ones_like(out.value))
 
 
-def _load_libraries(cell: Cell) -> None:
+def load_libraries(cell: Cell) -> None:
     """Run the method on a toy, so that imports and first calls count as neither time nor memory."""
     x, y = cp.Variable(2, name="x"), cp.Parameter(2, name="y")
     toy = cp.Problem(cp.Minimize(cp.sum_squares(x) + y @ x), [cp.sum(x) == 1, x >= 0])
     params = _tensors({"y": np.full((2, 2), 0.5)}, cell.backward is not None)
     # Whatever is wrong with the method will show on the real problem, with its real message.
-    with suppress(Exception), closing(build_method(cell, toy)) as method:
+    with (
+        suppress(Exception),
+        warnings.catch_warnings(action="ignore"),
+        closing(build_method(cell, toy)) as method,
+    ):
         out = method.forward(params, [0, 1])
         if cell.backward is not None:
             _backward(out, {"x": torch.ones_like(out.primal["x"])})
