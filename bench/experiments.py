@@ -39,13 +39,15 @@ class Profile:
     seed: int = 404
 
 
+# Training days fill two batches or more. The first batch that updates the forecaster repeats the
+# epoch before, so on its own it would let every warm start begin at its own answer.
 PROFILES = {
     "smoke": Profile(
         size=(20, 30, 10),
         batch=2,
         repeats=2,
         hours=2,
-        days=(2, 1, 1),
+        days=(4, 1, 1),
         epochs=2,
         pretrain_steps=10,
         timeout_s=120,
@@ -57,9 +59,9 @@ PROFILES = {
         batch=4,
         repeats=3,
         hours=2,
-        days=(4, 2, 2),
+        days=(8, 2, 2),
         epochs=3,
-        pretrain_steps=100,
+        pretrain_steps=50,
         timeout_s=600,
     ),
     "paper": Profile(
@@ -69,7 +71,7 @@ PROFILES = {
         hours=24,
         days=(255, 54, 56),
         epochs=5,
-        pretrain_steps=2000,
+        pretrain_steps=300,
         timeout_s=7 * 24 * 3600,
     ),
 }

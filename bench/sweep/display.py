@@ -50,14 +50,15 @@ class Bar:
 
     def __init__(self, pending: set[Cell]) -> None:
         self._pending, self._done, self._logged = pending, 0, time.monotonic()
-        self._remaining = TimeRemainingColumn()
+        self._remaining, shown = TimeRemainingColumn(), console(stderr=True)
         self.progress = Progress(
             BarColumn(bar_width=20),
             TextColumn("{task.fields[count]}"),
             TimeElapsedColumn(),
             self._remaining,
             TextColumn("left  {task.description}", markup=False),
-            console=console(stderr=True),
+            console=shown,
+            disable=not shown.is_terminal,
             # Drawing competes with the cell for its cores.
             refresh_per_second=1,
             speed_estimate_period=math.inf,

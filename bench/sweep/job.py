@@ -59,10 +59,10 @@ class Outcome:
     output: str = ""
 
 
-def perform(job: Job, stage: Stage) -> Outcome:
+def perform(job: Job, stage: Stage, memory_bytes: float) -> Outcome:
     """Do the work in this process."""
     try:
-        figures = _check(job) if stage == "check" else _measure(job, stage)
+        figures = _check(job) if stage == "check" else _measure(job, stage, memory_bytes)
         outcome = Outcome(figures.pop("status", "ok"), figures.pop("reason", None), figures)
     except BaseException as error:
         traceback.print_exc()
@@ -91,15 +91,16 @@ def _check(job: Job) -> Row:
     return {"notes": list(instance.notes)}
 
 
-def _measure(job: Job, stage: Stage) -> Row:
-    if job.cell.setting:
-        from bench import training
+def _measure(job: Job, stage: Stage, memory_bytes: float) -> Row:
+    from bench import measuring, training
 
-        train = training.prepare if stage == "prepare" else training.train
-        row = train(job.cell, job.folder, job.files)
+    cell, folder, files = job.cell, job.folder, job.files
+    if stage == "measure" and cell.setting:
+        return training.train(cell, folder, files, memory_bytes)
+    if stage == "measure":
+        return measuring.measure(cell, folder, files, job.source)
+    if cell.setting:
+        training.prepare(cell, folder, files)
     else:
-        from bench import measuring
-
-        measure = measuring.prepare if stage == "prepare" else measuring.measure
-        row = measure(job.cell, job.folder, job.files, job.source)
-    return row if stage == "measure" and row else {}
+        measuring.prepare(cell, folder, files, job.source)
+    return {}

@@ -28,7 +28,7 @@ def sweep(request: Request, limits: Limits, scheduler: str | None = None) -> Cou
                 from bench.sweep.cluster import connect, run_on_cluster
 
                 with connect(scheduler) as client:
-                    _check_inputs(ledger, runner, bar)
+                    _check_inputs(ledger, runner, bar, here=False)
                     runner.close()
                     run_on_cluster(client, ledger, limits, bar)
     return Counter(map(ledger.status, ledger.cells))
@@ -59,14 +59,14 @@ def _run_here(ledger: Ledger, runner: Runner, bar: display.Bar) -> None:
     ledger.admit(environment)
     key = environments.key(environment)
     queue = [cell for group in ledger.groups() for cell in ledger.claim(group, key)]
-    _check_inputs(ledger, runner, bar)
+    _check_inputs(ledger, runner, bar, here=True)
     ledger.begin()
     for cell in queue:
         bar.started(cell)
         bar.finished(cell, ledger.record(cell, runner.measure(ledger.job(cell)), environment))
 
 
-def _check_inputs(ledger: Ledger, runner: Runner, bar: display.Bar) -> None:
+def _check_inputs(ledger: Ledger, runner: Runner, bar: display.Bar, *, here: bool) -> None:
     """Build each kind of problem once, so that a mistake is found now and not hours later."""
     kinds = {
         (cell.size, cell.hours, cell.days, *cell.inputs.values(), cell.size or cell.problem): cell
@@ -75,7 +75,10 @@ def _check_inputs(ledger: Ledger, runner: Runner, bar: display.Bar) -> None:
     }
     notes: dict[str, None] = {}
     for cell in reversed(kinds.values()):
-        outcome = runner.check(ledger.job(cell))
+        bar.started(cell)
+        # Only its reference shows that a user's model is an APQP, and that is needed anyway.
+        check = runner.prepare if here and ".py:" in cell.problem else runner.check
+        outcome = check(ledger.job(cell))
         if outcome.status == BAD_INPUT:
             raise InputError(outcome.reason)
         # Any other failure will happen again in the cell, and become its row.

@@ -7,18 +7,21 @@ import os
 import signal
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from multiprocessing.connection import Connection, Pipe
 
-from bench.measuring.settings import skip_reason
+from bench.measuring.settings import reference_key, skip_reason
 from bench.sweep.job import BAD_INPUT, NO_SPACE, Job, Limits, Outcome, Stage
 from bench.sweep.privacy import anonymous
 from bench.sweep.server import THREAD_VARIABLES
-from reports.cell import Cell
 
 _GRACE_S = 2.0
 _SERVE = "from bench.sweep.server import main; main()"
+
+
+def _never() -> bool:
+    return False
 
 
 class Runner:
@@ -27,22 +30,24 @@ class Runner:
     def __init__(self, limits: Limits, slot: int = 0) -> None:
         self._limits, self._slot = limits, slot
         self._server: tuple[subprocess.Popen[bytes], Connection] | None = None
-        self._prepared: dict[Cell, Outcome] = {}
+        self._prepared: dict[Hashable, Outcome] = {}
 
     def check(self, job: Job) -> Outcome:
         """Build the job's problem and nothing more, to find mistakes before the sweep starts."""
-        return self._run(job, "check", lambda: False)
+        return self._run(job, "check", _never)
 
-    def measure(self, job: Job, cancelled: Callable[[], bool] = lambda: False) -> Outcome:
-        if reason := skip_reason(job.cell):
-            return Outcome("skipped", reason)
-        # What cells share is made in a process of its own, so that it counts against none of them.
-        shared = replace(
-            job.cell, method="", solver="", solver_args={}, mode=None, backward=None, repeats=1
-        )
+    def prepare(self, job: Job, cancelled: Callable[[], bool] = _never) -> Outcome:
+        """Make what cells share, once and in a process of its own: it counts against none."""
+        cell = job.cell
+        shared = (reference_key(cell), cell.setting, cell.days, cell.pretrain_steps)
         if shared not in self._prepared:
             self._prepared[shared] = self._run(job, "prepare", cancelled)
-        outcome = self._prepared[shared]
+        return self._prepared[shared]
+
+    def measure(self, job: Job, cancelled: Callable[[], bool] = _never) -> Outcome:
+        if reason := skip_reason(job.cell):
+            return Outcome("skipped", reason)
+        outcome = self.prepare(job, cancelled)
         if outcome.status == "ok":
             outcome = self._run(job, "measure", cancelled)
         elif outcome.status not in (BAD_INPUT, NO_SPACE):

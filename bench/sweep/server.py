@@ -23,9 +23,10 @@ import psutil
 from threadpoolctl import ThreadpoolController
 
 from bench.environment import cpus
-from bench.sweep.job import Job, Limits, Outcome, Stage, perform
+from bench.measuring.resources import descendants
+from bench.sweep.job import Job, Outcome, Stage, perform
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+THREAD_VARIABLES = tuple(f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "RAYON"))
 _POLL_S = 0.1
 _OUTPUT_BYTES = 2**16
 _DEFAULT_SHARE_OF_FREE_MEMORY = 0.9
@@ -33,7 +34,8 @@ _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
 
 # With the modules that these libraries import on first use, which would cost every cell again.
 _PRELOADED = (
-    *("torch", "cvxpy", "cvxpylayers.torch", "diffcp", "diffapqp"),
+    *("torch", "cvxpy", "cvxpylayers.torch", "diffcp", "diffapqp", "bench.measuring.run"),
+    *("bench.training.run", "torch._dynamo"),
     *("clarabel", "daqp", "gurobipy", "highspy", "moreau", "osqp", "piqp", "qpalm", "scs"),
 )
 
@@ -56,15 +58,17 @@ def _serve(sweep: Connection) -> None:
     with contextlib.suppress(EOFError, ConnectionError):
         while True:
             job, stage, limits, slot = sweep.recv()
+            free = _DEFAULT_SHARE_OF_FREE_MEMORY * psutil.virtual_memory().available
+            cap = limits.memory_gib * 2**30 if limits.memory_gib else free
             answers, answer = Pipe(duplex=False)
             output, printed = os.pipe()
             if (pid := os.fork()) == 0:
                 sweep.close()
-                _child(job, stage, slot, pools, answer, printed)
+                _child(job, stage, cap, slot, pools, answer, printed)
             answer.close()
             os.close(printed)
             try:
-                outcome = _watch(pid, limits, sweep, answers, output)
+                outcome = _watch(pid, limits.seconds, cap, sweep, answers, output)
             finally:
                 _kill_descendants()
                 answers.close()
@@ -73,7 +77,13 @@ def _serve(sweep: Connection) -> None:
 
 
 def _child(
-    job: Job, stage: Stage, slot: int, pools: ThreadpoolController, answer: Connection, printed: int
+    job: Job,
+    stage: Stage,
+    cap: float,
+    slot: int,
+    pools: ThreadpoolController,
+    answer: Connection,
+    printed: int,
 ) -> NoReturn:
     try:
         os.dup2(printed, 1)
@@ -83,7 +93,7 @@ def _child(
         with contextlib.suppress(OSError):
             Path("/proc/self/oom_score_adj").write_text("1000")
         _use_cores(job.cell.cores, slot, pools)
-        answer.send(perform(job, stage))
+        answer.send(perform(job, stage, cap))
         # The server ends this process with the rest of its tree, so any exit is a fault.
         while True:
             signal.pause()
@@ -104,12 +114,10 @@ def _use_cores(count: int, slot: int, pools: ThreadpoolController) -> None:
 
 
 def _watch(
-    pid: int, limits: Limits, sweep: Connection, answers: Connection, output: int
+    pid: int, seconds: float, cap: float, sweep: Connection, answers: Connection, output: int
 ) -> Outcome:
-    free = _DEFAULT_SHARE_OF_FREE_MEMORY * psutil.virtual_memory().available
-    cap = limits.memory_gib * 2**30 if limits.memory_gib else free
     over_cap = Outcome("out_of_memory", f"passed the memory cap of {cap / 2**30:.3g} GiB")
-    deadline, next_poll = time.monotonic() + limits.seconds, time.monotonic() + _POLL_S
+    deadline, next_poll = time.monotonic() + seconds, time.monotonic() + _POLL_S
     system_kills, text = _system_kills(), b""
     sources: list[Connection | int] = [sweep, answers, output]
     outcome = None
@@ -128,7 +136,7 @@ def _watch(
             except (EOFError, OSError):
                 sources.remove(answers)
         elif time.monotonic() >= deadline:
-            outcome = Outcome("timeout", f"passed the time limit of {limits.seconds:g} s")
+            outcome = Outcome("timeout", f"passed the time limit of {seconds:g} s")
         elif time.monotonic() >= next_poll:
             next_poll = time.monotonic() + _POLL_S
             outcome = over_cap if _tree_exceeds(cap) else _death(pid, system_kills)
@@ -152,13 +160,14 @@ def _death(pid: int, system_kills: int) -> Outcome | None:
 
 
 def _tree_exceeds(cap: float) -> bool:
-    tree = psutil.Process().children(recursive=True)
+    tree = descendants(os.getpid())
     # Resident sizes are cheap to read and never less than proportional ones, which are not.
-    return all(sum(_memory(p, exact) for p in tree) > cap for exact in (False, True))
+    return all(sum(_memory(pid, exact) for pid in tree) > cap for exact in (False, True))
 
 
-def _memory(process: psutil.Process, proportional: bool) -> int:
+def _memory(pid: int, proportional: bool) -> int:
     try:
+        process = psutil.Process(pid)
         if proportional and psutil.LINUX:
             return process.memory_full_info().pss
         return process.memory_info().rss

@@ -1,0 +1,148 @@
+from dataclasses import replace
+
+import pytest
+
+from bench import environment
+from bench.sweep.job import Job, Outcome
+from bench.sweep.ledger import Ledger, Request
+from bench.sweep.privacy import anonymous
+from generators import InputError
+from reports import store
+from reports.cell import Cell
+
+HERE = environment.describe()
+OSQP = Cell("qp-dense-random", solver="osqp", mode="wu", size=(20, 30, 10), batch=2)
+SCS = replace(OSQP, solver="scs")
+OTHER_PROBLEM = replace(OSQP, problem="lp-dense-random")
+
+
+def opened(folder, cells, experiment="run", **options):
+    ledger = Ledger(Request({experiment: cells}, folder, f"command {len(cells)}", **options))
+    ledger.begin()
+    return ledger
+
+
+def recorded(folder, statuses, cells=None, **options):
+    ledger = opened(folder, cells or list(statuses), **options)
+    for cell, status in statuses.items():
+        ledger.record(cell, Outcome(status), HERE)
+
+
+def test_a_resumed_sweep_runs_what_has_no_row_and_retries_only_on_request(tmp_path):
+    cells = {replace(OSQP, solver=status): status for status in store.STATUSES}
+    recorded(tmp_path, cells)
+    assert opened(tmp_path, [*cells, SCS]).pending == {SCS}
+    retried = opened(tmp_path, list(cells), retry_failed=True).pending
+    assert {cell.solver for cell in retried} == {"failed", "timeout", "out_of_memory", "skipped"}
+
+
+def test_pieces_accumulate_in_the_plan_and_share_cells(tmp_path):
+    recorded(tmp_path, {OSQP: "ok"}, experiment="first")
+    slow = replace(SCS, repeats=5)
+    opened(tmp_path, [slow, OTHER_PROBLEM], experiment="first")
+    assert not opened(tmp_path, [OSQP], experiment="second").pending
+    results = store.read(tmp_path)
+    assert results.experiments == {"first": [OSQP, slow, OTHER_PROBLEM], "second": [OSQP]}
+    assert results.command.splitlines() == ["command 1", "command 2"]
+
+
+@pytest.mark.parametrize(
+    ("cell", "difference"),
+    [
+        (replace(OSQP, batch=4), "batch 2 -> 4"),
+        (replace(OTHER_PROBLEM, batch=4), "batch 2 -> 4"),
+        (replace(SCS, cores=2), "cores 1 -> 2"),
+        (replace(SCS, seed=1), "seed 404 -> 1"),
+        (replace(SCS, size=(9, 9, 3)), "size [20, 30, 10] -> [9, 9, 3]"),
+        (replace(SCS, inputs={"problem": "a@1"}), 'inputs {} -> {"problem": "a@1"}'),
+        (replace(OSQP, repeats=3), "repeats 1 -> 3"),
+        (replace(OSQP, days=(1, 1, 1)), "days null -> [1, 1, 1]"),
+        (replace(OSQP, solver_args={"eps": 1}), 'solver_args {} -> {"eps": 1}'),
+    ],
+)
+def test_changed_settings_are_named_and_refused(tmp_path, cell, difference):
+    recorded(tmp_path, {OSQP: "ok"})
+    with pytest.raises(InputError) as refusal:
+        opened(tmp_path, [cell])
+    assert difference in str(refusal.value)
+    assert store.read(tmp_path).experiments == {"run": [OSQP]}
+
+
+def test_a_changed_profile_is_refused(tmp_path):
+    recorded(tmp_path, {OSQP: "ok"}, profile="smoke")
+    with pytest.raises(InputError, match="profile smoke -> quick"):
+        opened(tmp_path, [SCS], experiment="other", profile="quick")
+
+
+def test_cells_without_figures_give_way_to_new_settings(tmp_path):
+    recorded(tmp_path, {OSQP: "timeout"}, [OSQP, SCS])
+    smaller = replace(OSQP, batch=1)
+    assert opened(tmp_path, [smaller]).pending == {smaller}
+    assert store.read(tmp_path).experiments == {"run": [smaller]}
+
+
+@pytest.mark.parametrize(
+    ("change", "difference"),
+    [
+        ({"cpu": "Z80"}, f"cpu {HERE['cpu']} -> Z80"),
+        ({"code": "edited"}, f"code {HERE['code']} -> edited (commit"),
+        (
+            {"packages": HERE["packages"] | {"scs": "9.9"}},
+            f"scs {HERE['packages']['scs']} -> 9.9.",
+        ),
+    ],
+)
+def test_a_changed_environment_is_named_and_refused(tmp_path, change, difference):
+    recorded(tmp_path, {OSQP: "ok"})
+    with pytest.raises(InputError) as refusal:
+        opened(tmp_path, [OSQP, SCS]).admit(HERE | change)
+    assert difference in str(refusal.value)
+
+
+def test_a_commit_that_changes_no_measuring_code_resumes(tmp_path):
+    recorded(tmp_path, {OSQP: "ok"})
+    ledger, later = opened(tmp_path, [OSQP, SCS]), HERE | {"commit": "docs only"}
+    ledger.admit(later)
+    assert ledger.claim([OSQP, SCS], environment.key(later)) == [SCS]
+
+
+def test_the_code_digest_follows_the_measuring_code_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr(environment, "ROOT", tmp_path)
+    digests = []
+    for name in ("diffapqp/layer.py", "reports/page.py", "diffapqp/notes.md", "generators/a.py"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("x = 1")
+        digests.append(environment.describe()["code"])
+    assert digests[0] == digests[1] == digests[2] != digests[3]
+
+
+def test_in_an_accepted_environment_a_begun_problem_starts_again(tmp_path):
+    recorded(tmp_path, {OSQP: "ok", OTHER_PROBLEM: "ok"})
+    elsewhere = HERE | {"cpu": "Z80"}
+    key = environment.key(elsewhere)
+    ledger = opened(tmp_path, [OSQP, SCS, OTHER_PROBLEM], accept_environment=True)
+    ledger.admit(elsewhere)
+    assert [ledger.claim(group, key) for group in ledger.groups()] == [[OSQP, SCS]]
+    with pytest.raises(InputError, match="1 other cells of qp-dense-random"):
+        opened(tmp_path, [SCS], accept_environment=True).claim([SCS], key)
+
+
+def test_cvxpylayers_goes_first_within_each_problem(tmp_path):
+    baseline = replace(SCS, method="cvxpylayers", mode=None)
+    groups = opened(tmp_path, [OTHER_PROBLEM, OSQP, baseline]).groups()
+    assert groups == [[OTHER_PROBLEM], [baseline, OSQP]]
+
+
+def test_a_figure_that_is_not_finite_is_stored_as_null(tmp_path):
+    outcome = Outcome("wrong", figures={"objective": [float("nan"), 1.0]})
+    opened(tmp_path, [OSQP]).record(OSQP, outcome, HERE)
+    assert store.read(tmp_path).rows[OSQP]["objective"] == [None, 1.0]
+
+
+def test_reasons_and_notes_lose_paths_and_the_host_but_not_their_arithmetic(tmp_path, monkeypatch):
+    monkeypatch.setattr("socket.gethostname", lambda: "node7.lab.example")
+    job = Job(OSQP, tmp_path / "out", {"a": tmp_path / "my data" / "load.csv"})
+    text = f"{tmp_path}/my data/load.csv and '/opt/lib/x.so' on node7, at 1/2 of q/h/b"
+    outcome = anonymous(Outcome("failed", text, {"notes": [text]}, text), job)
+    clean = "load.csv and 'x.so' on HOST, at 1/2 of q/h/b"
+    assert outcome == Outcome("failed", clean, {"notes": [clean]}, clean)

@@ -1,0 +1,154 @@
+import json
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from bench import cli, planning
+from reports import store
+
+SKIPPED = "run --problem qp-dense-random --solver clarabel --mode ws up"
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGHUP)}
+
+    def call(line, *more):
+        monkeypatch.setattr(sys, "argv", ["diffapqp-bench", *line.split(), *map(str, more)])
+        code = cli.main()
+        return code, *capsys.readouterr()
+
+    yield call
+    for number, handler in handlers.items():
+        signal.signal(number, handler)
+
+
+def listed(output):
+    return [line.split("  size=")[0].split()[2:] for line in output.splitlines() if line[0] == " "]
+
+
+@pytest.mark.parametrize(
+    "modes", ["--mode cs WU", "--mode cs --mode wu", "--mode=cs wu", "--mode cs wu --mode cs"]
+)
+def test_an_option_takes_several_values_however_they_are_written(command, modes):
+    code, output, _ = command(f"run --problem QP-dense-random {modes} --solver OSQP --dry-run")
+    assert code == 0
+    assert listed(output) == [
+        ["qp-dense-random", "diffapqp", "osqp", mode, "direct", "objective"]
+        for mode in ("cs", "wu")
+    ]
+    assert not Path("results").exists()
+
+
+def test_a_baseline_is_not_repeated_for_settings_that_it_lacks(command):
+    _, output, _ = command(
+        "run --problem lp-dense-random --method cvxpylayers cvxpy --solver scs --mode cs wu "
+        "--backward full reduced --dry-run"
+    )
+    assert [words[1:] for words in listed(output)] == [
+        ["cvxpylayers", "scs", "default", "objective"],
+        ["cvxpy", "scs", "cs"],
+        ["cvxpy", "scs", "wu"],
+    ]
+
+
+def test_filters_narrow_an_experiment(command):
+    _, output, _ = command(
+        "reproduce --only forward-modes --problem lp-dense-random --solver scs clarabel "
+        "--mode cs ws --dry-run"
+    )
+    assert output.endswith("4 distinct cells: 0 done, 3 to run, 1 to skip.\n")
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("frobnicate", "frobnicate"),
+        ("run", "--problem"),
+        ("run --problem qp", "Unknown problem 'qp'"),
+        ("run --problem absent.mat", "absent.mat: no such file"),
+        ("run --problem ed --mode hot", "'hot' is not one of cs, ws, up, wu"),
+        ("run --problem ed --solver simplex", "Unknown solver 'simplex'"),
+        ("run --problem ed --batch 0", "--batch"),
+        ("run --problem ed --timeout nan", "--timeout"),
+        ("run --problem ed --max-memory -1", "--max-memory"),
+        ("run --problem ed --regularization -1", "--regularization"),
+        ("run --problem ed --cores 100000", "this machine has only"),
+        ("run --problem ed --load absent.csv", "absent.csv: no such file"),
+        ("run --problem ed --size 2,3,1", "--size applies to the random problems"),
+        ("run --problem qp-dense-random --hours 2", "--hours applies to ed and rd"),
+        ("run --problem qp-dense-random --size 2,3", "three whole numbers"),
+        ("run --problem a/p.mps b/p.mps", "both named p.mps"),
+        ("run --problem ed --out a/p.mps", "a/p.mps: File exists"),
+        ("reproduce --profile huge", "smoke, quick, paper"),
+        ("reproduce --only interfaces --problem ed", "No cell of interfaces matches --problem ed"),
+        ("train --setting closed-loop --days 0,1,1", "TRAIN must be at least 1"),
+        ("train --setting closed-loop --backward value", "needs --setting counterfactual"),
+        ("report absent", "absent holds no results"),
+        ("inspect absent.m", "absent.m"),
+    ],
+)
+def test_a_mistake_exits_2_with_one_line_that_names_it(command, line, cause):
+    for name in "ab":
+        Path(name).mkdir()
+        Path(name, "p.mps").write_text(name)
+    code, output, message = command(line)
+    assert (code, output, message.count("\n")) == (2, "", 1)
+    assert cause in message
+
+
+def test_unsupported_cells_are_rows_in_the_default_folder_and_resume(command):
+    assert command(SKIPPED)[0] == 0
+    rows = store.read("results/run").rows.values()
+    assert [(row["mode"], row["status"]) for row in rows] == [("ws", "skipped"), ("up", "skipped")]
+    assert all("one form of reuse" in row["reason"] for row in rows)
+    assert "3 distinct cells: 2 done, 1 to run" in command(f"{SKIPPED} cs --dry-run")[1]
+
+
+def test_the_stored_command_has_no_path_or_address():
+    typed = "run --problem /a/b/m.py:f c/d.mat --load=/x/l.csv --out /o --scheduler tcp://h:1"
+    assert planning.public_command([*typed.split(), "--batch", "2"]) == (
+        "diffapqp-bench run --problem m.py:f d.mat --load l.csv --out DIR --scheduler ADDRESS "
+        "--batch 2"
+    )
+
+
+def test_a_problems_name_is_not_read_as_markup(command):
+    Path("[red]x[b].py").touch()
+    _, output, _ = command("run --dry-run --problem", "[red]x[b].py:f")
+    assert "[red]x[b].py:f diffapqp" in output
+
+
+def test_inspect_prints_json(command):
+    facts = json.loads(command("inspect qp-sparse-random --size 20,30,10")[1])
+    assert (facts["variables"], facts["inequalities"], facts["equalities"]) == (20, 30, 10)
+    assert json.loads(command("inspect case30")[1])["buses"] == 30
+
+
+def test_list_says_why_a_solver_is_unavailable(command, monkeypatch):
+    monkeypatch.setitem(sys.modules, "moreau", None)
+    code, output, _ = command("list")
+    assert code == 0
+    assert "unavailable: moreau is not installed" in output
+    assert all(name in output for name in ("lp-sparse-conditioned", "cvxpylayers", "qpalm"))
+
+
+def imported_by(line, folder):
+    script = "import sys, bench.cli; bench.cli.main(); print(*sys.modules)"
+    command = [sys.executable, "-c", script, *line.split()]
+    done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=folder)
+    return set(done.stdout.splitlines()[-1].split())
+
+
+def test_help_imports_nothing_slow(tmp_path):
+    assert not imported_by("--help", tmp_path) & {"numpy", "pandas", "torch", "cvxpy", "rich"}
+
+
+def test_without_a_scheduler_dask_is_not_imported(tmp_path):
+    modules = imported_by(SKIPPED, tmp_path)
+    assert "bench.sweep.loop" in modules
+    assert not modules & {"dask", "distributed", "torch"}

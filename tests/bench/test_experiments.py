@@ -1,0 +1,63 @@
+import pytest
+
+from bench.experiments import EXPERIMENTS, PROFILES
+from bench.measuring.settings import reference_key, skip_reason
+
+PAPER = PROFILES["paper"]
+
+
+def supported(name):
+    """As the paper has them: Clarabel and Gurobi in two modes, and no `auto`."""
+    return [
+        cell
+        for cell in EXPERIMENTS[name](PAPER)
+        if cell.solver != "auto"
+        and not (cell.solver in ("clarabel", "gurobi") and cell.mode in ("ws", "up"))
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [
+        ("interfaces", 5 * 2 + 16),
+        ("forward-modes", 8 * 16),
+        ("end-to-end", (8 + 4) * (5 * 3 + 2)),
+        ("closed-loop", 19),
+        ("counterfactual", 18),
+        ("dispatch-gradients", 3 + 2),
+    ],
+)
+def test_an_experiment_has_the_papers_cells(name, count):
+    assert len(set(supported(name))) == count
+
+
+def test_the_paper_profile_has_the_papers_sizes():
+    assert {(c.size, c.batch, c.repeats) for c in supported("end-to-end")} == {
+        ((700, 1000, 400), 32, 3)
+    }
+    assert {(c.hours, c.days, c.n_epochs, c.batch) for c in supported("closed-loop")} == {
+        (24, (255, 54, 56), 5, 32)
+    }
+    assert {(c.batch, c.cores) for c in supported("interfaces")} == {(5, 1)}
+
+
+@pytest.mark.parametrize("profile", PROFILES.values(), ids=PROFILES)
+def test_methods_on_the_same_data_get_the_same_solver_settings(profile):
+    settings = {}
+    for declare in EXPERIMENTS.values():
+        for cell in declare(profile):
+            ours = (cell.solver_args, cell.cores)
+            assert settings.setdefault((reference_key(cell), cell.solver), ours) == ours
+            reason = skip_reason(cell)
+            assert reason is None or cell.mode in ("ws", "up") or "not installed" in reason
+
+
+def test_experiments_share_cells_rather_than_measure_them_twice():
+    cells = {name: set(declare(PAPER)) for name, declare in EXPERIMENTS.items()}
+    assert cells["dispatch-gradients"] <= cells["closed-loop"] | cells["counterfactual"]
+    assert {c for c in cells["end-to-end"] if not c.regularization_eps} <= cells["accuracy"]
+
+
+def test_the_fast_path_grows_the_horizon_and_the_batch_tenfold():
+    cells = [c for c in EXPERIMENTS["fast-path"](PAPER) if (c.problem, c.solver) == ("ed", "auto")]
+    assert {(c.hours, c.batch) for c in cells} == {(24, 32), (240, 32), (24, 320)}

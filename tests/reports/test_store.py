@@ -1,0 +1,54 @@
+import json
+from dataclasses import asdict
+
+import pytest
+
+from reports import store
+from reports.cell import Cell
+
+FIRST, SECOND = Cell("first", size=(2, 3, 1)), Cell("<b>é\u2028")
+
+
+def row(cell, status="ok"):
+    return {"format": 1, **asdict(cell), "status": status}
+
+
+def test_the_last_row_of_a_cell_counts(tmp_path):
+    store.write_plan(tmp_path, store.Results(experiments={"run": [FIRST, SECOND]}))
+    store.append(tmp_path, row(FIRST, "failed"))
+    store.append(tmp_path, row(FIRST))
+    results = store.read(tmp_path)
+    assert results.experiments == {"run": [FIRST, SECOND]}
+    assert {cell: kept["status"] for cell, kept in results.rows.items()} == {FIRST: "ok"}
+
+
+def test_a_write_cut_at_any_byte_loses_no_finished_row(tmp_path):
+    path, third = tmp_path / "results.jsonl", Cell("third")
+    whole, cut = (json.dumps(row(cell)).encode() for cell in (FIRST, SECOND))
+    for length in range(len(cut) + 1):
+        path.write_bytes(whole + b"\n" + cut[:length])
+        finished = [FIRST, SECOND] if length == len(cut) else [FIRST]
+        assert list(store.read(tmp_path).rows) == finished
+        if length % 20 == 0 or length == len(cut):
+            store.append(tmp_path, row(third))
+            assert list(store.read(tmp_path).rows) == [*finished, third]
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("results.jsonl", row(FIRST) | {"format": 2}, "format 2.*Upgrade"),
+        ("plan.json", {"format": 2}, "format 2.*Upgrade"),
+        ("results.jsonl", {"problem": "a"}, "line 1, has no valid 'format'"),
+        ("results.jsonl", row(FIRST, "fine"), "unknown status 'fine'"),
+        ("results.jsonl", row(FIRST) | {"size": 3}, "does not describe a cell"),
+        ("results.jsonl", row(FIRST) | {"setup_s": float("nan")}, "not valid JSON"),
+        ("results.jsonl", [], "not a JSON object"),
+        ("plan.json", {"format": 1, "experiments": []}, "damaged"),
+        ("other.json", {}, "holds no results"),
+    ],
+)
+def test_a_folder_that_cannot_be_read_gets_a_message(tmp_path, name, content, message):
+    (tmp_path / name).write_text(json.dumps(content) + "\n")
+    with pytest.raises(store.ResultsError, match=message):
+        store.read(tmp_path)
