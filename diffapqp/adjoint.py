@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
-from .apqp import APQP, Vectors, largest
+from .apqp import APQP, Vectors, diagonal, largest
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "lsqr": {"atol": 1e-6, "btol": 1e-6, "iter_lim": 5000},
@@ -52,7 +52,7 @@ def full_kkt(
     """Differentiate stationarity, the equalities and every row's complementarity."""
     P, A, G = apqp.P, apqp.A, apqp.G
     transposed = sp.block_array(
-        [[P, A.T, (sp.diags_array(lam) @ G).T], [A, None, None], [G, None, sp.diags_array(-slack)]],
+        [[P, A.T, (diagonal(lam) @ G).T], [A, None, None], [G, None, diagonal(-slack)]],
         format="csr",
     )
     solution, complaint = _solve(transposed, np.concatenate(seed), how, P.shape[0])
@@ -82,7 +82,7 @@ def _solve(system: sp.csr_array, rhs: np.ndarray, how: Adjoint, n: int) -> tuple
     else:
         # Dependent rows make the system singular: factorise a neighbour and refine.
         shift = np.where(np.arange(len(rhs)) < n, 1e-12, -1e-12)
-        factor, solution = sla.splu((system + sp.diags_array(shift)).tocsc()), np.zeros_like(rhs)
+        factor, solution = sla.splu((system + diagonal(shift)).tocsc()), np.zeros_like(rhs)
         for _ in range(5):
             solution += factor.solve(rhs - system @ solution)
         converged = largest(rhs - system @ solution) <= 1e-6 * largest(rhs)

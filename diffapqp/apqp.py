@@ -119,6 +119,11 @@ def row_norms(matrix: sp.csr_array) -> np.ndarray:
     return norms
 
 
+def diagonal(values: np.ndarray) -> sp.csr_array:
+    index = np.arange(len(values) + 1)
+    return sp.csr_array((values, index[:-1], index), shape=(len(values),) * 2, dtype=float)
+
+
 def compact(matrix: sp.sparray) -> Matrix:
     """Dense where a quarter of the entries are filled, since BLAS is then faster."""
     return matrix.toarray() if 4 * matrix.nnz >= np.prod(matrix.shape) else narrow(matrix)

@@ -29,8 +29,8 @@ class Layout:
 
 
 def canonicalise(problem: cp.Problem, regularization_eps: float) -> tuple[APQP, Layout]:
-    program, chain = culprits.compile_or_blame(problem)
-    n, m, p = program.x.size, program.constr_size, program.cone_dims.zero
+    program, chain, quadratics = culprits.compile_or_blame(problem)
+    m, p, constant = program.constr_size, program.cone_dims.zero, program.total_param_size
     renamed = chain.compose_var_id_map() | chain.compose_param_id_map()
 
     def locate(leaves: list[Any], starts: dict[int, int]) -> dict[str, np.ndarray]:
@@ -39,24 +39,40 @@ def canonicalise(problem: cp.Problem, regularization_eps: float) -> tuple[APQP, 
             for leaf in leaves
         }
 
-    variables = locate(problem.variables(), program.var_id_to_col)
+    # The stand-ins for quadratic terms give up their columns.
+    real = np.ones(program.x.size, bool)
+    for key, form in quadratics.items():
+        real[program.var_id_to_col[key] :][: form.size] = False
+    column, n = np.cumsum(real) - real, int(real.sum())
+    starts = {
+        key: column[start] for key, start in program.var_id_to_col.items() if start < len(real)
+    }
+    variables = locate(problem.variables(), starts)
     parameters = locate(problem.parameters(), program.param_id_to_col)
     rows = _rows(problem, program, chain.compose_constr_id_map())
     names = culprits.Names(problem, parameters, variables, rows)
 
-    # Each tensor maps (θ, 1) to a matrix flattened by columns: P, or the rows of Mx + v in a cone.
-    constant = program.total_param_size
-    i, j, source, value = _entries(program.P, n)
-    names.require_constant("P", i, j, source, source != constant)
-    P = sp.csr_array((value, (i, j)), shape=(n, n))
+    # Each tensor maps (θ, 1) to a matrix flattened by columns: [qᵀ c], and [M v] for Mx + v ≥ 0.
+    cost, P = sp.csr_array(program.q), sp.csr_array((n, n))
+    for key, form in quadratics.items():
+        first, start = program.var_id_to_col[key], starts[form.args[0].id]
+        weights = cost[first : first + form.size]
+        sources = [program.param_id_to_col[y.id] for y in form.P.parameters()]
+        for source in [
+            *sources,
+            *weights.indices[(weights.indices != constant) & (weights.data != 0)],
+        ]:
+            names.refuse(source, start)
+        P += _hessian(form, weights[:, [constant]].toarray().ravel(), start, n)
+    cost = cost[np.flatnonzero(np.append(real, True))]
     i, j, source, value = _entries(program.A, m)
-    in_matrix = j < n
-    names.require_constant("AG", i, j, source, in_matrix & (source != constant), equalities=p)
-    M = sp.csr_array((value[in_matrix], (i[in_matrix], j[in_matrix])), shape=(m, n))
+    in_matrix = j < len(real)
+    for k in np.flatnonzero(in_matrix & (source != constant)):
+        names.refuse(source[k], column[j[k]], i[k], equal=i[k] < p)
+    M = sp.csr_array((value[in_matrix], (i[in_matrix], column[j[in_matrix]])), shape=(m, n))
     i, source, value = i[~in_matrix], source[~in_matrix], value[~in_matrix]
     v = sp.csr_array((value, (i, source)), shape=(m, constant + 1))
 
-    cost = sp.csr_array(program.q)
     fixed = v[:, [constant]].toarray().ravel()
     keep = np.flatnonzero((np.arange(m) < p) | ~(fixed >= INFINITE))
     affine = sp.vstack([cost[:n], -v[:p], v[keep[p:]], cost[n:]], format="csr")
@@ -86,9 +102,21 @@ def canonicalise(problem: cp.Problem, regularization_eps: float) -> tuple[APQP, 
     return apqp, layout
 
 
-def _entries(tensor: sp.sparray | None, height: int) -> tuple[np.ndarray, ...]:
+def _hessian(form: Any, weights: np.ndarray, start: int, n: int) -> sp.csr_array:
+    """Of the weighted sum of a quadratic term's entries, whose variable starts at `start`."""
+    scale = np.zeros(form.args[0].size)
+    if form.block_indices is None:
+        scale[:] = weights
+    else:
+        scale[np.array(form.block_indices)] = weights[:, None]
+    block = sp.coo_array(form.P.value if sp.issparse(form.P.value) else np.atleast_2d(form.P.value))
+    place = (block.row + start, block.col + start)
+    return sp.csr_array((2 * scale[block.row] * block.data, place), shape=(n, n))
+
+
+def _entries(tensor: sp.sparray, height: int) -> tuple[np.ndarray, ...]:
     """Row, column, parameter index and value of each non-zero."""
-    coo = sp.coo_array((1, 1) if tensor is None else tensor)
+    coo = sp.coo_array(tensor)
     used = coo.data != 0
     column, row = np.divmod(coo.row[used], max(height, 1))
     return row, column, coo.col[used], coo.data[used]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import cvxpy as cp
 import numpy as np
@@ -12,19 +12,19 @@ import qdldl
 import scipy.sparse as sp
 
 from .apqp import csc, largest
+from .compiler import Compiled, compile_problem
 from .errors import NotAPQPError
 
 _RULE = "A parameter may shift the linear cost or a right-hand side, and nothing else."
 
 
-def compile_or_blame(problem: cp.Problem) -> tuple[Any, Any]:
-    """CVXPY's parametrised program, and the chain of reductions that made it."""
+def compile_or_blame(problem: cp.Problem) -> Compiled:
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"expected a cvxpy.Problem, not {type(problem).__name__}")
     _require_plain_leaves(problem)
     try:
-        return _compile(problem.objective, problem.constraints)
-    except _REFUSALS as error:
+        return compile_problem(problem.objective, problem.constraints)
+    except (cp.error.DCPError, cp.error.DPPError, cp.error.SolverError) as error:
         parts = [("the objective", problem.objective, [])]
         parts += [
             (f"constraint {i}", cp.Minimize(0), [c]) for i, c in enumerate(problem.constraints)
@@ -34,24 +34,13 @@ def compile_or_blame(problem: cp.Problem) -> tuple[Any, Any]:
         raise NotAPQPError(f"CVXPY cannot write this problem as a QP: {error}") from error
 
 
-_REFUSALS = (cp.error.DCPError, cp.error.DPPError, cp.error.SolverError)
-
-
-def _compile(objective: Any, constraints: list[Any]) -> tuple[Any, Any]:
-    # A fresh problem leaves the user's cache alone. COO keeps memory linear in the parameters.
-    data, chain, _ = cp.Problem(objective, constraints).get_problem_data(
-        cp.OSQP, enforce_dpp=True, canon_backend="COO"
-    )
-    return data["param_prob"], chain
-
-
 def _blame(where: str, objective: Any, constraints: list[Any]) -> None:
     part = constraints[0] if constraints else objective
     text = str(part)
     where = f"{where} ({text if len(text) <= 120 else text[:117] + '...'})"
     try:
         # The extra variable keeps CVXPY from treating a part without any as a constant.
-        _compile(objective, [*constraints, cp.Variable() >= 0])
+        compile_problem(objective, [*constraints, cp.Variable() >= 0])
     except cp.error.DCPError:
         raise NotAPQPError(f"{where} is not convex by CVXPY's rules (DCP).") from None
     except cp.error.DPPError:
@@ -101,29 +90,21 @@ class Names:
     variables: dict[str, np.ndarray]
     rows: dict[int, np.ndarray]
 
-    def require_constant(
-        self,
-        matrix: str,
-        row: np.ndarray,
-        column: np.ndarray,
-        source: np.ndarray,
-        varying: np.ndarray,
-        equalities: int = 0,
-    ) -> None:
-        """Refuse the first entry of P, or of A over G, that a parameter reaches."""
-        if not varying.any():
-            return
-        first = varying.argmax()
-        variable = _owner(self.variables, column[first])
+    def refuse(
+        self, source: int, column: int, row: int | None = None, equal: bool = False
+    ) -> NoReturn:
+        """Entry `source` of θ reaches a column of a constraint's `row`, or else of P."""
+        variable = _owner(self.variables, column)
         what = "an expression" if variable is None else f"variable {variable!r}"
-        where = "the objective's quadratic part"
-        if matrix != "P":
-            matrix = "A" if row[first] < equalities else "G"
-            places = {i: self.rows[c.id] for i, c in enumerate(self.problem.constraints)}
-            place = _owner(places, row[first])
+        where, matrix = "the objective's quadratic part", "P"
+        if row is not None:
+            place = _owner(
+                {i: self.rows[c.id] for i, c in enumerate(self.problem.constraints)}, row
+            )
             where = "the argument of an atom" if place is None else f"constraint {place}"
+            matrix = "A" if equal else "G"
         raise NotAPQPError(
-            f"parameter {_owner(self.parameters, source[first])!r} multiplies {what} in {where}, "
+            f"parameter {_owner(self.parameters, source)!r} multiplies {what} in {where}, "
             f"so the matrix {matrix} would not be constant. {_RULE}"
         )
 

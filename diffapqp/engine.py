@@ -12,6 +12,7 @@ from .adjoint import Adjoint
 from .apqp import APQP, Restart, Vectors
 from .errors import ConvergenceWarning
 from .pool import Pool
+from .solvers import backend_class
 from .worker import Answer, Request
 
 WARM_START_BYTES = 512 * 2**20
@@ -55,7 +56,8 @@ class Engine:
         starts = [self.store.starts.get(key) for key in keys] or [None] * len(theta)
         jobs = [(request, *job) for job in zip(theta, starts, strict=True)]
         auto = request.solver == "auto"
-        answers = self.pool.map("solve", jobs, reduced=auto, processes=auto)
+        with backend_class(request.solver).interruptible():
+            answers = self.pool.map("solve", jobs, reduced=auto, processes=auto)
         for key, answer in zip(keys, answers, strict=False):
             if answer.restart is not None:
                 self.store.put(key, answer.restart)

@@ -7,7 +7,6 @@ PIQP holds the GIL, so it takes processes once a batch is large enough to pay fo
 from __future__ import annotations
 
 import os
-import signal
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -109,10 +108,6 @@ class Pool:
             return list(self._threads.map(run, self._workers, shares))
         finally:
             stop.set()
-            # Overlapping OSQP and SCS solves restore each other's Ctrl-C handler, not Python's.
-            handler = signal.getsignal(signal.SIGINT)
-            if handler is not None and threading.current_thread() is threading.main_thread():
-                signal.signal(signal.SIGINT, handler)
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:

@@ -9,7 +9,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..apqp import Matrix, narrow, row_norms
+from ..apqp import Matrix, diagonal, narrow, row_norms
 
 LARGEST_BLOCK = 1500  # equalities; a block's inverse is dense
 
@@ -39,7 +39,7 @@ def substitution(A: sp.csr_array, costless: np.ndarray, unbounded: np.ndarray) -
     block_rows, block_columns, inverse = _blocks(A[other_rows][:, others], unbounded[others])
     block_rows, block_columns = other_rows[block_rows], others[block_columns]
     # A singleton's row may hold block variables, but no block's row holds a singleton.
-    first = sp.diags_array(1 / pivots)
+    first = diagonal(1 / pivots)
     inverse = sp.block_array(
         [[first, -first @ A[rows][:, block_columns] @ inverse], [None, inverse]]
     )

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from ..apqp import APQP, Matrix, Vectors, compact, largest, narrow, row_norms
+from ..apqp import APQP, Matrix, Vectors, compact, diagonal, largest, narrow, row_norms
 from .elimination import null_space, substitution
 from .form import Form, Sample
 from .kkt import factorise
@@ -85,9 +85,9 @@ def reduce(apqp: APQP, dense: bool | None = None) -> Reduction:
     if dense is None:
         filled = P.nnz + A.nnz + G.nnz > 0.03 * n * (n + A.shape[0] + G.shape[0])
         dense = n <= LARGEST_DENSE and filled and bounded.mean() < 0.5
-    D = sp.diags_array(_column_scales(P, sp.vstack([A, G[counts > 1]], format="csr")))
+    D = diagonal(_column_scales(P, sp.vstack([A, G[counts > 1]], format="csr")))
     norms = row_norms(narrow(A @ D))
-    E = sp.diags_array(1 / np.where(norms > 0, norms, 1))
+    E = diagonal(1 / np.where(norms > 0, norms, 1))
     if dense:
         T, S, kept = null_space(E @ A @ D)
     else:
@@ -112,7 +112,7 @@ def reduce(apqp: APQP, dense: bool | None = None) -> Reduction:
 def _column_scales(P: sp.csr_array, rows: sp.csr_array) -> np.ndarray:
     """Ruiz's equilibration of the KKT matrix, in powers of two so that it adds no rounding."""
     n, norms = P.shape[0], row_norms(rows)
-    rows = sp.diags_array(1 / np.where(norms > 0, norms, 1)) @ rows
+    rows = diagonal(1 / np.where(norms > 0, norms, 1)) @ rows
     kkt = sp.block_array([[P / (largest(P.data) or 1), rows.T], [rows, None]], format="csr")
     scales = np.ones(kkt.shape[0])
     for _ in range(10):
@@ -128,7 +128,7 @@ def _column_scales(P: sp.csr_array, rows: sp.csr_array) -> np.ndarray:
 def _rows_on_z(rows: sp.csr_array, T: Matrix) -> sp.csr_array:
     """The product, less the entries that are only what rounding left of a cancellation."""
     product = narrow(rows @ T if sp.issparse(T) else compact(rows) @ T)
-    noise = 1e-13 * (abs(rows) @ np.maximum(row_norms(narrow(T)), 0))
+    noise = 1e-13 * (abs(rows) @ row_norms(narrow(T)))
     product.data[np.abs(product.data) <= np.repeat(noise, np.diff(product.indptr))] = 0
     product.eliminate_zeros()
     return product

@@ -58,7 +58,8 @@ def _near(value: np.ndarray, sample: Sample) -> np.ndarray:
 
 
 def _firm(form: Form, sample: Sample, point: Point) -> np.ndarray:
-    """The side of each variable whose bound bears at least half of its marginal cost."""
+    """The side of each variable whose bound is worth more than a free one's typical margin."""
     k = len(point.z)
-    pressed = np.abs(point.y[:k]) > 0.5 * np.abs(sample.g + form.H @ point.z)
+    margins = np.abs(sample.g + form.H @ point.z)[point.side[:k] == 0]
+    pressed = np.abs(point.y[:k]) > (np.median(margins) if len(margins) else np.inf)
     return np.where(sample.lower[:k] == sample.upper[:k], 1, point.side[:k] * pressed)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +22,11 @@ class Backend:
         self, apqp: APQP, name: str, options: dict[str, Any], reduction: Reduction | None = None
     ) -> None:
         self.apqp, self.name, self.options, self.reduction = apqp, name, options, reduction
+
+    @staticmethod
+    def interruptible() -> AbstractContextManager[None]:
+        """Wraps a whole batch, for a solver that would otherwise swallow Ctrl-C."""
+        return nullcontext()
 
     def solve(self, data: Vectors, start: Restart | None) -> Solution:
         raise NotImplementedError

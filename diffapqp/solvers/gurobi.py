@@ -11,6 +11,10 @@ from ..errors import SolverUnavailableError
 from .base import Backend
 
 _DEFAULTS = {"Threads": 1}
+_LICENCE = {
+    GRB.Error.SIZE_LIMIT_EXCEEDED: "the problem is too large for this Gurobi licence",
+    GRB.Error.NO_LICENSE: "Gurobi has no valid licence here",
+}
 _STATUS = {
     GRB.OPTIMAL: "optimal",
     GRB.SUBOPTIMAL: "inaccurate",
@@ -32,8 +36,8 @@ class Adapter(Backend):
             with gp.Model(env=self._env) as model:
                 return self._optimise(model, data, start)
         except gp.GurobiError as error:
-            if error.errno in (GRB.Error.SIZE_LIMIT_EXCEEDED, GRB.Error.NO_LICENSE):
-                raise SolverUnavailableError(f"Gurobi's licence: {error}") from error
+            if error.errno in _LICENCE:
+                raise SolverUnavailableError(_LICENCE[error.errno]) from error
             raise
 
     def _optimise(self, model: gp.Model, data: Vectors, start: Restart | None) -> Solution:

@@ -2,8 +2,15 @@
 
 from __future__ import annotations
 
+import ctypes
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import osqp
+import osqp.ext_builtin
 import scipy.sparse as sp
 
 from ..apqp import Restart, Solution, Vectors, csc
@@ -29,9 +36,33 @@ _STATUS = {
     _CODE.OSQP_TIME_LIMIT_REACHED: "iteration_limit",
 }
 
+# OSQP takes Ctrl-C over while it solves, and notes it in a flag that the next solve clears.
+_LIBRARY = ctypes.PyDLL(osqp.ext_builtin.__file__)
+_HAS_FLAG = hasattr(_LIBRARY, "osqp_is_interrupted")
+
+
+def _raise_if_interrupted() -> None:
+    if _HAS_FLAG and _LIBRARY.osqp_is_interrupted():
+        raise KeyboardInterrupt
+
 
 class Adapter(Backend):
     _solver: osqp.OSQP | None = None
+
+    @staticmethod
+    @contextmanager
+    def interruptible() -> Iterator[None]:
+        if _HAS_FLAG:  # clear an earlier interrupt
+            _LIBRARY.osqp_start_interrupt_listener()
+            _LIBRARY.osqp_end_interrupt_listener()
+        try:
+            yield
+        finally:
+            # Overlapping solves restore each other's handler, and not Python's.
+            handler = signal.getsignal(signal.SIGINT)
+            if handler is not None and threading.current_thread() is threading.main_thread():
+                signal.signal(signal.SIGINT, handler)
+        _raise_if_interrupted()
 
     def solve(self, data: Vectors, start: Restart | None) -> Solution:
         lower = np.concatenate([data.b, np.full(len(data.h), -np.inf)])
@@ -52,6 +83,7 @@ class Adapter(Backend):
         self._solver.update_settings(polishing=polishing, warm_starting=start is not None)
         if start is not None:
             self._solver.warm_start(*start)
+        _raise_if_interrupted()
         result = self._solver.solve(raise_error=False)
         if result.info.status_val == _CODE.OSQP_SIGINT:
             raise KeyboardInterrupt

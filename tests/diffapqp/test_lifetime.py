@@ -1,0 +1,121 @@
+"""The layer as a torch module, and its workers and stores."""
+
+import contextlib
+import copy
+import gc
+import pickle
+import signal
+import subprocess
+import sys
+import tracemalloc
+
+import psutil
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+from diffapqp import SolMapLayer, ValueFuncLayer, engine
+
+
+def test_float32_in_and_out(two_units, leaves):
+    params = leaves(torch.float32, d=(3, 9), u=4)
+    out = ValueFuncLayer(two_units())(params)
+    out.value.sum().backward()
+    tensors = (out.value, out.primal["g"], out.dual_eq, out.dual_ineq, params["d"].grad)
+    assert {tensor.dtype for tensor in tensors} == {torch.float32}
+    assert params["d"].grad.tolist() == [2, 10]
+    assert max(info.residual for info in out.info) < 1e-12
+
+
+@pytest.mark.parametrize("solver", ["auto", "OSQP"])
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x)), None])
+def test_interleaved_calls_on_copies(two_units, leaves, solver, clone):
+    problem = two_units()
+    layer = SolMapLayer(problem)
+    with torch.no_grad():
+        out = layer(leaves(d=(12, 12), u=4), [0, 1], solver=solver)
+        assert not out.primal["g"].requires_grad
+    layer = clone(layer) if clone else layer
+    calls = [leaves(d=(3, 9), u=4), leaves(d=(9, 3), u=4)]
+    outs = [layer(params, [0, 1], solver=solver) for params in calls]
+    layer.close()
+    for out in outs:
+        out.primal["g"][:, 0].mul_(3).sum().backward()
+    assert_allclose([params["d"].grad for params in calls], [(2, 0), (0, 2)], atol=1e-6)
+    assert_allclose(outs[0].dual(problem.constraints[0]).detach(), (-2, -10), atol=1e-3)
+
+
+def children():
+    return set(psutil.Process().children())
+
+
+def test_worker_processes_agree_recover_and_end(random_qp, leaves):
+    problem, values = random_qp(n=60, m=80, p=20, batch=7)
+
+    def run(layer):
+        params = leaves(**values)
+        x = layer(params, range(7)).primal["x"]
+        x.sum().backward()
+        return torch.cat([x.detach(), params["h"].grad], dim=1)
+
+    before = children()
+    expected = run(SolMapLayer(problem, max_n_cores=1))
+    assert children() == before
+    with SolMapLayer(problem, max_n_cores=2) as layer:
+        assert_allclose(run(layer), expected, atol=1e-9)
+        (worker,) = children() - before
+        worker.kill()
+        with pytest.raises(RuntimeError, match="worker process ended"):
+            run(layer)
+        assert_allclose(run(layer), expected, atol=1e-9)
+    assert children() == before
+    run(layer)
+    assert len(children() - before) == 1
+    del layer
+    gc.collect()
+    assert children() == before
+
+
+def test_memory_stays_flat_over_a_long_training(two_units, leaves, monkeypatch):
+    monkeypatch.setattr(engine, "WARM_START_BYTES", 50_000)
+    layer, params = SolMapLayer(two_units()), leaves(d=3, u=4)
+    for step in range(1000):
+        if step == 600:
+            tracemalloc.start()
+        if step == 800:
+            gc.collect()
+            settled = tracemalloc.get_traced_memory()[0]
+        layer(params, [step], solver="OSQP", reduced_kkt=True).primal["g"].sum().backward()
+    gc.collect()
+    kept = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert kept - settled < 80_000  # Python's own caches are still filling
+    assert [layer(params, [key], solver="OSQP").info[0].warm_started for key in (999, 0)] == [1, 0]
+
+
+@pytest.mark.parametrize("solver", ["auto", "OSQP", "SCS"])
+def test_ctrl_c_stops_a_training_loop(random_qp, solver):
+    script = (
+        "import pickle, sys, signal, diffapqp\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "layer, values = pickle.load(sys.stdin.buffer)\n"
+        "for step in range(10**6):\n"
+        f"    layer(values, solver={solver!r})\n"
+        "    if step == 5: print(flush=True)\n"
+    )
+    problem, values = random_qp(n=60, m=80, p=20, batch=8)
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as child:
+        try:
+            pickle.dump((SolMapLayer(problem, max_n_cores=2), values), child.stdin)
+            child.stdin.flush()
+            child.stdout.readline()
+            # OSQP and SCS can each miss a signal that comes in a solve's last microseconds.
+            for _ in range(10):
+                child.send_signal(signal.SIGINT)
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    child.wait(2)
+            assert child.poll() is not None
+            assert b"KeyboardInterrupt" in child.stderr.read()
+        finally:
+            child.kill()
