@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -194,6 +195,7 @@ def _same_tolerances(one: Record, other: Record) -> bool:
     return one.cell.solver != other.cell.solver or one.cell.solver_args == other.cell.solver_args
 
 
-def _size(record: Record) -> tuple[int, ...]:
+def _size(record: Record) -> tuple[float, ...]:
+    """Training with no stated days takes all of them."""
     cell = record.cell
-    return sum(cell.size or ()), cell.hours or 0, sum(cell.days or ())
+    return sum(cell.size or ()), cell.hours or 0, sum(cell.days or [math.inf])

@@ -17,6 +17,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure as Canvas
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
+from matplotlib.transforms import ScaledTranslation
 
 from reports.records import METHODS, Record, describe, group, solver_name, varying
 from reports.tables import about, plain
@@ -62,8 +63,11 @@ MARKERS = {
 }
 MODES = (None, "cs", "ws", "up", "wu")
 STYLE: Any = {
-    "font.size": 8,
-    "axes.titlesize": 8.5,
+    # Ships with Matplotlib, suits a paper, and embeds in half the time of the default font.
+    "font.family": "STIXGeneral",
+    "font.size": 9.5,
+    "text.hinting": "none",
+    "axes.titlesize": 10,
     # A fixed position spares Matplotlib a layout pass for each title.
     "axes.titley": 1.0,
     "axes.spines.top": False,
@@ -80,7 +84,7 @@ STYLE: Any = {
     "text.usetex": False,
 }
 # Inches.
-WIDTH, LABELS, ROW, LINE = 10.0, 2.45, 0.135, 0.125
+WIDTH, LABELS, ROW, LINE = 10.0, 2.45, 0.14, 0.18
 PANELS_ON_A_PAGE = 12
 
 
@@ -97,7 +101,7 @@ class Figure:
             warnings.filterwarnings("ignore", "Glyph .* missing from")
             sheet = Sheet(self)
             self.draw(sheet)
-            sheet.canvas.savefig(folder / f"{self.name}.png", dpi=130)
+            sheet.canvas.savefig(folder / f"{self.name}.png", dpi=140)
             sheet.canvas.savefig(folder / f"{self.name}.pdf", metadata={"CreationDate": None})
 
 
@@ -117,17 +121,17 @@ class Sheet:
         gap: float = 0.7,
     ) -> list[Axes]:
         """Panels in reading order: a row for each height."""
-        footer = textwrap.wrap(plain(f"{self.figure.caption} {describe(self.figure.records)}"), 178)
-        legend_columns = len(legend) if len(legend) <= 6 else 5
-        top = 0.45 + 0.18 * math.ceil(len(legend) / max(legend_columns, 1))
+        footer = textwrap.wrap(plain(f"{self.figure.caption} {describe(self.figure.records)}"), 195)
+        legend_columns = min(len(legend), 6)
+        top = 0.45 + 0.2 * math.ceil(len(legend) / max(legend_columns, 1))
         above, below = 0.38, 0.45
         total = top + sum(heights) + (above + below) * len(heights) + LINE * len(footer) + 0.12
         canvas = self.canvas
         canvas.set_size_inches(WIDTH, total)
         synthetic = any(record.synthetic for record in self.figure.records)
         heading = plain(self.figure.title) + " (synthetic data)" * synthetic
-        canvas.text(0.012, 1 - 0.1 / total, heading, size=12, va="top")
-        canvas.text(0.012, 0.08 / total, "\n".join(footer), size=7, color="#444444", va="bottom")
+        canvas.text(0.012, 1 - 0.1 / total, heading, size=13, va="top")
+        canvas.text(0.012, 0.08 / total, "\n".join(footer), size=8.5, color="#444444", va="bottom")
         if legend:
             anchor = (0.005, 1 - 0.28 / total)
             canvas.legend(
@@ -200,6 +204,8 @@ def dot_figures(
         shown = sheet.figure.records
         legend = method_keys(shown)
         legend += [key("forward pass alone", marker="o", mfc="white")] * split
+        if any(record.blurred(metric) for record in shown):
+            legend.append(key("below the resolution", marker="o", mfc="white"))
         metrics = ("total", "forward") if split else (metric,)
         figures = [v / unit for r in shown if r.ok for m in metrics for v in r.samples(m)]
         for ax, panel, rows in sheet.lined_panels(legend):
@@ -218,12 +224,9 @@ def dot_figures(
 def _dots(
     ax: Axes, panel: Sequence[Record], rows: dict[str, int], metric: str, unit: float, split: bool
 ) -> None:
-    drawn = []
+    drawn = [record for record in panel if record.ok and (record.value(metric) or 0) > 0]
     for record in panel:
-        hidden = metric == "peak_memory_bytes" and record.row.get("memory_below_resolution")
-        if record.ok and record.value(metric) and not hidden:
-            drawn.append(record)
-        else:
+        if record not in drawn:
             mark_status(ax, record, rows[record.label], "below resolution")
     y, colours = [rows[r.label] for r in drawn], [colour(r) for r in drawn]
     x = [(r.value(metric) or 0) / unit for r in drawn]
@@ -233,7 +236,8 @@ def _dots(
         ax.hlines(y, forward, x, colors=colours, linewidth=0.6, linestyle=":")
         ax.scatter(forward, y, s=13, facecolors="white", edgecolors=colours, lw=0.8, zorder=3)
     ax.hlines(y, low, high, colors=colours, linewidth=1.6)
-    ax.scatter(x, y, s=20, c=colours, lw=0, zorder=4, clip_on=False)
+    fills = ["white" if r.blurred(metric) else colour(r) for r in drawn]
+    ax.scatter(x, y, 15, facecolors=fills, edgecolors=colours, lw=0.8, zorder=4, clip_on=False)
 
 
 def pages(name: str, records: Sequence[Record]) -> Iterator[tuple[str, list[Record]]]:
@@ -271,9 +275,9 @@ def label_rows(ax: Axes, lines: Sequence[Record], visible: bool = True) -> dict[
     rows = {record.label: y for y, record in enumerate(lines)}
     for band in list(group(lines, lambda r: r.cell.solver).values())[1::2]:
         ax.axhspan(rows[band[0].label] - 0.5, rows[band[-1].label] + 0.5, color="#F3F3F3", zorder=0)
+    place = ax.get_yaxis_transform() + ScaledTranslation(-0.06, 0, ax.figure.dpi_scale_trans)
     for label, y in rows.items() if visible else ():
-        place = ax.get_yaxis_transform()
-        ax.text(-0.03, y, plain(label), ha="right", va="center", size=7.5, transform=place)
+        ax.text(0, y, plain(label), ha="right", va="center", size=9, transform=place)
     return rows
 
 
@@ -282,7 +286,7 @@ def mark_status(ax: Axes, record: Record, y: float, otherwise: str = "no figure"
     text = otherwise if record.ok else record.status.replace("_", " ")
     quiet = record.status in ("ok", "skipped", "missing")
     text, shade = (text, "#6B6B6B") if quiet else (f"× {text}", "black")
-    ax.text(0.02, y, text, size=6.5, color=shade, va="center", transform=ax.get_yaxis_transform())
+    ax.text(0.02, y, text, size=8, color=shade, va="center", transform=ax.get_yaxis_transform())
 
 
 def log_axis(axis: Axis, figures: Sequence[float]) -> None:
@@ -292,7 +296,7 @@ def log_axis(axis: Axis, figures: Sequence[float]) -> None:
     margin = max(0.06 * (high - low), 0.55 - (high - low) / 2, 0.1)
     low, high = low - margin, high + margin
     decades = range(math.floor(low), math.ceil(high) + 1)
-    steps = (1, 3) if high - low < 2.1 else (1,)
+    steps = (1, 2, 5) if high - low < 1.6 else (1, 3) if high - low < 2.4 else (1,)
     ticks = [s * 10.0**d for d in decades for s in steps if low <= d + math.log10(s) <= high]
     name = "x" if axis is axis.axes.xaxis else "y"
     axis.axes.set(**{f"{name}scale": "log", f"{name}lim": (10**low, 10**high)})

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+import textwrap
+from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
+from functools import partial
 from typing import Any
 
-from reports.drawing import Figure
+from reports.drawing import LABELS, Figure, Sheet, colour, key, log_axis, mark_status, title
 from reports.layers import PAPER_REFERENCES, time_figures
 from reports.listing import mebibytes
 from reports.paper import scaled_down
 from reports.ratios import ratio, usable
-from reports.records import Record, group
-from reports.tables import Table, show_range, table
+from reports.records import Record, group, varying
+from reports.tables import Table, about, plain, show, table
 
 __all__ = ["fast_path"]
 
@@ -33,13 +36,16 @@ Entry = tuple[Record, dict[str, Any]]
 def fast_path(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
     groups = list(group(records, lambda r: r.conditions).values())
     raced = [alike for alike in groups if any(r.cell.method == "cvxpylayers" for r in alike)]
-    yield from table(
-        f"{name}-speed",
-        "Speed-up of the default solver over its fastest accepted peer",
-        f"{TIMES} A peer that was left out could be faster than the one named. The floors are "
-        "this project's own, and hold for the paper's sizes.",
-        (entry for alike in raced for entry in _against_floors(alike)),
+    entries = [entry for alike in raced for entry in _against_floors(alike)]
+    heading = "Speed-up of the default solver over its fastest accepted peer"
+    caption = (
+        f"{TIMES} A peer that was left out could be faster than the fastest accepted one. The "
+        "floors are this project's own, for the paper's sizes."
     )
+    if entries:
+        shown = [auto for auto, _ in entries]
+        yield Figure(f"{name}-speed-up", heading, caption, shown, partial(_speed_ups, entries))
+    yield from table(f"{name}-speed", heading, caption, entries)
     yield from time_figures(name, [record for alike in raced for record in alike])
     yield from table(
         f"{name}-spellings",
@@ -65,13 +71,14 @@ def _against_floors(alike: Sequence[Record]) -> Iterator[Entry]:
     peers = group((record for record in alike if not _is_auto(record)), _peer_group)
     for kind in (CONIC, OTHERS):
         for auto in filter(_is_auto, alike):
-            row = {"against": kind} | _race(auto, peers.get(kind, []))
+            row: dict[str, Any] = {"against": kind} | _race(auto, peers.get(kind, []))
             floor, outcome = floors.get((kind, auto.cell.mode or "")), None
             if floor and row["speed-up"] is None:
                 outcome = "not measured"
             elif floor:
                 outcome = "met" if row["speed-up"] >= floor else "missed"
                 outcome += ", scaled down" * bool(scaled_down(auto, ("size", "hours", "grid")))
+                outcome += ", some peers unfinished" * _unfinished(row)
             left_out = row.pop("left out")
             yield auto, row | {"floor": floor, "outcome": outcome, "left out": left_out}
 
@@ -80,6 +87,7 @@ def _race(auto: Record, peers: Sequence[Record]) -> dict[str, Any]:
     accepted = [peer for peer in peers if usable(peer, "total")]
     best = min(accepted, key=lambda peer: peer.value("total") or 0, default=None)
     estimate = ratio([(best, auto)], "total") if best and usable(auto, "total") else None
+    low, high = (estimate and estimate.interval) or (None, None)
     absent = group((r for r in (auto, *peers) if not usable(r, "total")), lambda r: r.status)
     left_out = "; ".join(
         f"{status}: "
@@ -92,16 +100,52 @@ def _race(auto: Record, peers: Sequence[Record]) -> dict[str, Any]:
         "fastest peer": best.label if best else "none accepted",
         "peer (s)": best.value("total") if best else None,
         "speed-up": estimate.value if estimate else None,
-        "95% interval": show_range(estimate.interval if estimate else None),
+        "95% low": low,
+        "95% high": high,
         "left out": left_out or None,
     }
+
+
+def _speed_ups(entries: Sequence[Entry], sheet: Sheet) -> None:
+    names = varying(sheet.figure.records)
+    lines = list(dict.fromkeys(about(auto, names) for auto, _ in entries))
+    shade = colour(entries[0][0])
+    fills = {"cs": "white", "wu": shade}
+    legend = [key(f"{STARTS[mode]} start", shade, marker="o", mfc=f) for mode, f in fills.items()]
+    legend += [key("95% interval", shade, linestyle="-"), key("floor", marker="|", ms=8)]
+    legend += [key("* a peer is missing or hit a cap")] * any(_unfinished(r) for _, r in entries)
+    axes = sheet.grid([0.29 * len(lines) + 0.1], 2, legend, left=LABELS - 0.6, gap=0.3)
+    figures = [row[k] or 1 for _, row in entries for k in ("speed-up", "95% high", "floor")]
+    for ax, kind in zip(axes, (CONIC, OTHERS), strict=True):
+        title(ax, f"against {kind}", 2)
+        # The margin leaves room for the labels.
+        log_axis(ax.xaxis, [1, *figures, 3 * max(figures)])
+        ax.set(xlabel="speed-up (×)", ylim=(len(lines) - 0.5, -0.5))
+        labels = [textwrap.fill(plain(line), 26) * (ax is axes[0]) for line in lines]
+        ax.set_yticks(range(len(lines)), labels)
+        ax.grid(axis="x")
+        ax.axvline(1, color="#888888", lw=0.8)
+        for auto, row in (entry for entry in entries if entry[1]["against"] == kind):
+            y = lines.index(about(auto, names)) + (0.2 if auto.cell.mode == "wu" else -0.2)
+            gain, low, high = row["speed-up"], row["95% low"], row["95% high"]
+            if gain is None:
+                mark_status(ax, auto, y, "no accepted peer")
+                continue
+            ax.plot(row["floor"] or math.nan, y, "k|", ms=7)
+            ax.plot([low or gain, high or gain], [y, y], color=shade)
+            ax.plot(gain, y, "o", color=shade, mfc=fills.get(auto.cell.mode or "", shade))
+            ax.text(
+                high or gain, y, f"  {show(gain)}×{'*' * _unfinished(row)}", size=8, va="center"
+            )
 
 
 def _growth(records: Sequence[Record], setting: str) -> Iterator[Entry]:
     def rest(record: Record) -> tuple[Any, ...]:
         return record.task, record.label, *(s for s in record.settings if s[0] != setting)
 
-    amount: Callable[[Record], int] = lambda record: getattr(record.cell, setting) or 0  # noqa: E731
+    def amount(record: Record) -> int:
+        return getattr(record.cell, setting) or 0
+
     for series in group(filter(_is_auto, records), rest).values():
         base, *larger = sorted(series, key=amount)
         for record in larger:
@@ -123,6 +167,11 @@ def _growth(records: Sequence[Record], setting: str) -> Iterator[Entry]:
                     "memory (MiB)": mebibytes(record) if record.ok else None,
                 },
             )
+
+
+def _unfinished(row: dict[str, Any]) -> bool:
+    """Whether a peer lacks a time because it did not run to its end."""
+    return any(f"{s}:" in (row["left out"] or "") for s in ("missing", "timeout", "out_of_memory"))
 
 
 def _start(record: Record) -> str:

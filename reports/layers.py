@@ -167,7 +167,7 @@ def _cosines(sheet: Sheet) -> None:
                 if cosine < 0.99:
                     # Rounded down, so that the number agrees with its shade.
                     text = f"{np.floor(100 * cosine) / 100:.2f}"
-                    ax.text(x, y, text, size=6, ha="center", va="center", color="white")
+                    ax.text(x, y, text, size=7.5, ha="center", va="center", color="white")
         ax.add_collection(PolyCollection(boxes, facecolors=shades, lw=0), autolim=False)
 
 
@@ -213,4 +213,4 @@ def _errors(sheet: Sheet) -> None:
             f"{len(cells)} {'without an exact gradient' if status == 'ok' else status}"
             for status, cells in absent.items()
         )
-        ax.text(0.98, 0.02, text, size=6.5, ha="right", color="#555555", transform=ax.transAxes)
+        ax.text(0.98, 0.02, text, size=8, ha="right", color="#555555", transform=ax.transAxes)

@@ -74,7 +74,7 @@ def cells_table(name: str, records: Sequence[Record]) -> list[Table]:
                     "violation": record.worst("violation"),
                     "gradient error": record.worst("gradient_error"),
                     "memory note": "below resolution"
-                    if record.row.get("memory_below_resolution")
+                    if record.blurred("peak_memory_bytes")
                     else None,
                 },
             )

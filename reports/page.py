@@ -81,10 +81,19 @@ def write_report(folder: Path | str) -> Path:
     )
     out = Path(folder) / "report"
     out.mkdir(exist_ok=True)
+    _remove_earlier(out)
     for output in (claims_table(found), *[progress] * bool(experiments), *rejected, *outputs):
         output.save(out)
     store.write_atomically(out / "index.html", page.encode(errors="replace"))
     return out / "index.html"
+
+
+def _remove_earlier(out: Path) -> None:
+    """Delete what the last page linked to, so that no stale table stays. Other files are kept."""
+    if (out / "index.html").exists():
+        page = (out / "index.html").read_text("utf-8", "replace")
+        for name in re.findall(r'href="([a-z0-9-]+\.(?:png|pdf|csv|tex))"', page):
+            (out / name).unlink(missing_ok=True)
 
 
 def _section(name: str, records: Sequence[Record]) -> Section:

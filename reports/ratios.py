@@ -25,10 +25,8 @@ class Estimate:
 
 def usable(record: Record, metric: str) -> bool:
     """Whether a ratio may rest on this record: an accepted answer and a figure above resolution."""
-    if metric == "peak_memory_bytes" and record.row.get("memory_below_resolution"):
-        return False
     samples = record.samples(metric)
-    return record.ok and samples.size > 0 and bool((samples > 0).all())
+    return record.ok and not record.blurred(metric) and samples.size > 0 and samples.min() > 0
 
 
 def ratio(pairs: Sequence[tuple[Record, Record]], metric: str) -> Estimate:

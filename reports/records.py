@@ -123,6 +123,10 @@ class Record:
         samples = self.samples(metric)
         return float(samples.max()) if samples.size else None
 
+    def blurred(self, metric: str) -> bool:
+        """Whether the figure is below the resolution of its measurement."""
+        return metric == "peak_memory_bytes" and bool(self.row.get("memory_below_resolution"))
+
     def cosine(self, parameter: str, references: Iterable[str]) -> float | None:
         """The lowest mean cosine between one parameter's gradient and the given references."""
         means = (self.row.get("cosine") or {}).get(parameter) or {}
@@ -133,15 +137,16 @@ class Record:
     @cached_property
     def _metrics(self) -> dict[str, np.ndarray]:
         if self.cell.setting:
-            # The first epoch only evaluates the pre-trained forecaster.
+            # The first epoch only evaluates, and one that resumed a run could not start warm.
+            timed = [epoch for epoch in self.epochs[1:] if not epoch.get("warm_starts_lost")]
             parts = {
-                key: _array([epoch.get(key) for epoch in self.epochs[1:]])
+                key: _array([epoch.get(key) for epoch in timed])
                 for key in (*EPOCH_PARTS, "mean_cores")
             }
             return parts | {
                 "forward": parts["opt_forward_s"],
                 "backward": parts["opt_backward_s"],
-                "total": _array([sum(e.get(k) or 0 for k in EPOCH_PARTS) for e in self.epochs[1:]]),
+                "total": _array([sum(e.get(k) or 0 for k in EPOCH_PARTS) for e in timed]),
             }
         forward, backward, cpu = (
             _array(self.row.get(key) or []) for key in ("forward_s", "backward_s", "cpu_s")

@@ -11,7 +11,7 @@ from typing import Any
 
 from reports.records import Record, describe, varying
 
-__all__ = ["Table", "about", "markdown_text", "plain", "show", "show_range", "table"]
+__all__ = ["Precise", "Table", "about", "markdown_text", "plain", "show", "show_range", "table"]
 
 LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -27,6 +27,10 @@ LATEX = {
     "[": "{[}",
     "*": "{*}",
 }
+
+
+class Precise(float):
+    """A figure whose interest is in its later digits, such as a test loss."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ class Table:
     def save(self, folder: Path) -> None:
         columns = self.columns
         with open(folder / f"{self.name}.csv", "w", newline="", encoding="utf-8") as file:
-            lines = [columns, *([row.get(column) for column in columns] for row in self.rows)]
+            lines: list[list[Any]] = [columns, *([r.get(c) for c in columns] for r in self.rows)]
             csv.writer(file).writerows([_inert(value) for value in line] for line in lines)
         (folder / f"{self.name}.tex").write_text(self.latex(), encoding="utf-8")
 
@@ -109,6 +113,8 @@ def show(value: Any) -> str:
         return "" if value is None else plain(str(value))
     if 1000 <= abs(value) < 1e12:
         return f"{value:,.0f}"
+    if isinstance(value, Precise):
+        return f"{value:.6g}"
     return f"{value:.5f}" if 0.99 < value < 1 else f"{float(f'{value:.3g}'):g}"
 
 

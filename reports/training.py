@@ -28,7 +28,7 @@ from reports.drawing import (
 )
 from reports.listing import mebibytes
 from reports.records import Record, group, varying
-from reports.tables import Table, about, show, table
+from reports.tables import Precise, Table, about, show, table
 
 __all__ = ["gradient_tables", "own_training", "training"]
 
@@ -73,7 +73,7 @@ def training(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
     days = [record for record in chosen if record.row.get("dispatch_day")]
     for number, record in enumerate(days, start=1):
         page = f"{name}-dispatch-day" + f"-{number}" * (number > 1)
-        caption = f"One test day, {record.task} training with {record.label}."
+        caption = f"The first test day, {record.task} training with {record.label}."
         yield Figure(page, "Dispatch before and after fine-tuning", caption, [record], _day)
 
 
@@ -116,7 +116,7 @@ def _resources(record: Record) -> dict[str, Any]:
         "opt. forward (s)": record.value("forward"),
         "opt. backward (s)": record.value("backward"),
         "epoch (s)": record.value("total"),
-        f"test loss, {_unit(record)}": record.value("test_loss"),
+        f"test loss, {_unit(record)}": _precise(record.value("test_loss")),
     }
     return {"method": record.label, "status": record.status} | (figures if record.ok else {})
 
@@ -135,7 +135,7 @@ def _outcome(record: Record) -> Iterator[dict[str, Any]]:
         "days counted": row.get("days_counted"),
     }
     for quantity, value in figures.items():
-        yield {"method": record.label, "quantity": quantity, "value": value}
+        yield {"method": record.label, "quantity": quantity, "value": _precise(value)}
 
 
 def _epochs(sheet: Sheet) -> None:
@@ -180,7 +180,7 @@ def _split(ax: Axes, band: Sequence[Record]) -> None:
     longest = [record.samples("total").max() for record in drawn]
     ax.hlines(y, [record.samples("total").min() for record in drawn], longest, "black", lw=0.8)
     for line, total, end in zip(y, left, longest, strict=True):
-        ax.text(end, line, f" {show(float(total))}", size=6.5, va="center")
+        ax.text(end, line, f" {show(float(total))}", size=8, va="center")
     ax.set(xlim=(0, 1.22 * max(longest, default=1)), xlabel="time an epoch (s)")
 
 
@@ -206,6 +206,10 @@ def _day(sheet: Sheet) -> None:
         ax.grid()
     for ax in axes[len(names) :]:
         ax.remove()
+
+
+def _precise(value: Any) -> Any:
+    return Precise(value) if isinstance(value, float) else value
 
 
 def _unit(record: Record) -> str:

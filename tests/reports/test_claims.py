@@ -131,3 +131,10 @@ def test_training_claims_leave_out_the_first_epoch(judged, training_row, experim
 def test_training_on_other_days_makes_no_ratio(judged, training_row):
     found = judged("closed-loop", [training_row(), training_row(baseline=True, days=(4, 2, 2))])
     assert {finding.verdict for finding in found.values()} == {"not measured"}
+
+
+def test_an_epoch_that_lost_its_warm_starts_is_not_timed(judged, training_row):
+    resumed = training_row()
+    resumed["epochs"][2] |= {"opt_forward_s": 400.0, "warm_starts_lost": True}
+    found = judged("closed-loop", [resumed, training_row(forward=8.0, mode="cs")])
+    assert found["Closed-loop forward, WS against CS: SCS"].measured.value == pytest.approx(2)

@@ -43,7 +43,7 @@ def test_auto_meets_the_fastest_accepted_peer_of_each_kind(timed, tables):
         ("cold", "CvxpyLayers Clarabel", 50, "missed"),
         ("warm", "CvxpyLayers Clarabel", 100, "missed"),
         ("cold", "DiffAPQP OSQP UP reduced", None, None),
-        ("warm", "DiffAPQP OSQP UP reduced", 20, "met"),
+        ("warm", "DiffAPQP OSQP UP reduced", 20, "met, some peers unfinished"),
     ]
     assert [r["speed-up"] for r in speed] == pytest.approx([45, 90, 12.5, 25])
     assert speed[3]["left out"] == "wrong: CvxpyLayers Moreau; timeout: DiffAPQP QPALM WU reduced"

@@ -44,7 +44,7 @@ def test_every_output_is_written_and_linked(folder, row, training_row):
         f"end-to-end-{n}" for n in ("time", "cosine-similarity", "cpu", "cpu-work", "memory")
     ]
     figures += ["forward-modes-time", "accuracy-error-against-time-objective", "fast-path-time"]
-    figures += ["closed-loop-epochs", "closed-loop-dispatch-day"]
+    figures += ["closed-loop-epochs", "closed-loop-dispatch-day", "fast-path-speed-up"]
     tables = ["claims", "interfaces-time", "closed-loop-resources", "closed-loop-outcome"]
     tables += [
         "dispatch-gradients-first-batch",
@@ -75,6 +75,17 @@ def test_a_folder_without_one_accepted_row_says_what_is_missing(folder, row, tra
     assert "2 of 3 cells are missing" in page.read_text()
     assert len(read_csv(page.parent / "cells-missing.csv")) == 2
     assert read_csv(page.parent / "cells-failed.csv")[0]["reason"] == "over 5 s"
+
+
+def test_a_new_report_removes_stale_outputs_and_nothing_else(folder, row):
+    planned = {"interfaces": [row(status="missing")]}
+    out = write_report(folder(planned)).parent
+    assert (out / "cells-missing.csv").exists()
+    (out / "mine.csv").write_text("kept")
+    store.append(out.parent, row())
+    write_report(out.parent)
+    assert not (out / "cells-missing.csv").exists()
+    assert (out / "mine.csv").read_text() == "kept"
 
 
 def test_names_stay_text(folder, row):
