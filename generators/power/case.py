@@ -23,6 +23,7 @@ BUILT_IN = (
 )
 MAX_MIB = 64
 MAX_ROWS = 200_000
+INFINITE = 1e15
 
 # The columns that must hold a finite number. PMAX, PMIN and RATE_A may be infinite.
 _FINITE = {
@@ -115,8 +116,9 @@ def _parse(text: str) -> dict[str, Any]:
         cells = [row for row in cells if row]
         names = cells[0] if len(cells) == 1 else [row[0] for row in cells]
         tables["gen_name"] = ["".join(name).strip() for name in names]
-    if text.count("[") > text.count("]") or text.count("{") > text.count("}"):
-        raise InputError("a table is never closed: the file is truncated")
+    last = text.rpartition("mpc.")[2]
+    if re.match(r"\w+\s*=\s*[\[{]", last) and not re.search(r"[\]}]", last):
+        raise InputError("the last table is never closed: the file is truncated")
     return tables
 
 
@@ -163,7 +165,8 @@ def _table(name: str, body: str) -> np.ndarray:
                 f"row {index + 1} of mpc.{name} has {len(row)} values, but row 1 has {len(rows[0])}"
             )
         rows[index] = [_number(value, f"row {index + 1} of mpc.{name}") for value in row]
-    return np.array(rows, dtype=float).reshape(len(rows), len(rows[0]) if rows else 0)
+    table = np.array(rows, dtype=float).reshape(len(rows), len(rows[0]) if rows else 0)
+    return np.where(np.abs(table) >= INFINITE, np.copysign(np.inf, table), table)
 
 
 def _number(value: str | float, where: str) -> float:
@@ -179,7 +182,7 @@ def _case(name: str, tables: dict[str, Any], *, built_in: bool) -> Case:
     isolated = bus[:, BUS_TYPE] == NONE
     live = bus[~isolated, BUS_I]
     closed = (branch[:, BR_STATUS] > 0) & np.isin(branch[:, [F_BUS, T_BUS]], live).all(axis=1)
-    if (shorted := np.flatnonzero(closed & (branch[:, BR_X] == 0))).size:
+    if (shorted := np.flatnonzero(closed & (np.abs(branch[:, BR_X]) < 1 / INFINITE))).size:
         raise InputError(f"row {shorted[0] + 1} of mpc.branch has no reactance")
     if not closed.any():
         raise InputError("no branch is in service")

@@ -6,7 +6,7 @@ import numpy as np
 from pypower.idx_brch import RATE_A
 
 from generators.power.case import Case
-from generators.power.network import Network, build_network
+from generators.power.network import Network
 from generators.power.units import Units, build_units
 
 # Prices, as multiples of the grid's typical price.
@@ -50,9 +50,10 @@ class Grid:
         return self.units.dollars
 
 
-def build_grid(case: Case, sites: dict[str, Sites], replaced: np.ndarray, notes: list[str]) -> Grid:
+def build_grid(
+    case: Case, network: Network, sites: dict[str, Sites], replaced: np.ndarray, notes: list[str]
+) -> Grid:
     """`replaced` lists the rows of `case.gen` that have become solar or wind plants."""
-    network = build_network(case)
     units = build_units(case, np.setdiff1d(case.dispatchable, replaced), notes)
     if network.fixed_injection.any():
         count = np.count_nonzero(network.fixed_injection)

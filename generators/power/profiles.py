@@ -71,7 +71,7 @@ def _hourly(times: pd.Series, values: pd.DataFrame, notes: list[str]) -> pd.Data
 
     # Repeats are averaged first, so that they weigh no more than the hour's other readings.
     hourly = values.groupby(times).mean().resample("h").mean()
-    for day in {hour.normalize() for hour in hourly.index[hourly.index.dayofyear == 60]}:
+    for day in {hour.normalize() for hour in hourly.index[hourly.index.day_of_year == 60]}:
         before = slice(day - 24 * HOUR, day - HOUR)
         absent = day.is_leap_year and not (hours.dt.normalize() == day).any()
         if absent and len(hourly.loc[before]) == 24:

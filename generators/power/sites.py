@@ -14,7 +14,7 @@ from generators.power.grid import Sites
 PLANT_SHARE = 0.25  # The capacity of all solar plants, and of all wind plants, over the demand.
 
 _UNIT = re.compile(r"(?:^|[ _(\[])\(?([kmg])wh?[)\]]?$")
-_NUMBERED = re.compile(r"(bus|area|zone|region)?[ _-]?(\d{1,9})")
+_NUMBERED = re.compile(r"(bus|area|zone|region)? ?(\d{1,9})")
 _MEGAWATTS = {"k": 1e-3, "m": 1.0, "g": 1e3}
 
 Target = tuple[str, int]  # "plant" and a row of `case.gen`, or "bus" or "area" and its number.
@@ -94,7 +94,8 @@ def _over(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 
 def _key(name: str) -> str:
-    return _UNIT.sub("", name.casefold()).strip()
+    """A name without its unit, its letter case or its kind of separator."""
+    return re.sub(r"[\s_-]+", " ", _UNIT.sub("", name.casefold())).strip()
 
 
 def _megawatts(name: str, caption: str) -> float:
@@ -107,13 +108,13 @@ def _targets(case: Case, kind: str, names: list[str], peak: float) -> list[Targe
     known = {"bus": set(case.bus[:, BUS_I]), "area": set(case.bus[:, BUS_AREA])}
     plants: dict[str, list[int]] = {}
     for row, plant in enumerate(case.gen_names if kind != "load" else ()):
-        plants.setdefault(plant.casefold(), []).append(row)
+        plants.setdefault(_key(plant), []).append(row)
     bare = {int(key) for key in map(_key, names) if re.fullmatch(r"\d{1,9}", key)}
     # Many cases have both a bus 1 and an area 1.
     areas = bare == known["area"] or (bare <= known["area"] and not bare <= known["bus"])
 
     def target(name: str) -> Target | None:
-        if rows := plants.get(name.casefold()) or plants.get(_key(name)):
+        if rows := plants.get(_key(name)):
             if len(rows) > 1:
                 raise InputError(f"{case.name} has {len(rows)} units named {name!r}")
             return "plant", rows[0]

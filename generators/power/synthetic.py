@@ -60,7 +60,7 @@ def profile(
         return 1 / (1 + np.exp(-(speed - 8.5) / 1.5))
 
     hour = times.hour.to_numpy()[:, None]
-    workday = np.where(times.dayofweek < 5, 1, 0.35)[:, None]
+    workday = np.where(times.day_of_week < 5, 1, 0.35)[:, None]
     homes = 0.7 + 0.15 * _bump(hour, 7.5, 2) + 0.4 * _bump(hour, 19, 3.5)
     business = 0.7 + 0.45 * workday * _bump(hour, 13, 4.5)
     share = rng.uniform(0.3, 0.7, len(region))
@@ -73,7 +73,7 @@ def profile(
 def _weather(times: pd.DatetimeIndex, anomalies: np.ndarray) -> Weather:
     heat, cloudiness, eastward, northward = anomalies
     hour = times.hour.to_numpy()[:, None] + 0.5
-    season = 2 * np.pi * times.dayofyear.to_numpy()[:, None] / 365
+    season = 2 * np.pi * times.day_of_year.to_numpy()[:, None] / 365
     declination = -0.409 * np.cos(season + 0.17)
     sun = np.sin(LATITUDE) * np.sin(declination) + (
         np.cos(LATITUDE) * np.cos(declination) * np.cos(np.pi * (hour - 12.5) / 12)

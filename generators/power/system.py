@@ -14,6 +14,7 @@ from generators.instance import DispatchFiles, InputError
 from generators.power import synthetic
 from generators.power.case import Case, built_in_case, read_case
 from generators.power.grid import Grid, Sites, build_grid
+from generators.power.network import build_network
 from generators.power.profiles import Profile, read_profile
 from generators.power.sites import attach, default_buses, plant_rows, scaled
 
@@ -42,7 +43,7 @@ class System:
     @cached_property
     def features(self) -> np.ndarray:
         """Shaped (hours, buses, features). It is large and only training needs it."""
-        angles = 2 * np.pi * np.array([self.times.dayofweek / 7, self.times.hour / 24])
+        angles = 2 * np.pi * np.array([self.times.day_of_week / 7, self.times.hour / 24])
         calendar = [wave(angle)[:, None] for angle in angles for wave in (np.sin, np.cos)]
         count = len(calendar) + len(self.observations)
         shape = len(self.times), self.grid.network.ptdf.shape[1], count
@@ -75,6 +76,7 @@ class System:
 def load_system(files: DispatchFiles, seed: int) -> System:
     """The user's grid and profiles, with built-in ones for whatever is left out."""
     case = read_case(files.case) if files.case else built_in_case("case118")
+    network = build_network(case)
     paths = {kind: path for kind in (*KINDS, "weather") if (path := getattr(files, kind))}
     if list(paths) == ["weather"]:
         raise InputError("a weather file needs a load, solar or wind profile that it explains")
@@ -108,7 +110,7 @@ def load_system(files: DispatchFiles, seed: int) -> System:
     replaced = [each.replaces for each in sites.values()]
     if case.built_in and case.name == "case118":
         replaced += [plant_rows(case, "solar"), plant_rows(case, "wind")]
-    grid = build_grid(case, sites, np.concatenate(replaced), notes)
+    grid = build_grid(case, network, sites, np.concatenate(replaced), notes)
 
     observations: list[Observation] = []
     if not profiles:

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from dataclasses import dataclass
 from itertools import islice
 
@@ -16,7 +17,7 @@ MAX_CELLS = 20_000_000
 MAX_ROWS = 2_000_000
 TOP = 200  # The header must be among this many rows.
 
-_NUMBER = re.compile(r"[-+−(]?[.,]?\d[\d.,'’\s]*(e[-+]?\d+)?\)?", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,'\s]*(e[-+]?\d+)?", re.IGNORECASE)
 
 Row = tuple[int, list[str]]  # The line's number in the file, and its cells.
 
@@ -28,8 +29,17 @@ class Table:
     captions: dict[str, str]  # What stands between a name and its data, such as a unit.
 
 
+def tidy(cell: str) -> str:
+    """Plain digits and spaces, and a plain minus in front."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("’", "'")
+    if cell.endswith((")", "-")):
+        cell = re.sub(r"^\((\d.*)\)$|^(\d.*)-$", r"-\1\2", cell)
+    return cell
+
+
 def is_number(cell: str) -> bool:
-    return len(cell) < 100 and _NUMBER.fullmatch(cell) is not None
+    return len(cell) < 100 and _NUMBER.fullmatch(tidy(cell)) is not None
 
 
 def read_table(text: str, notes: list[str]) -> Table:
@@ -58,7 +68,7 @@ def read_table(text: str, notes: list[str]) -> Table:
             f"{len(rows):,} rows of {len(header):,} columns are above the limit of "
             f"{MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells"
         )
-    names = [name or f"column {index + 1}" for index, name in enumerate(header)]
+    names = [_name(cell) or f"column {index + 1}" for index, cell in enumerate(header)]
     folded = pd.Index([name.casefold() for name in names])
     if folded.has_duplicates:
         raise InputError(f"two columns are named {names[folded.duplicated().argmax()]!r}")
@@ -69,6 +79,13 @@ def read_table(text: str, notes: list[str]) -> Table:
         dtype=object,
     )
     return Table(_without_footer(frame, notes), delimiter, dict(zip(names, captions, strict=False)))
+
+
+def _name(cell: str) -> str:
+    """A spreadsheet formats a bus number in the header like the values below it: 101.00."""
+    if re.fullmatch(r"\d{1,9}([.,]0{1,2}|(\.\d+)?[eE]\+0\d)?", cell):
+        return f"{float(cell.replace(',', '.')):.12g}"
+    return unicodedata.normalize("NFC", cell)
 
 
 def _unindented(text: str) -> str:
@@ -89,15 +106,17 @@ def _delimiter(text: str) -> str:
 def _rows(text: str, delimiter: str) -> list[Row]:
     """The rows that hold anything, without their empty cells at the end."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    swallowed = re.compile(rf"\n[^\n]*\d ?{re.escape(delimiter)} ?-?\d")
     rows, line = [], 1
     try:
         for raw in reader:
             cells = [cell.strip().strip("'\u200b") for cell in raw]
             while cells and not cells[-1]:
                 cells.pop()
+            # A cell may hold a line break, but not a row of numbers.
+            if reader.line_num > line and any(swallowed.search(cell) for cell in cells):
+                raise csv.Error("a quote is never closed")
             if cells:
-                if rows and "\n" in cells[-1] and delimiter in cells[-1] and is_date(cells[0]):
-                    raise csv.Error("a quote is never closed")
                 rows.append((line, cells))
             line = reader.line_num + 1
     except csv.Error as error:
@@ -134,20 +153,21 @@ def _split(rows: list[Row]) -> tuple[list[str], list[str], list[Row]]:
 
 
 def _holds_data(cells: list[str]) -> bool:
-    if cells[0].startswith("#") or any(time_role(cell) for cell in cells[:8]):
+    if cells[0].startswith("#"):
         return False
     dates = sum(map(is_date, cells[:8] + cells[8:][-2:]))
     numbers = sum(is_number(cell) and not is_date(cell) for cell in cells[:8])
     if dates:
         return numbers > 0
     # A header may be bus numbers, but then it has a word or nothing above the times.
-    return is_number(cells[0]) and numbers > 1
+    return is_number(cells[0]) and numbers > 1 and not any(map(time_role, cells))
 
 
 def _without_footer(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Drop totals and remarks at the end. A bad row among the data is reported later."""
-    keys = [name for name in frame if is_date(frame[name].iloc[0])] or [frame.columns[0]]
-    times = frame[keys[0]].to_numpy()
+    keys = [name for name in frame if is_date(frame[name].iloc[0])]
+    keys += [name for name in frame if time_role(name) in ("year", "stamp")]
+    times = frame[(*keys, frame.columns[0])[0]].to_numpy()
     end = len(frame)
     while end > max(1, len(frame) - 50):
         cell = times[end - 1]

@@ -5,7 +5,6 @@ from datetime import date
 
 import numpy as np
 import pandas as pd
-from dateutil import parser
 
 from generators.instance import InputError
 
@@ -14,11 +13,12 @@ YEARS = range(1900, 2200)
 
 _ROLES = {
     "year": r"year|yr|yyyy",
-    "month": r"month|mo|mon",
+    "month": r"month|mo",
     "day": r"day|dy",
     "period": r"(settlement |trading )?(period|interval)",
     "hour": r"(hour|hr)( ?(ending|beginning|of day))?|he",
     "minute": r"minute|min",
+    "other": r"weekday|day of (the )?(week|year)|doy|week|dst( ?flag)?",
     "stamp": r"((local|utc|start|end) )?(date ?time|time ?stamp|date|time)( \w+)?",
 }
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
@@ -76,6 +76,11 @@ def read_times(cells: pd.DataFrame, notes: list[str]) -> tuple[pd.Series, pd.Tim
     clock = _clock(parts, text)
     if not clock.any() and ("period" in roles or "hour" in roles):
         return days + _time_of_day(roles, days, notes), None
+    if not clock.any() and len(days) > 1:
+        raise InputError(
+            f"line {days.index[0]} has a date but no time of day: a profile must be hourly or "
+            "finer, with the time in its timestamps or in a column named Period or Hour"
+        )
 
     times, offset = days + pd.to_timedelta(clock.round(), unit="s"), None
     if (zones := parts["zone"].fillna("")).any():
@@ -167,7 +172,7 @@ def _days(dates: pd.Series, notes: list[str]) -> pd.Series:
 def _day(text: str, order: str) -> date | None:
     try:
         if not (match := re.fullmatch(r"(\d+)\W(\d+)\W(\d+)", text)):
-            day = parser.parse(text).date()
+            day = pd.Timestamp(text).date()
         elif len(match[1]) == 4:
             day = date(*map(int, match.groups()))
         else:

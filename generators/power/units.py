@@ -10,6 +10,7 @@ from pypower.idx_gen import GEN_BUS, GEN_STATUS, PMAX, PMIN, RAMP_AGC
 from generators.instance import InputError
 from generators.power.case import Case
 
+MAX_UNITS = 5_000
 RAMP_SHARE = 0.25  # Of a unit's capacity per hour, where the case gives no rate.
 CURVATURE = 0.02  # A linear unit's marginal cost rises by this share of the typical price.
 
@@ -46,9 +47,13 @@ class Units:
 def build_units(case: Case, rows: np.ndarray, notes: list[str]) -> Units:
     """The units in these rows of `case.gen`. Each kind of change adds one note."""
     if case.gencost is None:
-        raise InputError(f"{case.name} has no mpc.gencost, and a dispatch needs costs")
+        raise InputError(
+            f"{case.name} has no mpc.gencost, which a dispatch needs: is it truncated?"
+        )
     if not rows.size:
         raise InputError(f"{case.name} has no dispatchable unit in service")
+    if rows.size > MAX_UNITS:
+        raise InputError(f"{case.name} has {rows.size:,} units, above the limit of {MAX_UNITS:,}")
     gen, base = case.gen[rows], case.base_mva
     unbounded = np.isinf(gen[:, PMAX])
     capacity = np.where(unbounded, 10 * case.demand.sum(), gen[:, PMAX])

@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 
 from generators.instance import InputError
-from generators.power.table import Table, is_number
-from generators.power.times import time_role
+from generators.power.table import Table, is_number, tidy
+from generators.power.times import is_date, time_role
 
 MISSING = {"", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "n/e", "nan", "null", "none", "\\n"}
 LARGEST = 1e12
 
-_TIDY = str.maketrans({"−": "-", "(": "-", ")": None, "’": "'", "\xa0": " ", "\u202f": " "})
 _COUNTER = r"column 1|unnamed: 0|index|id|#|no\.?|nr\.?|row"
 
 
@@ -20,7 +19,7 @@ def read_values(table: Table, notes: list[str]) -> pd.DataFrame:
     """The columns of numbers, with NaN for an empty cell."""
     names, ignored = [], []
     for name, column in table.cells.items():
-        if time_role(name) or _counts_rows(name, column):
+        if time_role(name) or is_date(column.iloc[0]) or _counts_rows(name, column):
             continue
         if any(map(_has_value, column)):
             names.append(name)
@@ -33,7 +32,7 @@ def read_values(table: Table, notes: list[str]) -> pd.DataFrame:
 
     cells = table.cells[names]
     codes, unique = pd.factorize(cells.to_numpy().ravel())
-    texts = [text.translate(_TIDY) for text in unique]
+    texts = [tidy(text) for text in unique]
 
     def where(index: int) -> str:
         row, column = divmod(int(np.argmax(codes == index)), len(names))
@@ -52,13 +51,13 @@ def read_values(table: Table, notes: list[str]) -> pd.DataFrame:
             notes.append(f"{where(doubtful)} is ambiguous: took {decimal!r} as the decimal mark")
     numbers = _numbers(texts, decimal or ".")
     if (bad := np.abs(numbers) > LARGEST).any():
-        raise InputError(f"{where(int(bad.argmax()))} is not a number of size at most {LARGEST:g}")
+        raise InputError(f"{where(int(bad.argmax()))} is not a number, or is too large")
     return pd.DataFrame(numbers[codes].reshape(cells.shape), cells.index, names)
 
 
 def _has_value(cell: str) -> bool:
     """A number, or a number with a unit, which must be refused and not passed over as text."""
-    return is_number(re.sub(r"^[$€£] ?| ?([kmg]?wh?|%|°?c|m/s)$", "", cell[:100].casefold()))
+    return is_number(re.sub(r"^[$€£] ?| ?([kmg]?wh?|%|°?c|m/s)$", "", tidy(cell[:100]).casefold()))
 
 
 def _counts_rows(name: str, column: pd.Series) -> bool:
