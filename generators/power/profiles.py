@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from generators.instance import InputError
-from generators.power.table import read_table
+from generators.power.table import MAX_CELLS, read_table
 from generators.power.text import read_text
 from generators.power.times import read_times, step
 from generators.power.values import read_values
@@ -58,6 +58,11 @@ def _hourly(times: pd.Series, values: pd.DataFrame, notes: list[str]) -> pd.Data
     times = times.sort_values(kind="stable")
     values = values.loc[times.index]
     _check_spacing(times, notes)
+    if (span := (times.iloc[-1] - times.iloc[0]) // HOUR) * values.shape[1] > MAX_CELLS:
+        raise InputError(
+            f"{span:,} hours of {values.shape[1]:,} columns are above the limit of "
+            f"{MAX_CELLS:,} cells"
+        )
     if (empty := values.isna()).any(axis=None):
         line = empty.any(axis=1).idxmax()
         notes.append(

@@ -196,6 +196,14 @@ def test_a_file_above_the_size_limit_is_refused(tmp_path):
         read_profile(tmp_path / "huge.csv")
 
 
+def test_a_small_file_that_spans_too_many_cells_is_refused(read):
+    hours = np.cumsum([1, 1, 25, 24] * 200)
+    rows = [f"{TIMES[0] + pd.Timedelta(hours=hour)},1" for hour in hours]
+    header = "time," + ",".join(f"c{index}" for index in range(2000))
+    with pytest.raises(InputError, match="hours of 2,000 columns are above the limit"):
+        read("\n".join([header, rows[0] + ",1" * 1999, *rows[1:]]))
+
+
 def test_damage_never_crashes_the_reader_or_moves_an_untouched_value(read):
     rng = np.random.default_rng(0)
     forms = [CLEAN, SAME["periods"], SAME["semicolons"], SAME["twelve hours"]]
