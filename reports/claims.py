@@ -106,8 +106,8 @@ def _finding(spec: Spec, records: Sequence[Record]) -> Finding:
     measured = _measure(spec, kind, used) if used else None
     verdict = judge(kind, measured, (paper[0], paper[-1]))
     notes = [spec.get("note", "")]
-    if measured and verdict == "reproduced" and "against" in spec and kind.tolerance:
-        notes.append("Within the factor, but no gain was seen." * (kind.scale(measured.value) <= 0))
+    if measured and verdict != "contradicted" and "against" in spec and kind.tolerance:
+        notes.append("No gain was seen." * (kind.scale(measured.value) <= 0))
     if spec["kind"] == "cosine" and (
         exact := [c for (r,) in used for c in _cosines(spec, r, True)]
     ):

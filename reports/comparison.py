@@ -30,6 +30,7 @@ BORROWED = 4
 MEMORY_FACTOR, MEMORY_BYTES = 1.25, 16 * MIB
 ERROR_FACTOR, ERROR_FLOOR = 3.0, 1e-6
 TEST_LOSS_FACTOR = 1.01
+NOISY = "slower, but within the noise"
 
 Pair = tuple[Record, Record]
 
@@ -133,6 +134,8 @@ def compare(
     ] * bool(len(timed) - len(unsure))
     if unsure:
         notes.append(f"Too few repeats for a verdict on time in {len(unsure)} cells.")
+    if noisy := sum(change.remark == NOISY and not change.regressions for change in changes):
+        notes.append(f"{noisy} cells look slower, but need more repeats to tell that from noise.")
     if added:
         notes.append(f"{sum(map(len, added.values()))} cells are only in the new run.")
     return Comparison(changes, messages, notes)
@@ -172,7 +175,7 @@ def _change(pair: Pair, names: Sequence[str], time: Estimate | None, limit: floa
         low, high = time.interval
         regressions += ["time"] * (low > limit)
         remark = "faster" if high < 1 / limit else "no regression"
-        remark = "slower, but within the noise" if time.value > limit else remark
+        remark = NOISY if time.value > limit else remark
     memory = None
     if all(usable(record, "peak_memory_bytes") for record in pair):
         memory = new.row["peak_memory_bytes"] / old.row["peak_memory_bytes"]

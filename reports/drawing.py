@@ -121,7 +121,7 @@ class Sheet:
         gap: float = 0.7,
     ) -> list[Axes]:
         """Panels in reading order: a row for each height."""
-        footer = textwrap.wrap(plain(f"{self.figure.caption} {describe(self.figure.records)}"), 195)
+        footer = textwrap.wrap(plain(f"{self.figure.caption} {describe(self.figure.records)}"), 170)
         legend_columns = min(len(legend), 6)
         top = 0.45 + 0.2 * math.ceil(len(legend) / max(legend_columns, 1))
         above, below = 0.38, 0.45

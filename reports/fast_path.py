@@ -35,7 +35,7 @@ Entry = tuple[Record, dict[str, Any]]
 
 def fast_path(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
     groups = list(group(records, lambda r: r.conditions).values())
-    raced = [alike for alike in groups if any(r.cell.method == "cvxpylayers" for r in alike)]
+    raced = [alike for alike in groups if not all(_is_auto(r) or _is_yardstick(r) for r in alike)]
     entries = [entry for alike in raced for entry in _against_floors(alike)]
     heading = "Speed-up of the default solver over its fastest accepted peer"
     caption = (
@@ -61,7 +61,8 @@ def fast_path(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
     yield from table(
         f"{name}-growth",
         "Growth with the horizon and the batch",
-        f"{TIMES} Growth is linear where time and memory grow as much as the setting.",
+        f"{TIMES} Growth is linear where time and memory grow as much as the setting. "
+        "Memory has no ratio where either figure is below the resolution.",
         (entry for setting in ("hours", "batch") for entry in _growth(records, setting)),
     )
 

@@ -63,7 +63,7 @@ def interfaces(name: str, records: Sequence[Record]) -> Iterator[Table]:
             figures = {}
             if record.ok and times.size:
                 figures = {
-                    "time a sample (s)": float(np.median(times)),
+                    "time per sample (s)": float(np.median(times)),
                     "fastest (s)": float(times.min()),
                     "slowest (s)": float(times.max()),
                     "iterations": record.value("iterations"),

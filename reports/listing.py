@@ -10,7 +10,7 @@ import pandas as pd
 
 from reports.records import Record, load, varying
 from reports.store import STATUSES, Results
-from reports.tables import Table, about, plain, show, table
+from reports.tables import Table, about, plain, precise, show, table
 
 __all__ = ["MIB", "cells_table", "counts", "mebibytes", "rejected_tables", "summary"]
 
@@ -32,7 +32,7 @@ def summary(results: Results) -> pd.DataFrame:
             "backward (s)": record.value("backward"),
             "memory (MiB)": mebibytes(record),
             "gradient error": record.worst("gradient_error"),
-            "test loss": record.value("test_loss"),
+            "test loss": precise(record.value("test_loss")),
         }
         for record in records
     ]

@@ -78,7 +78,7 @@ class Record:
         """What two records must share before they enter one mean or one ratio."""
         cell = self.cell
         values = {
-            "loss": cell.loss if cell.backward else "none",
+            "loss": cell.loss if cell.backward else "none (forward only)",
             "size": cell.size and "/".join(map(str, cell.size)),
             "hours": cell.hours,
             "days": cell.days and "/".join(map(str, cell.days)),
@@ -87,7 +87,7 @@ class Record:
             "batch": cell.batch,
             "cores": cell.cores,
             "seed": cell.seed,
-            "files": ", ".join(f"{role} {name}" for role, name in sorted(cell.inputs.items())),
+            "inputs": ", ".join(f"{role}={name}" for role, name in sorted(cell.inputs.items())),
             "machine": self.machine,
         }
         return tuple((name, str(v)) for name, v in values.items() if v is not None and v != "")

@@ -11,7 +11,7 @@ from typing import Any
 
 from reports.records import Record, describe, varying
 
-__all__ = ["Precise", "Table", "about", "markdown_text", "plain", "show", "show_range", "table"]
+__all__ = ["Table", "about", "markdown_text", "plain", "precise", "show", "show_range", "table"]
 
 LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -116,6 +116,10 @@ def show(value: Any) -> str:
     if isinstance(value, Precise):
         return f"{value:.6g}"
     return f"{value:.5f}" if 0.99 < value < 1 else f"{float(f'{value:.3g}'):g}"
+
+
+def precise(value: Any) -> Any:
+    return Precise(value) if isinstance(value, float) else value
 
 
 def show_range(ends: Iterable[float] | None) -> str | None:

@@ -28,7 +28,7 @@ from reports.drawing import (
 )
 from reports.listing import mebibytes
 from reports.records import Record, group, varying
-from reports.tables import Precise, Table, about, show, table
+from reports.tables import Table, about, precise, show, table
 
 __all__ = ["gradient_tables", "own_training", "training"]
 
@@ -37,8 +37,8 @@ UNITS = {"closed-loop": "$", "counterfactual": "($/1e6)²"}
 PARTS = {
     "opt_forward_s": ("optimisation, forward", None, 1.0),
     "opt_backward_s": ("optimisation, backward", None, 0.4),
-    "nn_forward_s": ("network, forward", "#F0E442", 1.0),
-    "nn_backward_s": ("network, backward", "#F0E442", 0.35),
+    "nn_forward_s": ("network, forward", "#222222", 1.0),
+    "nn_backward_s": ("network, backward", "#222222", 0.3),
     "validation_s": ("validation", "white", 1.0),
 }
 EPOCHS = "Times are means over the epochs after the first, which only evaluates."
@@ -46,7 +46,7 @@ REFERENCES = {"cvxpylayers": "CvxpyLayers Clarabel", "exact": "exact gradient"}
 
 
 def training(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
-    caption = f"{EPOCHS} Whiskers span those epochs."
+    caption = f"{EPOCHS} Whiskers span them. Optimisation is drawn in the method's colour."
     for page, shown in pages(f"{name}-epochs", records):
         yield Figure(page, "Epoch time and losses", caption, shown, _epochs)
     yield from table(
@@ -116,7 +116,7 @@ def _resources(record: Record) -> dict[str, Any]:
         "opt. forward (s)": record.value("forward"),
         "opt. backward (s)": record.value("backward"),
         "epoch (s)": record.value("total"),
-        f"test loss, {_unit(record)}": _precise(record.value("test_loss")),
+        f"test loss, {_unit(record)}": precise(record.value("test_loss")),
     }
     return {"method": record.label, "status": record.status} | (figures if record.ok else {})
 
@@ -135,7 +135,7 @@ def _outcome(record: Record) -> Iterator[dict[str, Any]]:
         "days counted": row.get("days_counted"),
     }
     for quantity, value in figures.items():
-        yield {"method": record.label, "quantity": quantity, "value": _precise(value)}
+        yield {"method": record.label, "quantity": quantity, "value": precise(value)}
 
 
 def _epochs(sheet: Sheet) -> None:
@@ -143,7 +143,7 @@ def _epochs(sheet: Sheet) -> None:
     bands = [ordered(alike) for alike in group(records, lambda r: r.conditions).values()]
     legend = method_keys(records) + solver_keys(records)
     legend += [
-        key(label, marker="s", ms=8, mew=0.4, mfc=to_rgba(fill or "#444444", alpha))
+        key(label, marker="s", ms=8, mew=0.4, mfc=to_rgba(fill or colour(bands[0][0]), alpha))
         for label, fill, alpha in PARTS.values()
     ]
     heights = [max(1.6, 1.25 * ROW * (len(band) + 1)) for band in bands]
@@ -181,7 +181,7 @@ def _split(ax: Axes, band: Sequence[Record]) -> None:
     ax.hlines(y, [record.samples("total").min() for record in drawn], longest, "black", lw=0.8)
     for line, total, end in zip(y, left, longest, strict=True):
         ax.text(end, line, f" {show(float(total))}", size=8, va="center")
-    ax.set(xlim=(0, 1.22 * max(longest, default=1)), xlabel="time an epoch (s)")
+    ax.set(xlim=(0, 1.22 * max(longest, default=1)), xlabel="time per epoch (s)")
 
 
 def _day(sheet: Sheet) -> None:
@@ -192,7 +192,7 @@ def _day(sheet: Sheet) -> None:
         "after": {"color": colour(record), "linestyle": "-", "marker": "o"},
     }
     legend = [key(f"{when} fine-tuning", **style) for when, style in styles.items()]
-    names = ["load", *day["before"]]
+    names = ["realised load", *day["before"]]
     axes = sheet.grid([1.4] * -(-len(names) // 3), 3, legend)
     axes[0].plot(day["hours"], day["load"], color="#666666", marker=".")
     for ax, name in zip(axes[1:], names[1:], strict=False):
@@ -201,15 +201,12 @@ def _day(sheet: Sheet) -> None:
             ax.plot(day["hours"], np.round(day[when][name], 2), ms=3, **style)
     for ax, name in zip(axes, names, strict=False):
         title(ax, name.replace("_", " "), 3)
-        ax.set(xlabel="hour", ylabel="MW")
+        low, high = ax.get_ylim()
+        ax.set(xlabel="hour", ylabel="MW", ylim=(low, max(high, low + 1)))
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         ax.grid()
     for ax in axes[len(names) :]:
         ax.remove()
-
-
-def _precise(value: Any) -> Any:
-    return Precise(value) if isinstance(value, float) else value
 
 
 def _unit(record: Record) -> str:

@@ -15,10 +15,10 @@ RULE = (
     "A ratio is contradicted if its 95% interval lies wholly on the other side of 1 from the "
     "paper's. Otherwise it is reproduced within a factor of 1.25 of the paper's figure or range, "
     "and stronger or weaker beyond that. A saving or a share is judged by the ratio behind it. "
-    "Without an interval, a ratio that is not reproduced is contradicted if it is itself on the "
-    "other side of 1. A cosine is reproduced within 0.01 (0.1 where the paper says “about”), and "
-    "contradicted on the other side of 0.9. A difference is reproduced within the paper's bound, "
-    "and contradicted above 1%. Failures are judged by whether there are any."
+    "Without an interval, a ratio is contradicted if it is past 1 by more than that factor. "
+    "A cosine is reproduced within 0.01 (0.1 where the paper says “about”), and contradicted if "
+    "it is past 0.9, away from the paper's, by more than that. A difference is reproduced within "
+    "the paper's bound, and contradicted above 1%. Failures are judged by whether there are any."
 )
 
 
@@ -64,6 +64,6 @@ def judge(kind: Kind, measured: Estimate | None, paper: tuple[float, float]) -> 
         return "contradicted"
     if least - tolerance <= ours <= most + tolerance:
         return "reproduced"
-    if ours < 0 and not measured.interval:
+    if ours < -tolerance and not measured.interval:
         return "contradicted"
     return "stronger" if ours > most else "weaker"

@@ -54,6 +54,12 @@ def test_noise_gains_and_a_new_commit_pass(compared, timed, changes):
     assert compared([timed()], [timed(**changes)], commit="b", code="b").exit_code == 0
 
 
+def test_a_slow_down_that_noise_could_explain_is_pointed_out(compared, timed):
+    result = compared([timed(noise=[1, 2, 4])], [timed(2, noise=[1, 2, 4])])
+    assert result.exit_code == 0
+    assert "need more repeats" in result.text()
+
+
 def test_one_cells_interval_is_students(compared, timed):
     old, new = [1.0, 1.1, 1.3], [2.0, 2.5, 2.1, 2.2]
     (change,) = compared([timed(noise=old)], [timed(noise=new)]).changes

@@ -15,7 +15,8 @@ from reports.verdicts import KINDS, judge
         ("speed-up", (4, 4), 3.19, (3.1, 3.3), "weaker"),
         ("speed-up", (4, 4), 0.9, (0.8, 1.01), "weaker"),
         ("speed-up", (4, 4), 0.9, (0.8, 0.99), "contradicted"),
-        ("speed-up", (4, 4), 0.9, None, "contradicted"),
+        ("speed-up", (4, 4), 0.9, None, "weaker"),
+        ("speed-up", (4, 4), 0.79, None, "contradicted"),
         # Near the paper's figure, yet clearly a slow-down where it reports a gain.
         ("speed-up", (1.04, 1.04), 0.95, (0.93, 0.97), "contradicted"),
         ("speed-up", (1.04, 1.04), 0.95, (0.9, 1.02), "reproduced"),
@@ -24,7 +25,7 @@ from reports.verdicts import KINDS, judge
         ("saving", (50, 50), 37, None, "weaker"),
         ("saving", (50, 50), 60, None, "reproduced"),
         ("saving", (50, 50), 61, None, "stronger"),
-        ("saving", (50, 50), -10, None, "contradicted"),
+        ("saving", (50, 50), -30, None, "contradicted"),
         ("saving", (72, 87), 89, None, "reproduced"),
         ("saving", (72, 87), 64, None, "weaker"),
         ("share", (40, 40), 31, (30, 32), "stronger"),
