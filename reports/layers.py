@@ -7,11 +7,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from matplotlib.collections import PolyCollection
 
+from reports.dots import dot_figures
 from reports.drawing import (
     Figure,
     Sheet,
     colour,
-    dot_figures,
     key,
     log_axis,
     mark_status,
