@@ -1,0 +1,1 @@
+"""The asv suite. asv imports every module here from the working tree, whichever commit it times."""

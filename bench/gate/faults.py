@@ -1,0 +1,97 @@
+"""Faults to plant in a copy of the layer's source. The layer itself has no switch for them.
+
+Each is text to append to one file. None of them changes what the layer reports of itself, so the
+gate has to catch it by its effect.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+__all__ = ["FAULTS", "Fault"]
+
+
+@dataclass(frozen=True)
+class Fault:
+    file: str
+    # The fault counts as caught only if a check on this figure fails.
+    shows_in: str
+    code: str
+
+
+_WRAP_BACKEND = """
+_sound_class = backend_class
+
+def backend_class(name):
+    sound = _sound_class(name)
+
+    class Faulty(sound):
+        def solve(self, data, start):
+            return {solve}
+
+    return Faulty
+"""
+
+_WRAP_FORWARD = """
+_sound_forward = _Layer.forward
+
+def _faulty_forward(self, *args, **kwargs):
+    started = perf_counter()
+    output = _sound_forward(self, *args, **kwargs)
+{then}
+    return output
+
+_Layer.forward = _faulty_forward
+"""
+
+_SPIN = """\
+    until = 2 * perf_counter() - started
+    while perf_counter() < until:
+        pass"""
+
+_BALLAST = """\
+    if not hasattr(self, "_ballast"):
+        now = _sizes()
+        peak, held = (now[name] - now["RssFile"] - self._level for name in ("VmHWM", "VmRSS"))
+        self._ballast = np.ones(max(2 * peak - held, 0) // 8)"""
+
+_NOTE_LEVEL = """
+def _sizes():
+    with open("/proc/self/status") as status:
+        rows = [line.split() for line in status if line.endswith("kB\\n")]
+    return {row[0][:-1]: int(row[1]) * 1024 for row in rows}
+
+_sound_init = _Layer.__init__
+
+def _faulty_init(self, *args, **kwargs):
+    level = _sizes()["RssAnon"]
+    _sound_init(self, *args, **kwargs)
+    self._level = level
+
+_Layer.__init__ = _faulty_init
+"""
+
+_ONE_CORE = """
+_sound_init = Pool.__init__
+Pool.__init__ = lambda self, apqp, cores: _sound_init(self, apqp, 1)
+"""
+
+_SCALE_GRADIENT = """
+_sound_differentiate = Engine.differentiate
+Engine.differentiate = lambda self, *args: 1.01 * _sound_differentiate(self, *args)
+"""
+
+_REBUILD = "sound(self.apqp, self.name, self.options, self.reduction).solve(data, start)"
+
+FAULTS = {
+    "warm-start-ignored": Fault(
+        "worker.py", "iterations", _WRAP_BACKEND.format(solve="super().solve(data, None)")
+    ),
+    "workspace-rebuilt": Fault("worker.py", "forward_ratio", _WRAP_BACKEND.format(solve=_REBUILD)),
+    "one-core": Fault("pool.py", "cores_busy", _ONE_CORE),
+    "gradient-off": Fault("engine.py", "gradient_error", _SCALE_GRADIENT),
+    "forward-doubled": Fault("layer.py", "forward_ratio", _WRAP_FORWARD.format(then=_SPIN)),
+    "memory-doubled": Fault(
+        "layer.py", "memory_mib", _NOTE_LEVEL + _WRAP_FORWARD.format(then=_BALLAST)
+    ),
+}
