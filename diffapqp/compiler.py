@@ -38,7 +38,8 @@ def compile_problem(objective: Any, constraints: list[Any]) -> Compiled:
 
 def _with_explicit_bounds(problem: cp.Problem) -> cp.Problem:
     """CVXPY's rules count a variable with a parameter in its bounds as itself parametric."""
-    plain, bounds = {}, []
+    plain: dict[int, Any] = {}
+    bounds: list[Any] = []
     for x in problem.variables():
         if x.parameters():
             attributes = x.attributes | {"bounds": None}

@@ -25,7 +25,7 @@ def compile_or_blame(problem: cp.Problem) -> Compiled:
     try:
         return compile_problem(problem.objective, problem.constraints)
     except (cp.error.DCPError, cp.error.DPPError, cp.error.SolverError) as error:
-        parts = [("the objective", problem.objective, [])]
+        parts: list[tuple[str, Any, list[Any]]] = [("the objective", problem.objective, [])]
         parts += [
             (f"constraint {i}", cp.Minimize(0), [c]) for i, c in enumerate(problem.constraints)
         ]

@@ -18,8 +18,8 @@ def interior(
     k = len(g)
     z, y = np.zeros(k), np.zeros(len(lower))
     # PIQP's tolerances are partly absolute, so the cost must be of ordinary size.
-    sizes = np.abs(g[g != 0])
-    weight = 1 / np.median(sizes) if len(sizes) else 1.0
+    sizes, floor = np.abs(g[g != 0]), 1e-2 * form.H.diagonal().max(initial=0)
+    weight = 1 / max(np.median(sizes), floor) if len(sizes) else 1.0
     equal = lower[rows] == upper[rows]
     rows, e = np.concatenate([rows[equal], rows[~equal]]), np.count_nonzero(equal)
     C = form.C[rows]
@@ -35,9 +35,14 @@ def interior(
     low, high = lower[rows] - (taken := C @ z), upper[rows] - taken
     cost = weight * (g + form.H @ z)[free]
     A, G = convert(part[:e]), convert(part[e:])
+    # An iteration or two beyond PIQP's defaults tells the nearly active rows apart.
+    solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = 1e-11
+    solver.settings.max_iter = 100
     solver.setup(convert(weight * H), cost, A, high[:e], G, low[e:], high[e:], *bounds)
     status, result = solver.solve(), solver.result
-    if status != piqp.PIQP_SOLVED:
+    # A feasible point that stalled short of so tight a gap is still worth finishing.
+    stalled = status == piqp.PIQP_MAX_ITER_REACHED and result.info.primal_res_rel < 1e-8
+    if status != piqp.PIQP_SOLVED and not stalled:
         return None, result.info.iter
     z[free] = result.x
     y[rows] = np.concatenate([result.y, result.z_u - result.z_l]) / weight

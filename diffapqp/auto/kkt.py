@@ -53,9 +53,6 @@ class System:
         """Where there is no solution, the derivative does not exist: leave that part out."""
         held, rhs = self._rhs(g, target)
         w, residual, converged = self._refine(rhs, np.zeros_like(rhs))
-        if not converged and self.factors:
-            self.inverse = self.factors.pop(0)()
-            w, residual, converged = self._refine(rhs, np.zeros_like(rhs))
         if not converged:
             w = self._refine(rhs - residual, np.zeros_like(rhs))[0]
         return self._unpack(g, held, w)
@@ -69,15 +66,18 @@ class System:
     def _refine(self, rhs: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
         residual = rhs - self.multiply(w)
         size, error = max(largest(rhs), largest(w)), np.inf
-        for _ in range(30):
-            if not len(rhs):
-                return w, residual, True
+        for _ in range(30 if len(rhs) else 0):
             w = w + self.inverse(residual)
             residual = rhs - self.multiply(w)
             error, last = largest(residual), error
-            if error <= 1e-15 * size or not error < 0.5 * last:
+            if error <= 1e-15 * size:
                 break
-        return w, residual, bool(error <= 1e-9 * size)
+            if not error < 0.2 * last:
+                # A residual that stands still has no solution. One that creeps has a small pivot.
+                if error <= 1e-13 * size or abs(error / last - 1) < 1e-4 or not self.factors:
+                    break
+                self.inverse = self.factors.pop(0)()
+        return w, residual, bool(largest(residual) <= 1e-9 * size)
 
     def _unpack(self, g: np.ndarray, z: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         y = np.zeros(self.form.C.shape[0])

@@ -1,8 +1,4 @@
-"""Active-set Newton steps: hold a guessed set of rows, solve, and correct the guess.
-
-From an interior point this finds the exact solution and its active set. From a sample's last
-solution it is often the whole solve.
-"""
+"""Active-set Newton steps: hold a guessed set of rows, solve, and correct the guess."""
 
 from __future__ import annotations
 
@@ -12,34 +8,49 @@ from ..apqp import largest
 from .form import Form, Point, Sample
 from .kkt import factorise
 
-TOLERANCE = 1e-11  # on a row's violation or a multiplier's sign, relative to the largest
+TOLERANCE = 1e-12  # on a row's violation or a multiplier's sign, relative to the largest
+BOLD_STEPS = 8
+CAUTIOUS_STEPS = 25
 
 
-def newton(form: Form, sample: Sample, point: Point, steps: int) -> tuple[Point | None, int]:
-    """The optimum, or None once the corrections stop shrinking; and the steps taken."""
+def newton(form: Form, sample: Sample, start: Point, bold: bool) -> tuple[Point | None, int]:
+    """The optimum with its exact active set, or None; and the steps taken.
+
+    Bold steps make every correction at once, which suits a sample's last solution but can cycle.
+    Cautious ones go only as far as the first correction, and finish an interior point's work.
+    """
     g, lower, upper = sample
     equal = lower == upper
-    side = np.where(equal, 1, point.side).astype(np.int8)
-    z, y = point.z, point.y
+    z, y, side = start.z, start.y, np.where(equal, 1, start.side).astype(np.int8)
     fewest, patience = np.inf, 2
-    for step in range(1, steps + 1):
+    for step in range(1, 1 + (BOLD_STEPS if bold else CAUTIOUS_STEPS)):
         rows = np.flatnonzero(side)
         target = np.where(side > 0, upper, lower)[rows]
         new_z, new_y, converged = factorise(form, rows).solve(g, target, z, y)
         value = form.C @ new_z
         reach = TOLERANCE * largest(new_z)
         force = TOLERANCE * max(largest(g), largest(form.H @ new_z))
-        over, under = (side == 0) & (value > upper + reach), (side == 0) & (value < lower - reach)
-        pulling = ~equal & (side * new_y < -force)
-        changes = np.count_nonzero(over | under | pulling)
-        if converged:
-            z, y = new_z, new_y
-            if not changes:
-                side[equal & (y < 0)] = -1
-                return Point(z, np.where(side * y > 0, y, 0), side), step
-        patience -= changes >= fewest
-        fewest = min(fewest, changes)
-        if not changes or not patience:
-            break
-        side[over], side[under], side[pulling] = 1, -1, 0
+        new_side = side + (side == 0) * ((value > upper + reach) * 1 - (value < lower - reach))
+        new_side[~equal & (side * new_y < -force)] = 0
+        wrong = np.flatnonzero(new_side != side)
+        if not len(wrong):
+            side[equal & (new_y < 0)] = -1
+            optimum = Point(new_z, np.where(side * new_y > 0, new_y, 0), side)
+            return optimum if converged else None, step
+        if bold:
+            patience -= len(wrong) >= fewest
+            fewest = min(fewest, len(wrong))
+            if not patience:
+                break
+            z, y = (new_z, new_y) if converged else (z, y)
+        else:
+            # Each wrong row's multiplier or slack crosses zero somewhere along the step.
+            held, way = side[wrong], new_side[wrong]
+            limit = np.where(way > 0, upper[wrong], lower[wrong])
+            before = np.where(held, held * y[wrong], way * (limit - form.C[wrong] @ z)).clip(0)
+            after = np.where(held, held * new_y[wrong], way * (limit - value[wrong]))
+            share = before / (before - after)
+            z, y = z + share.min() * (new_z - z), y + share.min() * (new_y - y)
+            wrong = wrong[share <= 2 * share.min()] if step < 10 else wrong[[share.argmin()]]
+        side[wrong] = new_side[wrong]
     return None, step

@@ -68,16 +68,16 @@ class Adapter(Backend):
         if form.whitened and m:
             if point := self._count(*self._dual_active_set(form, sample, start)):
                 yield "dual-active-set", point
-        elif start is not None and (point := self._count(*newton(form, sample, start, 8))):
+        elif start is not None and (point := self._count(*newton(form, sample, start, True))):
             yield "newton", point
         if form.dense:
             route, found = "interior-point", interior(form, sample, np.zeros(0), np.arange(m))
         else:
             route, found = "working-set", working_set(form, sample, start)
         if point := self._count(*found):
-            if polished := self._count(*newton(form, sample, point, 8)):
+            if polished := self._count(*newton(form, sample, point, False)):
                 yield route, polished
-            yield route, point
+            yield "unpolished", point
 
     def _count(self, point: Point | None, iterations: int) -> Point | None:
         self._iterations += iterations

@@ -11,7 +11,17 @@ from diffapqp.apqp import APQP, Solution, Vectors, narrow
 from diffapqp.auto.reduction import reduce
 from diffapqp.solvers import backend_class
 
-KINDS = ["plain", "degenerate", "rank-deficient", "badly-scaled", "linear", "defined", "many-rows"]
+KINDS = [
+    "nearly-active",
+    "ill-conditioned",
+    "plain",
+    "degenerate",
+    "rank-deficient",
+    "badly-scaled",
+    "linear",
+    "defined",
+    "many-rows",
+]
 
 
 def planted(kind, seed):
@@ -32,9 +42,13 @@ def planted(kind, seed):
         defining = np.triu(rng.uniform(1, 2, (4, 4))) + np.diag([0, 0, 0.5], -1)
         defining[0, 1] = 0
         A = np.block([[A, np.zeros((p, 4))], [rng.standard_normal((4, n)), defining]])
+    if kind == "ill-conditioned":
+        root *= 10 ** rng.uniform(-4, 0, (len(root), 1))
     P = root.T @ root
     slack, lam = rng.uniform(0.1, 2, len(G)), np.zeros(len(G))
     slack[active], lam[active] = 0, rng.uniform(0.5, 2, len(active))
+    if kind == "nearly-active":
+        slack, lam = (part * 10 ** rng.uniform(-7, 0, len(G)) for part in (slack, lam))
     x, dx = rng.standard_normal((2, len(P)))
     (nu, dnu), dlam = rng.standard_normal((2, len(A))), lam * rng.standard_normal(len(G))
     if kind == "defined":

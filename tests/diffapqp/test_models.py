@@ -33,7 +33,7 @@ def generate(seed):
     ]
     limits = [
         cp.sum(Z, axis=0) <= cap,
-        M @ X <= cap + 0.2 * np.abs(M),
+        cap + 0.2 * np.abs(M) >= M @ X,
         cp.abs(X[0, 1] - Z[1, 2]) <= cap / 4,
         cp.norm_inf(Z) <= 0.7,
         cp.cumsum(Z, axis=1) >= -cap,
@@ -67,7 +67,9 @@ def by_cvxpy(problem, values):
     return np.concatenate([[problem.value], X.ravel(), problem.var_dict["Z"].value.ravel()])
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore:.*not DPP", "ignore:Solution may be inaccurate")
+@pytest.mark.filterwarnings(
+    "ignore::RuntimeWarning", "ignore:.*not DPP", "ignore:Solution may be inaccurate"
+)
 @pytest.mark.parametrize("seed", range(25))
 def test_generated_model(leaves, seed):
     problem, values, direction = generate(seed)
