@@ -1,12 +1,13 @@
 """The `diffapqp-bench` command. Whatever is slow to import is imported by the command using it."""
 
 import json
+import os
 import shlex
 import signal
 import sys
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
@@ -37,7 +38,6 @@ _BUILT_IN = RANDOM_PROBLEMS + DISPATCH_PROBLEMS
 _RUN_TIMEOUT_S = 3600
 Methods = Annotated[list[str] | None, one_of(METHODS, "Methods")]
 Modes = Annotated[list[str] | None, one_of(MODES, "Cold, warm start, update or both")]
-Passes = Annotated[list[str] | None, one_of((*_PASSES, "none"), "Backward passes")]
 Folder = Annotated[Path, Argument(metavar="DIR", help="A results folder.")]
 
 
@@ -51,6 +51,8 @@ def main() -> int:
         message = error.format_message()
     except (InputError, store.ResultsError) as error:
         message = str(error)
+    except MemoryError as error:
+        message = f"There is not enough memory for this. {error}"
     except OSError as error:
         message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
     else:
@@ -69,7 +71,7 @@ def reproduce(
     method: Methods = None,
     solver: options.Solvers = None,
     mode: Modes = None,
-    backward: Passes = None,
+    backward: Annotated[list[str] | None, one_of((*_PASSES, "none", "default"), "Passes")] = None,
     size: options.Size = None,
     batch: options.Batch = None,
     repeats: options.Repeats = None,
@@ -104,7 +106,7 @@ def run(
     method: Methods = None,
     solver: options.Solvers = None,
     mode: Modes = None,
-    backward: Passes = None,
+    backward: Annotated[list[str] | None, one_of((*_PASSES, "none"), "Backward passes")] = None,
     loss: Annotated[list[str] | None, one_of(("objective", "linear"), "Losses")] = None,
     size: options.Size = None,
     regularization: options.Regularization = 0.0,
@@ -254,15 +256,17 @@ def _sweep(
     if given.dry_run:
         dry_run(request)
         return
+    if not hasattr(os, "fork"):
+        raise InputError("Cells run on Linux and macOS only. On Windows, use WSL.")
     command = shlex.join(["diffapqp-bench", *sys.argv[1:]])
     resume = f"Every finished cell is kept in {folder}. To resume, run again: {command}"
-    for name in ("SIGTERM", "SIGHUP"):
+    for number in (signal.SIGTERM, signal.SIGHUP):
         # One that is ignored stays so: the sweep was started under nohup.
-        if signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
-            signal.signal(getattr(signal, name), signal.default_int_handler)
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, signal.default_int_handler)
     try:
         counts = sweep(request, Limits(sizes.timeout_s, given.max_memory), given.scheduler)
-        summary: Any = reports.summary(store.read(folder))
+        summary = reports.summary(store.read(folder))
         display.console().print(display.table(summary.columns, summary.itertuples(index=False)))
         tally = ", ".join(
             f"{counts[status]} {status}" for status in store.STATUSES if counts[status]

@@ -1,7 +1,8 @@
-"""What a measurement depends on besides its cell: the machine, the packages and this code."""
+"""What a measurement depends on besides its cell: the machine, the software and input files."""
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import json
 import os
@@ -14,7 +15,9 @@ from typing import Any
 
 import psutil
 
-__all__ = ["SOFTWARE", "Environment", "cpus", "describe", "differences", "key"]
+from generators import InputError
+
+__all__ = ["SOFTWARE", "Environment", "cpus", "describe", "differences", "file_label", "key"]
 
 Environment = dict[str, Any]
 
@@ -71,6 +74,20 @@ def differences(
         for name in before | after
         if before.get(name) != after.get(name)
     ]
+
+
+def file_label(path: Path) -> str:
+    """A file's name in a row. The digest tells a changed file from the one that was measured."""
+    if not path.is_file():
+        raise InputError(f"{path}: no such file.")
+    stat = path.stat()
+    return f"{path.name}@{_file_digest(path.absolute(), stat.st_mtime_ns, stat.st_size)}"
+
+
+@functools.cache
+def _file_digest(path: Path, *_version: int) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:12]
 
 
 def _facts(environment: Environment, names: Iterable[str]) -> dict[str, Any]:

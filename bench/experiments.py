@@ -30,10 +30,13 @@ class Profile:
     repeats: int
     hours: int
     days: tuple[int, int, int] | None
+    training_batch: int
     epochs: int
     pretrain_steps: int
     timeout_s: float
     inputs: dict[str, str] = field(default_factory=dict)
+    # The two experiments that are not the paper's can be thinned.
+    own_problems: tuple[str, ...] = RANDOM_PROBLEMS
     fast_path_modes: tuple[str, ...] = MODES
     cores: int = 1
     seed: int = 404
@@ -48,10 +51,12 @@ PROFILES = {
         repeats=2,
         hours=2,
         days=(4, 1, 1),
+        training_batch=2,
         epochs=2,
         pretrain_steps=10,
         timeout_s=120,
         inputs={"case": "case30"},
+        own_problems=("qp-dense-random", "qp-sparse-conditioned", "lp-sparse-random"),
         fast_path_modes=("wu",),
     ),
     "quick": Profile(
@@ -59,7 +64,8 @@ PROFILES = {
         batch=4,
         repeats=3,
         hours=2,
-        days=(8, 2, 2),
+        days=(4, 1, 1),
+        training_batch=2,
         epochs=3,
         pretrain_steps=50,
         timeout_s=600,
@@ -70,6 +76,7 @@ PROFILES = {
         repeats=3,
         hours=24,
         days=(255, 54, 56),
+        training_batch=32,
         epochs=5,
         pretrain_steps=300,
         timeout_s=7 * 24 * 3600,
@@ -88,6 +95,7 @@ def grid(profile: Profile, **axes: Any) -> list[Cell]:
 
 def training(profile: Profile, **axes: Any) -> list[Cell]:
     schedule: dict[str, Any] = {
+        "batch": profile.training_batch,
         "days": profile.days,
         "n_epochs": profile.epochs,
         "pretrain_steps": profile.pretrain_steps,
@@ -133,14 +141,14 @@ def _end_to_end(profile: Profile) -> list[Cell]:
 
 
 def _accuracy(profile: Profile) -> list[Cell]:
-    shared = {"problem": RANDOM_PROBLEMS, "loss": ("objective", "linear")}
+    shared = {"problem": profile.own_problems, "loss": ("objective", "linear")}
     ours = [
         *grid(profile, **shared, solver=PAPER_SOLVERS, mode="wu", backward=("full", "reduced")),
         *grid(profile, **shared, solver="auto", mode="wu", backward="direct"),
     ]
     value = grid(
         profile,
-        problem=RANDOM_PROBLEMS,
+        problem=profile.own_problems,
         loss="objective",
         solver=(*PAPER_SOLVERS, "auto"),
         mode="wu",
@@ -179,7 +187,7 @@ def _fast_path(profile: Profile) -> list[Cell]:
     def paper(at: Profile, **axes: Any) -> list[Cell]:
         return grid(at, **axes, backward="reduced", loss="linear")
 
-    problems = ("ed", "rd", *RANDOM_PROBLEMS)
+    problems = ("ed", "rd", *profile.own_problems)
     other = "case39" if profile.inputs.get("case") == "case57" else "case57"
     other_grid = replace(profile, inputs={"case": other})
     return [

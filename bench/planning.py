@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 import shlex
 from collections.abc import Mapping, Sequence
@@ -10,7 +9,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from bench.environment import cpus
+from bench.environment import cpus, file_label
 from bench.experiments import EXPERIMENTS, Profile
 from bench.measuring.settings import PAPER_SOLVERS
 from bench.options import DispatchOptions, SweepOptions
@@ -38,6 +37,7 @@ def adjusted(
         raise InputError(f"--cores {sweep.cores}: this machine has only {available}.")
     files = asdict(dispatch)
     changes |= {"hours": files.pop("hours"), "timeout_s": sweep.timeout}
+    changes["training_batch"] = changes.get("batch")
     inputs, paths = dict(profile.inputs), {}
     for role, path in files.items():
         if path is None:
@@ -46,7 +46,7 @@ def adjusted(
         if role == "case" and str(path).isalnum() and not path.exists():
             inputs[role] = str(path)
         else:
-            inputs[role] = _label(path)
+            inputs[role] = file_label(path)
             paths[inputs[role]] = path.absolute()
     given = {name: value for name, value in changes.items() if value is not None}
     return replace(profile, **given, inputs=inputs, cores=sweep.cores or available), paths
@@ -60,7 +60,7 @@ def problems(given: Sequence[str]) -> tuple[dict[str, dict[str, str]], Paths]:
         if (path := source_file(problem)) is None:
             named[problem.lower()] = {}
             continue
-        name, inputs = os.path.basename(problem), {"problem": _label(path)}
+        name, inputs = os.path.basename(problem), {"problem": file_label(path)}
         if named.setdefault(name, inputs) != inputs:
             raise InputError(f"Two different problems are both named {name}. Rename one file.")
         paths[inputs["problem"]] = path.absolute()
@@ -151,11 +151,3 @@ def public_command(arguments: Sequence[str]) -> str:
 
 def _default_method(solvers: Sequence[str] | None) -> str:
     return "cvxpylayers" if solvers and {s.lower() for s in solvers} == {"moreau"} else "diffapqp"
-
-
-def _label(path: Path) -> str:
-    """The digest tells a changed file from the one that was measured."""
-    if not path.is_file():
-        raise InputError(f"{path}: no such file.")
-    with open(path, "rb") as file:
-        return f"{path.name}@{hashlib.file_digest(file, 'sha256').hexdigest()[:12]}"

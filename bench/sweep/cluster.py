@@ -7,6 +7,7 @@ import time
 import uuid
 import warnings
 from collections import Counter
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 
 from bench import environment as environments
@@ -27,6 +28,7 @@ except ImportError as error:
     ) from error
 
 _CONNECT_S = 10
+_FETCH_S = 120
 _POLL_S = 0.5
 # After this many, the cell is taken to be the cause, and spares the other workers.
 _MAX_LOSSES = 3
@@ -76,7 +78,7 @@ class _Spread:
     def run(self) -> None:
         if self.waiting:
             self._take_roll()
-        self.ledger.begin()
+        self.ledger.begin(self.bar.say)
         alone = False
         while self.ledger.pending:
             if not self.workers and not alone:
@@ -85,7 +87,7 @@ class _Spread:
             for worker in self.workers.values():
                 self._start_next(worker)
             if running := [w.running for w in self.workers.values() if w.running is not None]:
-                with contextlib.suppress(TimeoutError):
+                with contextlib.suppress(TimeoutError, CancelledError):
                     wait(running, timeout=_POLL_S, return_when="FIRST_COMPLETED")
             else:
                 time.sleep(_POLL_S)
@@ -176,7 +178,7 @@ class _Spread:
         if worker.running is None or not worker.running.done():
             return
         try:
-            outcome, changes = worker.running.result(timeout=_CONNECT_S)
+            outcome, changes = worker.running.result(timeout=_FETCH_S)
         except Exception as error:
             # A cell's own failure is an outcome, so this one is the worker's: a full disk, say.
             self.refused.add(identity)

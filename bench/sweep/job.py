@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+from bench import environment, measuring
 from generators import DispatchFiles, InputError, build
 from reports.cell import Cell, Row
 
@@ -78,8 +79,21 @@ def perform(job: Job, stage: Stage, memory_bytes: float) -> Outcome:
     return outcome
 
 
+def drop_foreign_epochs(job: Job, key: str) -> None:
+    """Training resumes only in the environment that began it, as its epochs share one row."""
+    mark = job.folder / "training" / f"{job.cell.key}-environment.txt"
+    if not (mark.exists() and mark.read_text() == key):
+        mark.with_name(f"{job.cell.key}-checkpoint.pt").unlink(missing_ok=True)
+        mark.write_text(key)
+
+
 def _check(job: Job) -> Row:
     cell = job.cell
+    if cell.setting and cell.hours:
+        from bench.training.data import split_days
+        from generators.power import load_system
+
+        split_days(load_system(job.files, cell.seed).n_days, cell.hours, cell.seed, cell.days)
     instance = build(
         job.source or cell.problem,
         batch=cell.batch,
@@ -92,15 +106,16 @@ def _check(job: Job) -> Row:
 
 
 def _measure(job: Job, stage: Stage, memory_bytes: float) -> Row:
-    from bench import measuring, training
-
     cell, folder, files = job.cell, job.folder, job.files
-    if stage == "measure" and cell.setting:
-        return training.train(cell, folder, files, memory_bytes)
-    if stage == "measure":
-        return measuring.measure(cell, folder, files, job.source)
     if cell.setting:
+        from bench import training
+
+        if stage == "measure":
+            drop_foreign_epochs(job, environment.key(environment.describe()))
+            return training.train(cell, folder, files, memory_bytes)
         training.prepare(cell, folder, files)
+    elif stage == "measure":
+        return measuring.measure(cell, folder, files, job.source)
     else:
         measuring.prepare(cell, folder, files, job.source)
     return {}

@@ -125,7 +125,9 @@ class Ledger:
                 "and measure the others here from their start."
             )
 
-    def begin(self) -> None:
+    def begin(self, say: Callable[[str], None]) -> None:
+        if done := len(self.cells) - len(self.pending):
+            say(f"Resuming: {done} of {len(self.cells)} cells are already done.")
         store.write_plan(self.request.folder, self._results)
 
     def record(self, cell: Cell, outcome: Outcome, environment: Environment) -> Row:

@@ -19,8 +19,6 @@ def sweep(request: Request, limits: Limits, scheduler: str | None = None) -> Cou
     with locked(request.folder), contextlib.closing(Runner(limits)) as runner:
         ledger = Ledger(request)
         bar = display.Bar(ledger.pending)
-        if done := len(ledger.cells) - len(ledger.pending):
-            bar.say(f"Resuming: {done} of {len(ledger.cells)} cells are already done.")
         with bar.progress:
             if scheduler is None:
                 _run_here(ledger, runner, bar)
@@ -60,7 +58,7 @@ def _run_here(ledger: Ledger, runner: Runner, bar: display.Bar) -> None:
     key = environments.key(environment)
     queue = [cell for group in ledger.groups() for cell in ledger.claim(group, key)]
     _check_inputs(ledger, runner, bar, here=True)
-    ledger.begin()
+    ledger.begin(bar.say)
     for cell in queue:
         bar.started(cell)
         bar.finished(cell, ledger.record(cell, runner.measure(ledger.job(cell)), environment))

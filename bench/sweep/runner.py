@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import replace
 from multiprocessing.connection import Connection, Pipe
 
+from bench.environment import file_label
 from bench.measuring.settings import reference_key, skip_reason
 from bench.sweep.job import BAD_INPUT, NO_SPACE, Job, Limits, Outcome, Stage
 from bench.sweep.privacy import anonymous
@@ -47,6 +48,9 @@ class Runner:
     def measure(self, job: Job, cancelled: Callable[[], bool] = _never) -> Outcome:
         if reason := skip_reason(job.cell):
             return Outcome("skipped", reason)
+        for label in job.paths.keys() & job.cell.inputs.values():
+            if file_label(job.paths[label]) != label:
+                return Outcome(BAD_INPUT, f"{job.paths[label]} has changed since the sweep began.")
         outcome = self.prepare(job, cancelled)
         if outcome.status == "ok":
             outcome = self._run(job, "measure", cancelled)

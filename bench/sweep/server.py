@@ -1,6 +1,6 @@
 """The fork server: imports everything once, then forks and watches one child for each job.
 
-It does no numerical work and starts no thread, so every child begins from the same clean state.
+It runs no solver and starts no thread, so every child begins from the same clean state.
 It is a process apart from the sweep so that it can still clean up when the sweep is killed.
 """
 
@@ -9,7 +9,6 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import gc
-import importlib
 import os
 import signal
 import sys
@@ -24,6 +23,7 @@ from threadpoolctl import ThreadpoolController
 
 from bench.environment import cpus
 from bench.measuring.resources import descendants
+from bench.sweep import preload
 from bench.sweep.job import Job, Outcome, Stage, perform
 
 THREAD_VARIABLES = tuple(f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "RAYON"))
@@ -31,13 +31,6 @@ _POLL_S = 0.1
 _OUTPUT_BYTES = 2**16
 _DEFAULT_SHARE_OF_FREE_MEMORY = 0.9
 _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
-
-# With the modules that these libraries import on first use, which would cost every cell again.
-_PRELOADED = (
-    *("torch", "cvxpy", "cvxpylayers.torch", "diffcp", "diffapqp", "bench.measuring.run"),
-    *("bench.training.run", "torch._dynamo"),
-    *("clarabel", "daqp", "gurobipy", "highspy", "moreau", "osqp", "piqp", "qpalm", "scs"),
-)
 
 
 def main() -> NoReturn:
@@ -47,17 +40,16 @@ def main() -> NoReturn:
 
 
 def _serve(sweep: Connection) -> None:
-    for name in _PRELOADED:
-        with contextlib.suppress(ImportError):
-            importlib.import_module(name)
+    preload.common()
     pools = ThreadpoolController()
     # A process that a cell orphans becomes this one's child, and so stays in the watched tree.
     _prctl(_PR_SET_CHILD_SUBREAPER, 1)
-    # A collection in the child would otherwise copy every page that holds an imported object.
-    gc.freeze()
     with contextlib.suppress(EOFError, ConnectionError):
         while True:
             job, stage, limits, slot = sweep.recv()
+            preload.for_cell(job.cell)
+            # A collection in the child would otherwise copy every page that holds an object.
+            gc.freeze()
             free = _DEFAULT_SHARE_OF_FREE_MEMORY * psutil.virtual_memory().available
             cap = limits.memory_gib * 2**30 if limits.memory_gib else free
             answers, answer = Pipe(duplex=False)

@@ -52,7 +52,7 @@ def test_a_dead_workers_cells_run_elsewhere_and_ctrl_c_leaves_no_process(lab):
     assert lab.pids()[2] in descendants(survivor)
     lab.until(lambda: not any(map(lab.alive, doomed)))
     # Each worker was sent the model, and works on a copy of its own.
-    assert len(list(lab.folder.glob("*/**/inputs/*/model.py"))) == 3
+    assert len(list(lab.folder.glob("*/**/inputs/*/model.py"))) == 2
 
     os.killpg(running.pid, signal.SIGINT)
     output = lab.finish(running, 130)

@@ -1,11 +1,15 @@
+import contextlib
+import io
+import resource
 from dataclasses import replace
 
 import pytest
 
 from bench import environment
-from bench.sweep.job import Job, Outcome
+from bench.sweep.job import BAD_INPUT, Job, Limits, Outcome, drop_foreign_epochs, perform
 from bench.sweep.ledger import Ledger, Request
 from bench.sweep.privacy import anonymous
+from bench.sweep.runner import Runner
 from generators import InputError
 from reports import store
 from reports.cell import Cell
@@ -18,7 +22,7 @@ OTHER_PROBLEM = replace(OSQP, problem="lp-dense-random")
 
 def opened(folder, cells, experiment="run", **options):
     ledger = Ledger(Request({experiment: cells}, folder, f"command {len(cells)}", **options))
-    ledger.begin()
+    ledger.begin(print)
     return ledger
 
 
@@ -125,6 +129,41 @@ def test_in_an_accepted_environment_a_begun_problem_starts_again(tmp_path):
     assert [ledger.claim(group, key) for group in ledger.groups()] == [[OSQP, SCS]]
     with pytest.raises(InputError, match="1 other cells of qp-dense-random"):
         opened(tmp_path, [SCS], accept_environment=True).claim([SCS], key)
+
+
+def test_epochs_from_another_environment_are_not_resumed(tmp_path):
+    job, checkpoint = Job(OSQP, tmp_path, {}), tmp_path / "training" / f"{OSQP.key}-checkpoint.pt"
+    checkpoint.parent.mkdir()
+    drop_foreign_epochs(job, "here")
+    checkpoint.touch()
+    drop_foreign_epochs(job, "here")
+    assert checkpoint.exists()
+    drop_foreign_epochs(job, "elsewhere")
+    assert not checkpoint.exists()
+
+
+def test_a_file_edited_during_the_sweep_is_not_measured_under_its_old_name(tmp_path):
+    path = tmp_path / "model.py"
+    path.write_text("old")
+    label = environment.file_label(path)
+    job = Job(Cell("model.py:f", inputs={"problem": label}), tmp_path, {label: path})
+    path.write_text("newer")
+    outcome = Runner(Limits(1)).measure(job)
+    assert outcome == Outcome(BAD_INPUT, f"{path} has changed since the sweep began.")
+
+
+def test_a_reference_that_does_not_fit_on_the_disk_is_not_held_against_the_cell(tmp_path):
+    ledger, before = opened(tmp_path, [OSQP]), resource.getrlimit(resource.RLIMIT_FSIZE)
+    assert perform(ledger.job(OTHER_PROBLEM), "prepare", 2**30).status == "ok"
+    with contextlib.redirect_stderr(io.StringIO()):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100, before[1]))
+        try:
+            outcome = perform(ledger.job(OSQP), "prepare", 2**30)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    with pytest.raises(OSError, match="File too large"):
+        ledger.record(OSQP, outcome, HERE)
+    assert opened(tmp_path, [OSQP]).pending == {OSQP}
 
 
 def test_cvxpylayers_goes_first_within_each_problem(tmp_path):

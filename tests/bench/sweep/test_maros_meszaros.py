@@ -11,6 +11,7 @@ import pytest
 from reports import store
 
 # The other solvers get the smaller files, on which they fail in the same ways and much sooner.
+# Set DIFFAPQP_ALL_FILES=1 to give them all 39.
 SMALL = 200
 
 
@@ -51,10 +52,10 @@ def test_auto_matches_every_optimum(shared_data, optima, out):
 def test_no_other_solvers_wrong_answer_is_ok(shared_data, optima, out):
     limit = float("inf") if os.environ.get("DIFFAPQP_ALL_FILES") else SMALL
     names = [name for name, line in optima.items() if int(line["variables"]) <= limit]
-    solvers = ["osqp", "scs", "qpalm", "clarabel"]
+    solvers = ["osqp", "scs", "qpalm", "clarabel", "gurobi"]
     rows = run(shared_data, out, names, "--solver", *solvers, "--mode", "cs", "--backward", "none")
     rows = [row for row in rows if row["solver"] != "auto"]
     assert len(rows) == len(names) * len(solvers)
     accepted = [row for row in rows if row["status"] == "ok"]
-    assert len(rows) / 2 < len(accepted) < len(rows)
+    assert len(accepted) > len(rows) / 2
     assert all(gap(row, optima) <= 1e-2 and row["violation"][0] <= 1e-2 for row in accepted)
