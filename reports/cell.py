@@ -6,6 +6,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
+from functools import cached_property
 from typing import Any
 
 Row = dict[str, Any]
@@ -37,7 +38,7 @@ class Cell:
     n_epochs: int | None = None
     pretrain_steps: int | None = None
 
-    @property
+    @cached_property
     def key(self) -> str:
         """Equal for equal cells, in any process and after a trip through JSON."""
         text = json.dumps(

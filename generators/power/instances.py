@@ -32,22 +32,23 @@ def dispatch_instance(
     }
     perturbed = _moved(base, rng)
     if name == "rd":
-        # Errors that are independent from site to site would cancel, and leave little to do.
-        forecast = {
-            kind: values * _factors(rng, (batch, hours, 1)) for kind, values in base.items()
-        }
+        forecast = _moved(base, rng)
         planner = economic_dispatch(grid, hours, "angles")
         base["plan"] = _plans(grid, planner, forecast)
         perturbed["plan"] = _plans(grid, planner, _moved(forecast, rng))
     return Instance(problem, base, perturbed, notes=system.notes)
 
 
-def _factors(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-    return np.maximum(1 + MOVE * rng.standard_normal(shape), 0)
-
-
 def _moved(batch: Batch, rng: np.random.Generator) -> Batch:
-    return {kind: values * _factors(rng, values.shape) for kind, values in batch.items()}
+    """Half of the error's variance is common to an hour's sites.
+
+    Wholly independent errors would cancel in the total, which flatters a warm start.
+    """
+    moved = {}
+    for kind, values in batch.items():
+        error = rng.standard_normal((*values.shape[:-1], 1)) + rng.standard_normal(values.shape)
+        moved[kind] = values * np.maximum(1 + MOVE * error / np.sqrt(2), 0)
+    return moved
 
 
 def _plans(grid: Grid, planner: cp.Problem, forecast: Batch) -> np.ndarray:
