@@ -228,6 +228,8 @@ def list_all() -> None:
         method = "cvxpylayers" if name == "moreau" else "diffapqp"
         reason = skip_reason(Cell("", method, name))
         reason = reason or (unavailable_reason(name) if method == "diffapqp" else None)
+        if reason and name not in planning.SOLVERS:
+            reason = "not installed"
         users = dict.fromkeys([method, *(["cvxpylayers"] if name in PEER_SOLVERS else [])])
         print(f"  {name:<10}", f"unavailable: {reason}" if reason else f"for {', '.join(users)}")
     print("Experiments", *EXPERIMENTS, sep="\n  ")
@@ -266,8 +268,7 @@ def _sweep(
             signal.signal(number, signal.default_int_handler)
     try:
         counts = sweep(request, Limits(sizes.timeout_s, given.max_memory), given.scheduler)
-        summary = reports.summary(store.read(folder))
-        display.console().print(display.table(summary.columns, summary.itertuples(index=False)))
+        print(display.table(reports.summary(store.read(folder))))
         tally = ", ".join(
             f"{counts[status]} {status}" for status in store.STATUSES if counts[status]
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import time
 import uuid
 import warnings
@@ -48,6 +49,8 @@ class _Worker:
 
 
 def connect(address: str) -> Client:
+    # Dask logs a traceback for each broken connection. The sweep says what matters in a line.
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         return Client(address, timeout=_CONNECT_S)
     except (OSError, ValueError) as error:

@@ -4,25 +4,21 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
-from rich.table import Table
-from rich.text import Text
 
 from reports.cell import Cell, Row
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _LOG_EVERY_S = 30.0
 # Roughly how many other cells a training cell lasts as long as.
 _TRAINING_WEIGHT = 10
-
-
-def console(*, stderr: bool = False) -> Console:
-    shown = Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
-    if not shown.is_terminal:
-        shown.width = 200
-    return shown
 
 
 def plain(text: object) -> str:
@@ -36,13 +32,18 @@ def label(cell: Cell) -> str:
     return plain(" ".join(part for part in parts if part))
 
 
-def table(columns: Iterable[object], rows: Iterable[Sequence[object]]) -> Table:
-    shown = Table(box=None, pad_edge=False)
-    for column in columns:
-        shown.add_column(Text(plain(column)), overflow="fold")
-    for row in rows:
-        shown.add_row(*(Text(plain(value)) for value in row))
-    return shown
+def table(summary: pd.DataFrame) -> str:
+    """Each problem heads its rows, as a column of them would not fit in a terminal."""
+    problems = summary["problem"] if "problem" in summary else [""] * len(summary)
+    rest = summary.drop(columns="problem", errors="ignore")
+    lines = [[plain(value) for value in row] for row in (rest.columns, *rest.to_numpy())]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    header, *rows = ("  " + "  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+    sections = defaultdict(list)
+    for problem, row in zip(problems, rows, strict=True):
+        sections[plain(problem)].append(row)
+    body = (line for problem, own in sections.items() for line in (problem, *own) if line)
+    return "\n".join([header, *body])
 
 
 class Bar:
@@ -50,7 +51,8 @@ class Bar:
 
     def __init__(self, pending: set[Cell]) -> None:
         self._pending, self._done, self._logged = pending, 0, time.monotonic()
-        self._remaining, shown = TimeRemainingColumn(), console(stderr=True)
+        self._remaining = TimeRemainingColumn()
+        shown = Console(stderr=True, markup=False, emoji=False, highlight=False)
         self.progress = Progress(
             BarColumn(bar_width=20),
             TextColumn("{task.fields[count]}"),
@@ -67,7 +69,7 @@ class Bar:
         self._task = self.progress.add_task("", total=_weight(pending), count=self._count())
 
     def say(self, text: str) -> None:
-        self.progress.console.print(plain(text))
+        self.progress.console.print(plain(text), soft_wrap=True)
 
     def started(self, cell: Cell) -> None:
         self.progress.update(self._task, description=label(cell))

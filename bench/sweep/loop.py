@@ -37,16 +37,15 @@ def dry_run(request: Request) -> None:
     ledger = Ledger(request)
     states = {cell: ledger.status(cell) for cell in ledger.cells if cell not in ledger.pending}
     states |= {cell: "to skip" if skip_reason(cell) else "to run" for cell in ledger.pending}
-    console = display.console()
     for name, cells in request.experiments.items():
-        console.print(f"{name}: {len(cells)} cells")
+        print(f"{name}: {len(cells)} cells")
         for cell in cells:
             sizes = {"size": cell.size, "hours": cell.hours, "days": cell.days, **cell.inputs}
             shown = " ".join(f"{k}={v}" for k, v in (sizes | {"batch": cell.batch}).items() if v)
-            console.print(f"  {states[cell]:<13} {display.label(cell)}  {display.plain(shown)}")
+            print(f"  {states[cell]:<13} {display.label(cell)}  {display.plain(shown)}")
     counts = Counter(states.values())
     run, skip = counts["to run"], counts["to skip"]
-    console.print(
+    print(
         f"{len(states)} distinct cells: {len(states) - run - skip} done, {run} to run, "
         f"{skip} to skip."
     )
