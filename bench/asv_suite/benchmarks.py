@@ -13,6 +13,9 @@ from . import selection
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
+# asv imports this module once, and then forks a process for each benchmark.
+selection.load_once()
+
 
 def _unit(name: str) -> Callable[[Method], Method]:
     def label(method: Method) -> Method:

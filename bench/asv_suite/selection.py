@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import json
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +11,7 @@ from statistics import median
 from bench.measuring import measure
 from bench.measuring.resources import RESOLUTION_BYTES
 from bench.measuring.settings import MODES, PAPER_SOLVERS, PEER_SOLVERS, solver_args
+from bench.sweep import preload
 from generators import RANDOM_PROBLEMS, DispatchFiles
 from reports.cell import Cell, Row
 
@@ -60,6 +62,13 @@ def _with_cvxpylayers(cell: Cell, solver: str) -> Cell:
     return replace(
         cell, method="cvxpylayers", solver=solver, solver_args=args, mode=None, backward="default"
     )
+
+
+def load_once() -> None:
+    """Import what the cells need, and spare each one's garbage collection from walking it."""
+    preload.common()
+    preload.for_cell(PROBLEMS["ed"])
+    gc.freeze()
 
 
 def files_of(cell: Cell) -> DispatchFiles:

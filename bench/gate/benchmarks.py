@@ -72,8 +72,8 @@ _TABLE: dict[str, tuple[Callable[[Cell, Rig], Figures], Cell]] = {
     "time-osqp-wu": (_time, _qp("osqp", "wu", repeats=25)),
     "time-scs-cs": (_time, _qp("scs", "cs", batch=2, repeats=15)),
     "time-auto-qp": (_time, _sparse_qp("auto", "cs", repeats=15, **_DIRECT)),
-    "time-auto-ed": (_time, _ed("auto", "wu", batch=2, repeats=15, **_DIRECT)),
-    "parallel-clarabel": (_parallel, _qp("clarabel", "cs", cores=2, repeats=8, **_DIRECT)),
+    "time-auto-ed": (_time, _ed("auto", "wu", batch=2, repeats=10, **_DIRECT)),
+    "parallel-clarabel": (_parallel, _qp("clarabel", "cs", batch=2, cores=2, repeats=8, **_DIRECT)),
     "parallel-auto": (_parallel, _ed("auto", "cs", batch=8, cores=2, repeats=8, **_DIRECT)),
 }
 

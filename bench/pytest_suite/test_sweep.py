@@ -26,6 +26,7 @@ CELLS = {
 
 @pytest.fixture(scope="session")
 def folder(tmp_path_factory: pytest.TempPathFactory) -> Path:
+    selection.load_once()
     return tmp_path_factory.mktemp("cells")
 
 
