@@ -1,4 +1,5 @@
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import pytest
 from bench import cli, planning
 from reports import store
 
+STORED = Path(__file__).parents[1] / "reports" / "format1"
 SKIPPED = "run --problem qp-dense-random --solver clarabel --mode ws up"
 
 
@@ -121,6 +123,29 @@ def test_a_problems_name_is_not_read_as_markup(command):
     Path("[red]x[b].py").touch()
     _, output, _ = command("run --dry-run --problem", "[red]x[b].py:f")
     assert "[red]x[b].py:f diffapqp" in output
+
+
+def test_compare_exits_by_its_verdict(command):
+    assert command("compare", STORED, STORED)[0] == 0
+    rows = shutil.copytree(STORED, Path("new")) / "results.jsonl"
+    rows.write_text(rows.read_text().replace('"status": "ok"', '"status": "wrong"', 1))
+    assert command("compare --markdown verdict.md", STORED, "new")[0] == 1
+    assert "wrong" in Path("verdict.md").read_text()
+    assert command("compare", STORED, "absent")[0] == 2
+
+
+def test_resuming_in_another_environment_is_refused_and_changes_nothing(command):
+    folder = shutil.copytree(STORED, Path("out"))
+    path = folder / "environments.json"
+    path.write_text(path.read_text().replace('"scs": "', '"scs": "old-'))
+    rows = folder / "results.jsonl"
+    (key,) = json.loads(path.read_text())
+    for each in (path, rows):
+        each.write_text(each.read_text().replace(key, "elsewhere"))
+    code, _, message = command(f"{SKIPPED} --out out")
+    assert code == 2
+    assert "scs old-3.4.0 -> " in message
+    assert (folder / "plan.json").read_text() == (STORED / "plan.json").read_text()
 
 
 def test_inspect_prints_json(command):
