@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PROFILE ?= quick
 
-.PHONY: setup reproduce test lint
+.PHONY: setup reproduce test gate lint
 
 setup: .venv/installed
 
@@ -16,6 +16,9 @@ reproduce: setup
 
 test: setup
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+gate: setup
+	$(BIN)/python -m bench.gate
 
 lint: setup
 	$(BIN)/ruff check .
