@@ -23,12 +23,12 @@ ERROR_FLOOR = 1e-10
 _SMALL = {"batch": 2, "repeats": REPEATS}
 # The LPs have the paper's regulariser. The grid is small enough for Gurobi's bundled licence.
 PROBLEMS = {
-    name: Cell(name, size=(42, 60, 24), regularization_eps=1e-3 * name.startswith("lp"), **_SMALL)
+    name: Cell(name, size=(28, 40, 16), regularization_eps=1e-3 * name.startswith("lp"), **_SMALL)
     for name in RANDOM_PROBLEMS
 } | {name: Cell(name, hours=2, inputs={"case": "case14"}, **_SMALL) for name in ("ed", "rd")}
 # Large enough for memory, and the work of the solver itself, to stand out.
 LARGE_PROBLEMS = {
-    "qp-dense-conditioned": Cell("qp-dense-conditioned", size=(140, 200, 80), **_SMALL),
+    "qp-dense-conditioned": Cell("qp-dense-conditioned", size=(105, 150, 60), **_SMALL),
     "ed": Cell("ed", hours=2, **_SMALL),
 }
 

@@ -42,7 +42,7 @@ def _time(cell: Cell, rig: Rig) -> Figures:
 
 
 def _parallel(cell: Cell, rig: Rig) -> Figures:
-    return {"cores_busy": rig.cores_busy(cell)}
+    return rig.spread(cell)
 
 
 # With this seed no row is nearly active, which the paper's active-set test would misread.
@@ -57,6 +57,7 @@ _FULL, _REDUCED, _DIRECT = (
 
 _TABLE: dict[str, tuple[Callable[[Cell, Rig], Figures], Cell]] = {
     "osqp-wu-reduced": (_counts_and_accuracy, _qp("osqp", "wu", **_REDUCED)),
+    "osqp-ws-direct": (_counts_and_accuracy, _sparse_qp("osqp", "ws", **_DIRECT)),
     "scs-ws-full": (_counts_and_accuracy, _qp("scs", "ws", size=(20, 30, 10), **_FULL)),
     "scs-up-direct": (_counts_and_accuracy, _qp("scs", "up", **_DIRECT)),
     "qpalm-wu-value": (

@@ -160,7 +160,8 @@ _PROPOSALS: dict[str, Callable[[float], Budget]] = {
     "memory_mib": _with_room(1.3),
     "forward_ratio": _with_room(1.45),
     "backward_ratio": _with_room(1.8),
-    # Halfway between one core and what was measured.
+    # Both lie halfway between what was measured and what one core would give.
+    "busiest_share": lambda value: Budget(max=_rounded(min((1 + value) / 2, 0.9))),
     "cores_busy": lambda value: Budget(min=_rounded(max((1 + value) / 2, 1.2))),
 }
 

@@ -88,7 +88,7 @@ FAULTS = {
         "worker.py", "iterations", _WRAP_BACKEND.format(solve="super().solve(data, None)")
     ),
     "workspace-rebuilt": Fault("worker.py", "forward_ratio", _WRAP_BACKEND.format(solve=_REBUILD)),
-    "one-core": Fault("pool.py", "cores_busy", _ONE_CORE),
+    "one-core": Fault("pool.py", "busiest_share", _ONE_CORE),
     "gradient-off": Fault("engine.py", "gradient_error", _SCALE_GRADIENT),
     "forward-doubled": Fault("layer.py", "forward_ratio", _WRAP_FORWARD.format(then=_SPIN)),
     "memory-doubled": Fault(

@@ -6,6 +6,7 @@ import hashlib
 import sys
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
@@ -13,10 +14,12 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from bench.environment import cpus
+import psutil
+
 from bench.gate.bare import Bare
 from bench.gate.budgets import Figures, NotMade
 from bench.measuring import measure
+from bench.measuring.resources import descendant_cpu_seconds
 from bench.measuring.run import build_instance
 from bench.measuring.settings import solver_args
 from bench.sweep.job import Job, Limits
@@ -27,7 +30,6 @@ __all__ = ["Rig", "UnmeasuredError", "make_cell", "run_benchmarks"]
 
 # Two cores count as idle while two threads that only compute keep at least this many busy.
 IDLE_CORES = 1.85
-IDLE_ROUNDS = 3
 _BLOCK = bytes(2**20)
 
 
@@ -69,25 +71,27 @@ class Rig:
 
         return _accepted(measure(cell, self.folder, source=source, rounds=rounds)), seconds
 
-    def cores_busy(self, cell: Cell) -> float | NotMade:
-        """The most cores that the cell kept busy in a repeat with idle cores on both sides."""
-        if len(cpus()) < 2:
-            return NotMade("this machine has one core")
-        idle = []
+    def spread(self, cell: Cell) -> Figures:
+        """How the cell's work is shared out, and whether the shares run at the same time."""
+        idle, work = [], defaultdict[int, float](float)
 
         def rounds(prime: Callable[[], None], timed: Callable[[], None], count: int) -> None:
             for _ in range(count):
                 prime()
-                before = _two_cores_are_idle()
+                was_idle, before = _two_cores_are_idle(), _cpu_by_worker()
                 timed()
-                idle.append(before and _two_cores_are_idle())
+                for worker, seconds in _cpu_by_worker().items():
+                    work[worker] += seconds - before.get(worker, 0.0)
+                idle.append(was_idle and _two_cores_are_idle())
 
         row = _accepted(measure(cell, self.folder, rounds=rounds))
         repeats = zip(row["cpu_s"], row["forward_s"], row["backward_s"], idle, strict=True)
         busy = [cpu / (forward + backward) for cpu, forward, backward, free in repeats if free]
-        if len(busy) < max(IDLE_ROUNDS, cell.repeats / 2):
-            return NotMade(f"two cores were idle in only {len(busy)} of {cell.repeats} rounds")
-        return max(busy)
+        too_few = NotMade(f"two cores were idle in only {len(busy)} of {cell.repeats} rounds")
+        return {
+            "busiest_share": max(work.values()) / sum(work.values()),
+            "cores_busy": max(busy) if len(busy) >= cell.repeats / 2 else too_few,
+        }
 
 
 def run_benchmarks(
@@ -110,6 +114,12 @@ def _accepted(row: Row) -> Row:
     if row["status"] != "ok":
         raise UnmeasuredError(f"{row['status']}: {row['reason']}")
     return row
+
+
+def _cpu_by_worker() -> dict[int, float]:
+    """CPU time so far of each of this process's threads, and under 0 that of its descendants."""
+    threads = {each.id: each.user_time + each.system_time for each in psutil.Process().threads()}
+    return threads | {0: descendant_cpu_seconds()}
 
 
 def _two_cores_are_idle(seconds: float = 0.05) -> bool:
