@@ -7,6 +7,7 @@ import json
 from dataclasses import replace
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 from bench.measuring import measure
 from bench.measuring.resources import RESOLUTION_BYTES
@@ -20,7 +21,7 @@ REPEATS = 10
 # Below this, an error is rounding noise, whose changes would read as regressions.
 ERROR_FLOOR = 1e-10
 
-_SMALL = {"batch": 2, "repeats": REPEATS}
+_SMALL: dict[str, Any] = {"batch": 2, "repeats": REPEATS}
 # The LPs have the paper's regulariser. The grid is small enough for Gurobi's bundled licence.
 PROBLEMS = {
     name: Cell(name, size=(28, 40, 16), regularization_eps=1e-3 * name.startswith("lp"), **_SMALL)
