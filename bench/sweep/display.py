@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
+from rich.table import Column
 
 from reports.cell import Cell, Row
 
@@ -53,13 +54,15 @@ class Bar:
         self._pending, self._done, self._logged = pending, 0, time.monotonic()
         self._remaining = TimeRemainingColumn()
         shown = Console(stderr=True, markup=False, emoji=False, highlight=False)
+        rest_of_line = Column(ratio=1, no_wrap=True)
         self.progress = Progress(
             BarColumn(bar_width=20),
             TextColumn("{task.fields[count]}"),
             TimeElapsedColumn(),
             self._remaining,
-            TextColumn("left  {task.description}", markup=False),
+            TextColumn("left  {task.description}", markup=False, table_column=rest_of_line),
             console=shown,
+            expand=True,
             disable=not shown.is_terminal,
             # Drawing competes with the cell for its cores.
             refresh_per_second=1,

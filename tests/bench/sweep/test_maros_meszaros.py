@@ -58,4 +58,5 @@ def test_no_other_solvers_wrong_answer_is_ok(shared_data, optima, out):
     assert len(rows) == len(names) * len(solvers)
     accepted = [row for row in rows if row["status"] == "ok"]
     assert len(accepted) > len(rows) / 2
+    assert any(row["status"] == "wrong" for row in rows)
     assert all(gap(row, optima) <= 1e-2 and row["violation"][0] <= 1e-2 for row in accepted)
