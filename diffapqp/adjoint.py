@@ -13,7 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
-from .apqp import APQP, Vectors, diagonal, largest
+from .apqp import APQP, Vectors
+from .matrices import diagonal, largest
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "lsqr": {"atol": 1e-6, "btol": 1e-6, "iter_lim": 5000},

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-Matrix = Any  # a NumPy array or a SciPy sparse array
+from .matrices import Operator, largest, row_norms
+
 Restart = tuple[np.ndarray, ...]  # what a solver needs to start from an earlier answer
 
 
@@ -61,7 +62,7 @@ class APQP:
 
     def vectors(self, theta: np.ndarray) -> tuple[Vectors, float]:
         """The sample's vectors, and its constant cost c."""
-        stacked = self.slope @ theta + self.offset
+        stacked = self._slope @ theta + self.offset
         return self.split(stacked[:-1]), float(stacked[-1])
 
     def split(self, stacked: np.ndarray) -> Vectors:
@@ -70,16 +71,19 @@ class APQP:
 
     def pull_back(self, gradient: Vectors, c: float) -> np.ndarray:
         """The chain rule from (q, b, h, c) to θ."""
-        return self.slope.T @ np.concatenate([*gradient, [c]])
+        return self._slope.back(np.concatenate([*gradient, [c]]))
 
     def failure(self, status: str, iterations: int = 0) -> Solution:
         size = self.P.shape[0] + self.A.shape[0] + self.G.shape[0]
         return Solution(status, *self.split(np.full(size, np.nan)), iterations)
 
     @cached_property
-    def products(self) -> tuple[Matrix, Matrix, Matrix]:
-        """P, A and G, each in the format that multiplies fastest."""
-        return compact(self.P), compact(self.A), compact(self.G)
+    def operators(self) -> tuple[Operator, Operator, Operator]:
+        return Operator(self.P), Operator(self.A), Operator(self.G)
+
+    @cached_property
+    def _slope(self) -> Operator:
+        return Operator(self.slope)
 
     @cached_property
     def _norms(self) -> tuple[float, np.ndarray]:
@@ -88,7 +92,7 @@ class APQP:
 
     def check(self, data: Vectors, answer: Solution) -> Check:
         """The largest of the scaled KKT residuals, which docs/fast-path.md defines."""
-        (P, A, G), (curvature, norms) = self.products, self._norms
+        (P, A, G), (curvature, norms) = self.operators, self._norms
         x, nu, lam, p = answer.x, answer.nu, answer.lam, len(data.b)
         Px, rhs = P @ x, np.concatenate([data.b, data.h])
         room = rhs - np.concatenate([A @ x, G @ x])
@@ -100,42 +104,9 @@ class APQP:
         work = max(abs(x @ Px), abs(data.q @ x), force * length)
         residuals = [
             largest(violation / np.maximum(abs(rhs), norms * max(length, 1e-6 * largest(x)))),
-            largest(Px + data.q + A.T @ nu + G.T @ lam) / force,
+            largest(Px + data.q + A.back(nu) + G.back(lam)) / force,
             largest(np.minimum(lam, 0) * norms[p:]) / force,
             (np.abs(lam) @ np.abs(slack) + abs(nu @ room[:p])) / work,
         ]
         binding = lam * norms[p:] / force > np.abs(slack) / norms[p:] / max(largest(x), length)
-        return Check(float(np.max(residuals)), float(x @ (0.5 * Px + data.q)), slack, binding)
-
-
-def largest(values: np.ndarray) -> float:
-    return float(np.abs(values).max(initial=0.0))
-
-
-def row_norms(matrix: sp.csr_array) -> np.ndarray:
-    """Each row's largest magnitude."""
-    norms, filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
-    norms[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
-    return norms
-
-
-def diagonal(values: np.ndarray) -> sp.csr_array:
-    index = np.arange(len(values) + 1)
-    return sp.csr_array((values, index[:-1], index), shape=(len(values),) * 2, dtype=float)
-
-
-def compact(matrix: sp.sparray) -> Matrix:
-    """Dense where a quarter of the entries are filled, since BLAS is then faster."""
-    return matrix.toarray() if 4 * matrix.nnz >= np.prod(matrix.shape) else narrow(matrix)
-
-
-def narrow(matrix: Matrix) -> sp.csr_array:
-    """CSR with 32-bit indices, which solvers want and which multiply faster."""
-    csr = sp.csr_array(matrix)
-    indices, indptr = sp.safely_cast_index_arrays(csr, np.int32)
-    return sp.csr_array((csr.data, indices, indptr), shape=csr.shape)
-
-
-def csc(matrix: Matrix) -> sp.csc_matrix:
-    """The one sparse format that every solver takes."""
-    return sp.csc_matrix(narrow(matrix))
+        return Check(largest(np.array(residuals)), float(x @ (0.5 * Px + data.q)), slack, binding)

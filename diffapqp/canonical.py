@@ -11,8 +11,9 @@ import scipy.sparse as sp
 from cvxpy.reductions.cvx_attr2constr import recover_value_for_leaf
 
 from . import culprits
-from .apqp import APQP, narrow
+from .apqp import APQP
 from .errors import NotAPQPError
+from .matrices import narrow
 from .parameters import ParameterSpec
 
 INFINITE = 1e19  # a constant bound this large is no bound

@@ -11,9 +11,9 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from .apqp import csc, largest
 from .compiler import Compiled, compile_problem
 from .errors import NotAPQPError
+from .matrices import csc, largest
 
 _RULE = "A parameter may shift the linear cost or a right-hand side, and nothing else."
 

@@ -9,7 +9,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..apqp import Matrix, diagonal, narrow, row_norms
+from ..matrices import Matrix, diagonal, narrow, row_norms
 
 LARGEST_BLOCK = 1500  # equalities; a block's inverse is dense
 

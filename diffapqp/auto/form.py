@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..apqp import Matrix
+from ..matrices import Matrix, largest, narrow
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,23 @@ class Form:
     @property
     def dense(self) -> bool:
         return isinstance(self.C, np.ndarray)
+
+    @cached_property
+    def curvature(self) -> float:
+        return largest(self.H.diagonal())
+
+    @cached_property
+    def triangle(self) -> sp.csr_array:
+        """The lower triangle of a sparse form's whole KKT matrix. Each row ends on the diagonal.
+
+        Index i stands for row i of C: a free variable where it is a bound, or else a held row.
+        """
+        m, k = self.C.shape
+        left = sp.vstack([sp.tril(self.H, -1), self.C[k:]])
+        triangle = narrow(sp.hstack([left, sp.csr_array((m, m - k))]) + sp.eye_array(m))
+        triangle.sort_indices()
+        triangle.data[triangle.indptr[1:] - 1] = np.pad(self.H.diagonal(), (0, m - k))
+        return triangle
 
 
 class Sample(NamedTuple):

@@ -15,7 +15,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
-from ..apqp import largest
+from ..matrices import Entries, diagonal, largest
 from .form import Form
 
 Solve = Callable[[np.ndarray], np.ndarray]
@@ -26,11 +26,10 @@ class System:
 
     def __init__(self, form: Form, rows: np.ndarray) -> None:
         k = form.H.shape[0]
-        self.form, self.rows = form, rows
+        self.form = form
         self.fixed = rows[: 0 if form.dense else np.searchsorted(rows, k)]
         self.general = rows[len(self.fixed) :]
         self.free = np.delete(np.arange(k), self.fixed)
-        self.C = form.C[self.general]
         self.factors = self._factorisers()
         self.inverse = self.factors.pop(0)()
 
@@ -40,6 +39,10 @@ class System:
 
     def multiply(self, w: np.ndarray) -> np.ndarray:
         raise NotImplementedError
+
+    def _rhs(self, g: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """z with the fixed variables in place, and what is left for w to meet."""
+        return np.zeros_like(g), np.concatenate([-g, target])
 
     def solve(
         self, g: np.ndarray, target: np.ndarray, z: np.ndarray, y: np.ndarray
@@ -56,12 +59,6 @@ class System:
         if not converged:
             w = self._refine(rhs - residual, np.zeros_like(rhs))[0]
         return self._unpack(g, held, w)
-
-    def _rhs(self, g: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        held = np.zeros_like(g)
-        held[self.fixed] = target[: len(self.fixed)]
-        top = -(g + self.form.H @ held)[self.free]
-        return held, np.concatenate([top, target[len(self.fixed) :] - self.C @ held])
 
     def _refine(self, rhs: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
         residual = rhs - self.multiply(w)
@@ -82,8 +79,6 @@ class System:
     def _unpack(self, g: np.ndarray, z: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         y = np.zeros(self.form.C.shape[0])
         z[self.free], y[self.general] = w[: len(self.free)], w[len(self.free) :]
-        if len(self.fixed):
-            y[self.fixed] = -(self.form.H @ z + g + self.C.T @ y[self.general])[self.fixed]
         return z, y
 
     def _shift(self, size: float) -> np.ndarray:
@@ -92,37 +87,47 @@ class System:
 
 class SparseSystem(System):
     def _factorisers(self) -> list[Callable[[], Solve]]:
-        free, size = self.free, len(self.free) + len(self.general)
-        H, C = self.form.H[free][:, free].tocoo(), self.C[:, free].tocoo()
-        below = C.row + len(free)
-        self._entries = (
-            np.concatenate([H.data, C.data, C.data]),
-            np.concatenate([H.row, below, C.col]),
-            np.concatenate([H.col, C.col, below]),
-        )
-        self._K = sp.coo_array((self._entries[0], self._entries[1:]), shape=(size, size))
-        if not size:
-            return [lambda: np.copy]
-        return [self._ldl, lambda: sla.splu(self._shifted(1e-13)).solve]
+        form, index = self.form, np.concatenate([self.free, self.general])
+        self._rows, size = Entries.of(form.C, self.general), len(index)
+        self._lower = Entries.of(form.triangle, index).within(index, form.C.shape[0])
+        arrays = self._lower.compressed(size)
+        self._upper, self._on_diagonal = sp.csc_matrix(arrays, (size, size)), arrays[2][1:] - 1
+        self._diagonal = self._upper.data[self._on_diagonal]
+        return [self._ldl, self._lu] if size else [lambda: np.copy]
 
     def _ldl(self) -> Solve:
+        self._upper.data[self._on_diagonal] += self._shift(1e-9)
         try:
-            return qdldl.Solver(self._shifted(1e-9)).solve
+            return qdldl.Solver(self._upper, upper=True).solve
         except RuntimeError:  # a zero pivot: LDL does not pivot, and LU does
-            return self.factors.pop(0)()
+            pass
+        finally:
+            self._upper.data[self._on_diagonal] = self._diagonal
+        return self.factors.pop(0)()
 
-    def _shifted(self, size: float) -> sp.csc_matrix:
-        shift = self._shift(size)
-        diagonal = np.arange(len(shift))
-        value, i, j = map(np.append, self._entries, (shift, diagonal, diagonal))
-        return sp.csc_matrix((value, (i, j)), shape=self._K.shape)
+    def _lu(self) -> Solve:
+        K = self._upper + self._upper.T + diagonal(self._shift(1e-13) - self._diagonal)
+        return sla.splu(K.tocsc()).solve
 
     def multiply(self, w: np.ndarray) -> np.ndarray:
-        return np.atleast_1d(self._K @ w)
+        return self._upper @ w + self._lower.times(w, len(w)) - self._diagonal * w
+
+    def _rhs(self, g: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        z = np.zeros_like(g)
+        z[self.fixed], target = target[: len(self.fixed)], target[len(self.fixed) :]
+        top = -(g + self.form.H @ z)[self.free]
+        return z, np.concatenate([top, target - self._rows.times(z, len(target))])
+
+    def _unpack(self, g: np.ndarray, z: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        z, y = super()._unpack(g, z, w)
+        pull = self._rows.transposed_times(y[self.general], len(z))
+        y[self.fixed] = -(self.form.H @ z + g + pull)[self.fixed]
+        return z, y
 
 
 class DenseSystem(System):
     def _factorisers(self) -> list[Callable[[], Solve]]:
+        self.C = self.form.C[self.general]
         return [self._schur, self._lu] if self.form.whitened else [self._lu]
 
     def _schur(self) -> Solve:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..apqp import largest
+from ..matrices import largest
 from .form import Form, Point, Sample
 from .kkt import factorise
 
@@ -24,14 +24,14 @@ def newton(form: Form, sample: Sample, start: Point, bold: bool) -> tuple[Point 
     z, y, side = start.z, start.y, np.where(equal, 1, start.side).astype(np.int8)
     fewest, patience = np.inf, 2
     for step in range(1, 1 + (BOLD_STEPS if bold else CAUTIOUS_STEPS)):
-        rows = np.flatnonzero(side)
-        target = np.where(side > 0, upper, lower)[rows]
+        rows = np.flatnonzero(side != 0)
+        target = np.where(side[rows] > 0, upper[rows], lower[rows])
         new_z, new_y, converged = factorise(form, rows).solve(g, target, z, y)
         value = form.C @ new_z
         reach = TOLERANCE * largest(new_z)
         force = TOLERANCE * max(largest(g), largest(form.H @ new_z))
-        new_side = side + (side == 0) * ((value > upper + reach) * 1 - (value < lower - reach))
-        new_side[~equal & (side * new_y < -force)] = 0
+        new_side = (value > upper + reach).astype(np.int8) - (value < lower - reach)
+        new_side[rows] = side[rows] * (equal[rows] | (side[rows] * new_y[rows] >= -force))
         wrong = np.flatnonzero(new_side != side)
         if not len(wrong):
             side[equal & (new_y < 0)] = -1
@@ -47,7 +47,7 @@ def newton(form: Form, sample: Sample, start: Point, bold: bool) -> tuple[Point 
             # Each wrong row's multiplier or slack crosses zero somewhere along the step.
             held, way = side[wrong], new_side[wrong]
             limit = np.where(way > 0, upper[wrong], lower[wrong])
-            before = np.where(held, held * y[wrong], way * (limit - form.C[wrong] @ z)).clip(0)
+            before = np.where(held, held * y[wrong], way * (limit - (form.C @ z)[wrong])).clip(0)
             after = np.where(held, held * new_y[wrong], way * (limit - value[wrong]))
             share = before / (before - after)
             z, y = z + share.min() * (new_z - z), y + share.min() * (new_y - y)

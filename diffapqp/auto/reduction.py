@@ -8,7 +8,8 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from ..apqp import APQP, Matrix, Vectors, compact, diagonal, largest, narrow, row_norms
+from ..apqp import APQP, Vectors
+from ..matrices import Matrix, Operator, diagonal, largest, narrow, row_norms
 from .elimination import null_space, substitution
 from .form import Form, Sample
 from .kkt import factorise
@@ -25,20 +26,20 @@ class Reduction:
     """
 
     apqp: APQP
-    T: Matrix
-    S: Matrix
+    T: Operator
+    S: Operator
     kept: np.ndarray
-    A_kept: Matrix
+    A_kept: Operator
     weight: float
     form: Form
     members: Members
 
     def restrict(self, data: Vectors) -> tuple[np.ndarray, np.ndarray]:
         """The reduced cost g, and each member's right-hand side."""
-        P, _, G = self.apqp.products
+        P, _, G = self.apqp.operators
         x = self.S @ data.b
         e = data.b[self.kept] - self.A_kept @ x
-        return self.weight * (self.T.T @ (data.q + P @ x)), np.concatenate([e, -e, data.h - G @ x])
+        return self.weight * self.T.back(data.q + P @ x), np.concatenate([e, -e, data.h - G @ x])
 
     def sample(self, data: Vectors) -> tuple[Sample, np.ndarray]:
         g, rhs = self.restrict(data)
@@ -49,12 +50,12 @@ class Reduction:
         self, data: Vectors, z: np.ndarray, y: np.ndarray, held: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """x, nu and lam, where the members `held` take their rows' multipliers."""
-        P, _, G = self.apqp.products
+        P, _, G = self.apqp.operators
         members, e = self.members, len(self.kept)
         w = np.zeros(len(members.group))
         w[held] = y[members.group[held]] / (members.scale[held] * self.weight)
         x, nu_kept, lam = self.T @ z + self.S @ data.b, w[:e] - w[e : 2 * e], w[2 * e :]
-        nu = -(self.S.T @ (P @ x + data.q + self.A_kept.T @ nu_kept + G.T @ lam))
+        nu = -self.S.back(P @ x + data.q + self.A_kept.back(nu_kept) + G.back(lam))
         nu[self.kept] = nu_kept
         return x, nu, lam
 
@@ -94,7 +95,7 @@ def reduce(apqp: APQP, dense: bool | None = None) -> Reduction:
         costless = (row_norms(P) == 0) & (row_norms(apqp.slope[:n]) == 0) & (apqp.offset[:n] == 0)
         T, S, kept = substitution(narrow(E @ A @ D), costless, ~bounded)
     T, S = D @ T, D @ S @ E
-    H = T.T @ (apqp.products[0] @ T if dense else P @ T)
+    H = T.T @ (apqp.operators[0] @ T if dense else P @ T)
     weight, whitened = 1 / (largest((D @ P @ D).data) or 1.0), False
     H = H * weight
     if dense and len(H):
@@ -102,11 +103,8 @@ def reduce(apqp: APQP, dense: bool | None = None) -> Reduction:
         if whitened := bool(values[0] > 1e-9):
             T, H = T @ (vectors / np.sqrt(values)), np.eye(len(H))
     C, members = merge(_rows_on_z(sp.vstack([A[kept], -A[kept], G], format="csr"), T), not dense)
-    if dense:
-        form = Form(H, C.toarray(), whitened)
-    else:
-        form, T, S = Form(narrow(H), C), narrow(T), narrow(S)
-    return Reduction(apqp, T, S, kept, compact(A[kept]), weight, form, members)
+    form = Form(H, C.toarray(), whitened) if dense else Form(narrow(H), C)
+    return Reduction(apqp, Operator(T), Operator(S), kept, Operator(A[kept]), weight, form, members)
 
 
 def _column_scales(P: sp.csr_array, rows: sp.csr_array) -> np.ndarray:
@@ -127,7 +125,7 @@ def _column_scales(P: sp.csr_array, rows: sp.csr_array) -> np.ndarray:
 
 def _rows_on_z(rows: sp.csr_array, T: Matrix) -> sp.csr_array:
     """The product, less the entries that are only what rounding left of a cancellation."""
-    product = narrow(rows @ T if sp.issparse(T) else compact(rows) @ T)
+    product = narrow(rows @ T if sp.issparse(T) else Operator(rows) @ T)
     noise = 1e-13 * (abs(rows) @ row_norms(narrow(T)))
     product.data[np.abs(product.data) <= np.repeat(noise, np.diff(product.indptr))] = 0
     product.eliminate_zeros()

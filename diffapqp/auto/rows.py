@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..apqp import narrow, row_norms
+from ..matrices import narrow, row_norms
 
 
 @dataclass(frozen=True)

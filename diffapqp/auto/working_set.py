@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..apqp import largest
+from ..matrices import largest, median
 from .form import Form, Point, Sample
 from .interior import interior
 
@@ -39,6 +39,8 @@ def working_set(form: Form, sample: Sample, start: Point | None) -> tuple[Point 
             else:
                 break
             continue
+        if rows.all() and not fixed[~equal[:k]].any():
+            return point, total
         value, reach = form.C @ point.z, 1e-9 * largest(point.z)
         violated = ~rows & ((value > upper + reach) | (value < lower - reach))
         pulling = ~equal[:k] & (fixed * point.y[:k] < 0)
@@ -61,5 +63,5 @@ def _firm(form: Form, sample: Sample, point: Point) -> np.ndarray:
     """The side of each variable whose bound is worth more than a free one's typical margin."""
     k = len(point.z)
     margins = np.abs(sample.g + form.H @ point.z)[point.side[:k] == 0]
-    pressed = np.abs(point.y[:k]) > (np.median(margins) if len(margins) else np.inf)
+    pressed = np.abs(point.y[:k]) > median(margins, np.inf)
     return np.where(sample.lower[:k] == sample.upper[:k], 1, point.side[:k] * pressed)

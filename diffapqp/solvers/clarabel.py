@@ -8,7 +8,8 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from ..apqp import Restart, Solution, Vectors, csc
+from ..apqp import Restart, Solution, Vectors
+from ..matrices import csc
 from .base import Backend
 
 _DEFAULTS = {"max_threads": 1, "verbose": False}

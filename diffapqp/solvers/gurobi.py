@@ -6,8 +6,9 @@ import gurobipy as gp
 import numpy as np
 from gurobipy import GRB
 
-from ..apqp import Restart, Solution, Vectors, csc
+from ..apqp import Restart, Solution, Vectors
 from ..errors import SolverUnavailableError
+from ..matrices import csc
 from .base import Backend
 
 _DEFAULTS = {"Threads": 1}

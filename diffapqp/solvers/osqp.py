@@ -13,7 +13,8 @@ import osqp
 import osqp.ext_builtin
 import scipy.sparse as sp
 
-from ..apqp import Restart, Solution, Vectors, csc
+from ..apqp import Restart, Solution, Vectors
+from ..matrices import csc
 from .base import Backend
 
 # CVXPY's tolerances. Left to itself, OSQP adapts rho by the clock and no run repeats.

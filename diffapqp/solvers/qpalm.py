@@ -6,7 +6,8 @@ import numpy as np
 import qpalm
 import scipy.sparse as sp
 
-from ..apqp import Restart, Solution, Vectors, csc
+from ..apqp import Restart, Solution, Vectors
+from ..matrices import csc
 from .base import Backend
 
 # CVXPY's. With its own infeasibility tolerances, QPALM calls feasible LPs infeasible.

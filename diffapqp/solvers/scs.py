@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 import scs
 
-from ..apqp import Restart, Solution, Vectors, csc
+from ..apqp import Restart, Solution, Vectors
+from ..matrices import csc
 from .base import Backend
 
 _DEFAULTS = {"eps_abs": 1e-5, "eps_rel": 1e-5, "verbose": False}  # CVXPY's

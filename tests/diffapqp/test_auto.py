@@ -7,8 +7,9 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from diffapqp.apqp import APQP, Solution, Vectors, narrow
+from diffapqp.apqp import APQP, Solution, Vectors
 from diffapqp.auto.reduction import reduce
+from diffapqp.matrices import narrow
 from diffapqp.solvers import backend_class
 
 KINDS = [
