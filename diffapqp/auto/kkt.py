@@ -96,7 +96,7 @@ class SparseSystem(System):
         return [self._ldl, self._lu] if size else [lambda: np.copy]
 
     def _ldl(self) -> Solve:
-        self._upper.data[self._on_diagonal] += self._shift(1e-9)
+        self._upper.data[self._on_diagonal] += self._shift(1e-8)
         try:
             return qdldl.Solver(self._upper, upper=True).solve
         except RuntimeError:  # a zero pivot: LDL does not pivot, and LU does
@@ -128,7 +128,18 @@ class SparseSystem(System):
 class DenseSystem(System):
     def _factorisers(self) -> list[Callable[[], Solve]]:
         self.C = self.form.C[self.general]
-        return [self._schur, self._lu] if self.form.whitened else [self._lu]
+        if self.form.whitened:
+            return [self._schur, self._lu]
+        vertex = not self.form.curvature and 0 < len(self.C) == len(self.free)
+        return [self._vertex, self._lu] if vertex else [self._lu]
+
+    def _vertex(self) -> Solve:
+        """A linear program's held rows fix z on their own, at an eighth of the work."""
+        lu, order, _ = la.lapack.dgetrf(self.C)
+        if np.abs(lu.diagonal()).min() <= 1e-8 * largest(lu.diagonal()):
+            return self.factors.pop(0)()
+        solve, k = partial(la.lu_solve, (lu, order), check_finite=False), len(lu)
+        return lambda r: np.concatenate([solve(r[k:]), solve(r[:k], trans=1)])
 
     def _schur(self) -> Solve:
         C, k = self.C, len(self.free)

@@ -16,8 +16,8 @@ CAUTIOUS_STEPS = 25
 def newton(form: Form, sample: Sample, start: Point, bold: bool) -> tuple[Point | None, int]:
     """The optimum with its exact active set, or None; and the steps taken.
 
-    Bold steps make every correction at once, which suits a sample's last solution but can cycle.
-    Cautious ones go only as far as the first correction, and finish an interior point's work.
+    Bold steps make every correction at once, which is quick however many there are but can cycle.
+    Cautious ones go only as far as the first correction, so they need a start near the optimum.
     """
     g, lower, upper = sample
     equal = lower == upper

@@ -75,8 +75,9 @@ class Adapter(Backend):
         else:
             route, found = "working-set", working_set(form, sample, start)
         if point := self._count(*found):
-            if polished := self._count(*newton(form, sample, point, False)):
-                yield route, polished
+            for bold in (True, False):
+                if polished := self._count(*newton(form, sample, point, bold)):
+                    yield route, polished
             yield "unpolished", point
 
     def _count(self, point: Point | None, iterations: int) -> Point | None:
