@@ -22,14 +22,13 @@ def interior(
     equal = lower[rows] == upper[rows]
     split = rows[equal], rows[~equal]
     if form.dense:
-        solver, free, bounds, taken = piqp.DenseSolver(), np.arange(k), [], [0, 0]
+        solver, free, bounds = piqp.DenseSolver(), np.arange(k), []
+        taken = [np.zeros(len(part)) for part in split]
         H, A, G = map(np.asfortranarray, (weight * form.H, form.C[split[0]], form.C[split[1]]))
     else:
         solver, free = piqp.SparseSolver(), np.flatnonzero(fixed == 0)
-        z, bounds = (
-            np.where(fixed > 0, upper[:k], np.where(fixed < 0, lower[:k], 0)),
-            [lower[free], upper[free]],
-        )
+        z = np.where(fixed > 0, upper[:k], np.where(fixed < 0, lower[:k], 0))
+        bounds = [lower[free], upper[free]]
         parts = [Entries.of(form.C, part) for part in split]
         taken = [entries.times(z, len(part)) for entries, part in zip(parts, split, strict=True)]
         H, A, G = (

@@ -31,7 +31,7 @@ class Adapter(Backend):
             raise self.bad_option(f"it takes only 'tolerance', not {sorted(unknown)}")
         self._iterations, best = 0, None
         with np.errstate(all="ignore"):  # a wrong guess may overflow, and then fails the check
-            for answer in self._candidates(data, start and Point(*start)):
+            for answer in self._candidates(data, Point(*start) if start else None):
                 if answer.status in ("infeasible", "unbounded"):
                     return replace(answer, iterations=self._iterations)
                 check = self.apqp.check(data, answer)

@@ -55,7 +55,7 @@ class Adapter(Backend):
         rows = model.getConstrs()
         # Gurobi's multipliers have the opposite sign.
         if start is not None:
-            x.PStart = start[0]
+            x.setAttr("PStart", start[0])
             model.setAttr("DStart", rows, (-start[1]).tolist())
         model.optimize()
         if model.Status == GRB.INF_OR_UNBD:
