@@ -1,4 +1,4 @@
-"""What the three commands of this package share."""
+"""What the commands of this package share."""
 
 from __future__ import annotations
 

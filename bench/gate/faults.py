@@ -6,9 +6,18 @@ gate has to catch it by its effect.
 
 from __future__ import annotations
 
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
-__all__ = ["FAULTS", "Fault"]
+import diffapqp
+
+__all__ = ["FAULTS", "Fault", "planted", "slower"]
 
 
 @dataclass(frozen=True)
@@ -17,6 +26,20 @@ class Fault:
     # The fault counts as caught only if a check on this figure fails.
     shows_in: str
     code: str
+
+
+@contextmanager
+def planted(fault: Fault | None) -> Iterator[Path]:
+    """Processes started in the block import a copy of the layer, which is in the folder given."""
+    with TemporaryDirectory() as name:
+        folder = Path(name)
+        shutil.copytree(Path(diffapqp.__file__).parent, folder / "diffapqp")
+        if fault:
+            with (folder / "diffapqp" / fault.file).open("a", encoding="utf-8") as source:
+                source.write(fault.code)
+        path = os.pathsep.join((name, str(Path(__file__).parents[2])))
+        with patch.dict(os.environ, PYTHONPATH=path):
+            yield folder
 
 
 _WRAP_BACKEND = """
@@ -45,7 +68,7 @@ _Layer.forward = _faulty_forward
 """
 
 _SPIN = """\
-    until = 2 * perf_counter() - started
+    until = started + {factor} * (perf_counter() - started)
     while perf_counter() < until:
         pass"""
 
@@ -83,6 +106,13 @@ Engine.differentiate = lambda self, *args: 1.01 * _sound_differentiate(self, *ar
 
 _REBUILD = "sound(self.apqp, self.name, self.options, self.reduction).solve(data, start)"
 
+
+def slower(factor: float) -> Fault:
+    """The forward pass takes `factor` times as long."""
+    spin = _SPIN.format(factor=factor)
+    return Fault("layer.py", "forward_ratio", _WRAP_FORWARD.format(then=spin))
+
+
 FAULTS = {
     "warm-start-ignored": Fault(
         "worker.py", "iterations", _WRAP_BACKEND.format(solve="super().solve(data, None)")
@@ -90,7 +120,7 @@ FAULTS = {
     "workspace-rebuilt": Fault("worker.py", "forward_ratio", _WRAP_BACKEND.format(solve=_REBUILD)),
     "one-core": Fault("pool.py", "busiest_share", _ONE_CORE),
     "gradient-off": Fault("engine.py", "gradient_error", _SCALE_GRADIENT),
-    "forward-doubled": Fault("layer.py", "forward_ratio", _WRAP_FORWARD.format(then=_SPIN)),
+    "forward-doubled": slower(2),
     "memory-doubled": Fault(
         "layer.py", "memory_mib", _NOTE_LEVEL + _WRAP_FORWARD.format(then=_BALLAST)
     ),

@@ -3,23 +3,18 @@
 from __future__ import annotations
 
 import json
-import os
-import shutil
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Annotated
 
 import typer
 
-import diffapqp
 from bench.gate.budgets import Check
 from bench.gate.command import chosen, run_command
-from bench.gate.faults import FAULTS, Fault
+from bench.gate.faults import FAULTS, Fault, planted
 
 __all__ = ["run_gate"]
 
@@ -29,16 +24,10 @@ _SPIN = "import os\nparent = os.getppid()\nwhile os.getppid() == parent: sum(ran
 
 def run_gate(fault: Fault | None, arguments: list[str]) -> tuple[int, list[Check]]:
     """The gate's exit code and checks, on a copy of the layer with `fault` planted in it."""
-    with TemporaryDirectory() as name:
-        folder = Path(name)
-        shutil.copytree(Path(diffapqp.__file__).parent, folder / "diffapqp")
-        if fault:
-            with (folder / "diffapqp" / fault.file).open("a", encoding="utf-8") as source:
-                source.write(fault.code)
-        record, home = folder / "checks.json", Path(__file__).parents[2]
+    with planted(fault) as folder:
+        record = folder / "checks.json"
         done = subprocess.run(
             [sys.executable, "-P", "-m", "bench.gate", "--record", record, *arguments],
-            env=os.environ | {"PYTHONPATH": os.pathsep.join((name, str(home)))},
             capture_output=True,
             text=True,
         )
@@ -77,12 +66,12 @@ def _as_it_should(label: str, fault: Fault | None, arguments: list[str]) -> bool
 def prove(
     idle: Annotated[int, typer.Option(min=0, help="Runs of the unchanged code.")] = 15,
     busy: Annotated[int, typer.Option(min=0, help="Further such runs beside a busy core.")] = 5,
-    planted: Annotated[int, typer.Option(min=0, help="Runs with each fault.")] = 1,
+    runs: Annotated[int, typer.Option("--planted", min=0, help="Runs with each fault.")] = 1,
     fault: Annotated[list[str] | None, typer.Option(help=f"Of: {', '.join(FAULTS)}.")] = None,
     only: Annotated[list[str] | None, typer.Option(help="Only these benchmarks.")] = None,
 ) -> None:
     """Run the gate again and again. Exit 1 on a false alarm or a fault that is missed."""
-    series = [(name, each, planted, False) for name, each in chosen(fault, FAULTS).items()]
+    series = [(name, each, runs, False) for name, each in chosen(fault, FAULTS).items()]
     results = {}
     for name, planting, count, loaded in [
         *series,
