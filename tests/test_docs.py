@@ -1,9 +1,14 @@
 """The manual's Python examples run, and its links lead somewhere."""
 
 import re
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+from bench.measuring import measure
+from reports.cell import Cell
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -24,6 +29,30 @@ def test_the_readme_example_gives_what_its_comments_say():
 
 def test_the_layers_example():
     assert run_examples("docs/layer.md")["value"].tolist() == [3, 33]
+
+
+def test_the_examples_that_solve(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run_examples("docs/measuring.md")["row"]["status"] == "ok"
+    assert run_examples("docs/dispatch.md")["dollars"] > 0
+    problem, base, _ = run_examples("docs/problems.md")["projection"](np.random.default_rng(0), 3)
+    assert problem.is_dpp() and base["target"].shape == (3, 5)
+
+
+def test_the_examples_that_read_folders(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("smoke", "before", "after"):
+        shutil.copytree(ROOT / "tests/reports/format1", f"results/{name}")
+    assert run_examples("docs/results.md")["row"]["format"] == 1
+    assert run_examples("docs/verdicts.md")["result"].exit_code == 0
+
+
+def test_the_battery_example_has_an_exact_gradient(tmp_path):
+    cell = Cell("battery.py:battery", mode="wu", backward="direct", loss="linear", batch=4)
+    row = measure(cell, tmp_path, source=f"{ROOT}/examples/battery.py:battery")
+    assert row["status"] == "ok"
+    assert max(row["gradient_error"]) < 1e-6
+    assert row["cosine"]["price"]["exact"] == pytest.approx(1)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -122,17 +122,25 @@ def gradient_errors(gradient: Arrays, exact: Arrays, unique: Arrays) -> np.ndarr
     return np.where(mask.any(axis=1), distance / np.maximum(size, GRADIENT_FLOOR), np.nan)
 
 
-def cosines(gradient: Arrays, other: Arrays, unique: Arrays) -> dict[str, np.ndarray]:
-    """By parameter and sample, over the unique entries. NaN where `other` has no direction."""
-    whole = np.linalg.norm(_joined({name: other[name] * unique[name] for name in other}), axis=1)
+def cosines(gradient: Arrays, other: Arrays, unique: Arrays, exact: Arrays | None = None) -> Arrays:
+    """By parameter and sample, over the unique entries. NaN where there is no direction to match.
+
+    Where the exact gradient is 0, another method's is its rounding noise, however large.
+    """
     result = {}
     for name in other:
         ours, theirs = (_joined({name: g[name] * unique[name]}) for g in (gradient, other))
-        our_size, size = np.linalg.norm(ours, axis=1), np.linalg.norm(theirs, axis=1)
-        cosine = (ours * theirs).sum(axis=1) / np.maximum(our_size * size, np.finfo(float).tiny)
-        directed = size > NO_DIRECTION * np.maximum(whole, GRADIENT_FLOOR)
-        result[name] = np.where(directed, np.clip(cosine, -1.0, 1.0), np.nan)
+        sizes = np.linalg.norm(ours, axis=1) * np.linalg.norm(theirs, axis=1)
+        cosine = (ours * theirs).sum(axis=1) / np.maximum(sizes, np.finfo(float).tiny)
+        flat = _is_flat(other, name, unique) | _is_flat(exact or other, name, unique)
+        result[name] = np.where(flat, np.nan, np.clip(cosine, -1.0, 1.0))
     return result
+
+
+def _is_flat(gradient: Arrays, name: str, unique: Arrays) -> np.ndarray:
+    sizes = {k: np.linalg.norm(_joined({k: g * unique[k]}), axis=1) for k, g in gradient.items()}
+    whole = np.linalg.norm(list(sizes.values()), axis=0)
+    return sizes[name] <= NO_DIRECTION * np.maximum(whole, GRADIENT_FLOOR)
 
 
 def reference_notes(expected: Expected, loss: str | None) -> list[str]:

@@ -193,7 +193,7 @@ def _gradient_figures(cell: Cell, folder: Path, expected: Expected, gradients: l
     cosine: dict[str, dict[str, Any]] = {name: dict.fromkeys(others) for name in exact}
     for label, other in others.items():
         if other is not None:
-            for name, values in checks.cosines(gradients[-1], other, unique).items():
+            for name, values in checks.cosines(gradients[-1], other, unique, exact).items():
                 cosine[name][label] = mean_of_known(_listed(values))
     return {"gradient_error": _listed(np.max(errors, axis=0)), "cosine": cosine}
 

@@ -120,6 +120,13 @@ def test_a_gradient_of_zero_has_no_cosine_and_a_finite_error(run):
     assert max(row["gradient_error"]) < 1e-6
 
 
+def test_a_peers_noise_is_no_direction_where_the_exact_gradient_is_zero(run):
+    # One of these two samples has no active row, so its gradient by h is exactly 0.
+    run("qp-sparse-conditioned", "clarabel", loss="objective", **PEER)
+    row = run("qp-sparse-conditioned", loss="objective")
+    assert row["cosine"]["h"]["clarabel"] > 0.99
+
+
 def test_a_loose_solve_that_reports_success_is_wrong(run):
     row = run(solver="scs", mode="cs", solver_args={"max_iters": 2}, **STOCK)
     assert row["status"] == "wrong"
