@@ -196,6 +196,8 @@ def _fast_path(profile: Profile) -> list[Cell]:
         *auto(profile, problems),
         *paper(profile, problem=problems, solver=PAPER_SOLVERS, mode=profile.fast_path_modes),
         *auto(profile, _SPELLINGS),
+        # Bus angles are far sparser than PTDFs, and so the peers' best spelling.
+        *_baselines(profile, ("scs", "clarabel"), problem="ed-angles", loss="linear"),
         *paper(profile, problem=_SPELLINGS, solver="clarabel", mode="wu"),
         *auto(other_grid, "ed"),
         *paper(other_grid, problem="ed", solver="clarabel", mode="wu"),
