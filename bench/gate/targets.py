@@ -55,8 +55,11 @@ def _over_bare(cell: Cell, rig: Rig) -> Figures:
 def _two_cores(cell: Cell, rig: Rig) -> Figures:
     if len(cpus()) < 2:
         return {"speed_up": NotMade("this machine has one core")}
-    one, two = (_seconds(rig.row(replace(cell, cores=cores))) for cores in (1, 2))
-    return {"speed_up": one / two}
+    # In turn, since a shared machine's speed drifts by more than the target's margin.
+    one, two = (replace(cell, cores=cores, repeats=1) for cores in (1, 2))
+    ratios = [_seconds(rig.row(one)) / _seconds(rig.row(two)) for _ in range(cell.repeats)]
+    typer.echo(f"two cores over one: {', '.join(f'{ratio:.2f}' for ratio in ratios)}", err=True)
+    return {"speed_up": median(ratios)}
 
 
 def _memory_share(cell: Cell, rig: Rig) -> Figures:
