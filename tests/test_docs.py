@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from bench.measuring import measure
+from reports import store
 from reports.cell import Cell
 
 ROOT = Path(__file__).parents[1]
@@ -59,3 +60,15 @@ def test_the_battery_example_has_an_exact_gradient(tmp_path):
 def test_links(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("name", ["fast-path", "whole-year"])
+def test_the_stored_runs_open_and_show_auto_to_be_exact(name):
+    rows = store.read(ROOT / "reference" / name).rows.values()
+    ours = [row for row in rows if row["solver"] == "auto"]
+    assert {row["status"] for row in ours} == {"ok"}
+    for row in ours:
+        errors = row["gradient_error"] or [
+            row["gradient_similarity"]["all_samples"]["exact"]["error"]
+        ]
+        assert max(errors) < 1e-6
