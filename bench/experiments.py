@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bench.measuring import settings
-from bench.measuring.settings import PAPER_SOLVERS, PEER_SOLVERS, solver_args
+from bench.measuring.settings import PAPER_PEERS, PAPER_SOLVERS, PEER_SOLVERS, solver_args
 from generators import DISPATCH_PROBLEMS, RANDOM_PROBLEMS
 from reports.cell import Cell
 
@@ -135,7 +135,7 @@ def _end_to_end(profile: Profile) -> list[Cell]:
     for problems, eps in ((RANDOM_PROBLEMS, 0.0), (_LINEAR_PROGRAMS, _LP_REGULARIZATION)):
         shared = {"problem": problems, "regularization_eps": eps, "loss": "objective"}
         backward = ("full", "reduced", "value")
-        cells += _baselines(profile, ("scs", "clarabel"), **shared)
+        cells += _baselines(profile, PAPER_PEERS, **shared)
         cells += grid(profile, **shared, solver=PAPER_SOLVERS, mode="wu", backward=backward)
     return cells
 
@@ -158,7 +158,7 @@ def _accuracy(profile: Profile) -> list[Cell]:
 
 
 def _fine_tuning(profile: Profile, setting: str, backward: str, exact: str) -> list[Cell]:
-    baselines = {"method": "cvxpylayers", "solver": ("scs", "clarabel"), "backward": "default"}
+    baselines = {"method": "cvxpylayers", "solver": PAPER_PEERS, "backward": "default"}
     return [
         *training(profile, setting=setting, **baselines),
         *training(profile, setting=setting, solver=PAPER_SOLVERS, mode=MODES, backward=backward),
@@ -197,7 +197,7 @@ def _fast_path(profile: Profile) -> list[Cell]:
         *paper(profile, problem=problems, solver=PAPER_SOLVERS, mode=profile.fast_path_modes),
         *auto(profile, _SPELLINGS),
         # Bus angles are far sparser than PTDFs, and so the peers' best spelling.
-        *_baselines(profile, ("scs", "clarabel"), problem="ed-angles", loss="linear"),
+        *_baselines(profile, PAPER_PEERS, problem="ed-angles", loss="linear"),
         *paper(profile, problem=_SPELLINGS, solver="clarabel", mode="wu"),
         *auto(other_grid, "ed"),
         *paper(other_grid, problem="ed", solver="clarabel", mode="wu"),

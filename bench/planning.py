@@ -11,7 +11,7 @@ from typing import Any
 
 from bench.environment import cpus, file_label
 from bench.experiments import EXPERIMENTS, Profile
-from bench.measuring.settings import PAPER_SOLVERS
+from bench.measuring.settings import PAPER_PEERS, PAPER_SOLVERS
 from bench.options import DispatchOptions, SweepOptions
 from generators import DISPATCH_PROBLEMS, RANDOM_PROBLEMS, InputError, source_file
 from reports.cell import Cell
@@ -19,7 +19,7 @@ from reports.cell import Cell
 SOLVERS = ("auto", *PAPER_SOLVERS, "moreau")
 _DEFAULT_SOLVERS = {
     "diffapqp": ("auto",),
-    "cvxpylayers": ("scs", "clarabel"),
+    "cvxpylayers": PAPER_PEERS,
     "cvxpy": ("clarabel",),
 }
 _FILE_OPTIONS = ("--problem", "--case", "--load", "--solar", "--wind", "--weather")

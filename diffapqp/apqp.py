@@ -21,6 +21,11 @@ class Vectors(NamedTuple):
     b: np.ndarray
     h: np.ndarray
 
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper limits of A's rows and then G's."""
+        lower = np.concatenate([self.b, np.full(len(self.h), -np.inf)])
+        return lower, np.concatenate([self.b, self.h])
+
 
 @dataclass(frozen=True)
 class Solution:

@@ -22,6 +22,7 @@ from reports import compare
 from reports.cell import Cell
 
 # Each run's forward pass takes this many times as long. The first is the base.
+# A factor of 1 is planted too, so that every run pays for the same wrapper.
 FACTORS = {"base": 1.0, "unchanged": 1.0, "10% slower": 1.1, "25% slower": 1.25}
 MIN_EFFECTS = (0.1, 0.05, 0.0)
 SOLVERS = ("auto", "osqp", "scs", "qpalm", "clarabel")

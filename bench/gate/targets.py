@@ -20,6 +20,7 @@ from bench.gate.rig import Rig, run_benchmarks
 from bench.measuring.methods import build_method
 from bench.measuring.resources import Sampler, limited_threads
 from bench.measuring.run import build_instance
+from bench.measuring.settings import PAPER_PEERS
 from bench.measuring.trial import load_libraries
 from generators.instance import InputError
 from reports.cell import Cell, Row
@@ -126,7 +127,7 @@ def _targets(profile: Profile, folder: Path | None) -> dict[str, Target]:
                 table[name] = target(_over_bare, cell, layer_over_bare=Budget(max=1.1))
         cell = _cell(replace(profile, batch=8), problem=SPARSE, solver=solver, mode="cs")
         table[f"two-cores-{solver}"] = target(_two_cores, cell, speed_up=Budget(min=1.7))
-    for solver in ("scs", "clarabel"):
+    for solver in PAPER_PEERS:
         fields = {"solver": solver, "mode": "wu", "backward": "reduced", "loss": "objective"}
         cell = _cell(replace(pair, repeats=1), problem=DENSE, **fields)
         table[f"memory-{solver}"] = target(

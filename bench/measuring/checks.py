@@ -128,19 +128,21 @@ def cosines(gradient: Arrays, other: Arrays, unique: Arrays, exact: Arrays | Non
     Where the exact gradient is 0, another method's is its rounding noise, however large.
     """
     result = {}
+    flat = [_flat(each, unique) for each in (other, exact) if each]
     for name in other:
         ours, theirs = (_joined({name: g[name] * unique[name]}) for g in (gradient, other))
         sizes = np.linalg.norm(ours, axis=1) * np.linalg.norm(theirs, axis=1)
         cosine = (ours * theirs).sum(axis=1) / np.maximum(sizes, np.finfo(float).tiny)
-        flat = _is_flat(other, name, unique) | _is_flat(exact or other, name, unique)
-        result[name] = np.where(flat, np.nan, np.clip(cosine, -1.0, 1.0))
+        undirected = np.any([each[name] for each in flat], axis=0)
+        result[name] = np.where(undirected, np.nan, np.clip(cosine, -1.0, 1.0))
     return result
 
 
-def _is_flat(gradient: Arrays, name: str, unique: Arrays) -> np.ndarray:
+def _flat(gradient: Arrays, unique: Arrays) -> Arrays:
     sizes = {k: np.linalg.norm(_joined({k: g * unique[k]}), axis=1) for k, g in gradient.items()}
     whole = np.linalg.norm(list(sizes.values()), axis=0)
-    return sizes[name] <= NO_DIRECTION * np.maximum(whole, GRADIENT_FLOOR)
+    least = NO_DIRECTION * np.maximum(whole, GRADIENT_FLOOR)
+    return {name: size <= least for name, size in sizes.items()}
 
 
 def reference_notes(expected: Expected, loss: str | None) -> list[str]:

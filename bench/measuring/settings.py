@@ -14,6 +14,7 @@ __all__ = [
     "BACKWARD_ARGS",
     "METHODS",
     "MODES",
+    "PAPER_PEERS",
     "PAPER_SOLVERS",
     "PEER_SOLVERS",
     "WRONG_ABOVE",
@@ -24,7 +25,9 @@ __all__ = [
 
 METHODS = ("diffapqp", "cvxpylayers", "cvxpy")
 PAPER_SOLVERS = ("osqp", "scs", "qpalm", "clarabel", "gurobi")
-PEER_SOLVERS = ("scs", "clarabel", "moreau")
+# The back ends of CvxpyLayers: those in the paper, and all.
+PAPER_PEERS = ("scs", "clarabel")
+PEER_SOLVERS = (*PAPER_PEERS, "moreau")
 
 # An answer is wrong when its relative objective gap or a scaled violation exceeds this.
 WRONG_ABOVE = 1e-2

@@ -8,7 +8,6 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
 import osqp
 import osqp.ext_builtin
 import scipy.sparse as sp
@@ -66,8 +65,7 @@ class Adapter(Backend):
         _raise_if_interrupted()
 
     def solve(self, data: Vectors, start: Restart | None) -> Solution:
-        lower = np.concatenate([data.b, np.full(len(data.h), -np.inf)])
-        upper = np.concatenate([data.b, data.h])
+        lower, upper = data.bounds()
         fresh = self._solver is None
         if self._solver is None:
             self._solver = osqp.OSQP()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
 import qpalm
 import scipy.sparse as sp
 
@@ -31,8 +30,7 @@ class Adapter(Backend):
     _solver: qpalm.Solver | None = None
 
     def solve(self, data: Vectors, start: Restart | None) -> Solution:
-        lower = np.concatenate([data.b, np.full(len(data.h), -np.inf)])
-        upper = np.concatenate([data.b, data.h])
+        lower, upper = data.bounds()
         if self._solver is None:
             problem = qpalm.Data(len(data.q), len(upper))
             problem.Q = csc(sp.triu(self.apqp.P))
