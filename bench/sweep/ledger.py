@@ -160,11 +160,17 @@ class Ledger:
         return [cell for cell, row in self._results.rows.items() if row["status"] in MEASURED]
 
     def _peers(self, group: list[Cell]) -> list[Cell]:
-        return [cell for cell in self._measured() if _group(cell) == _group(group[0])]
+        races = set(map(_race, group))
+        return [cell for cell in self._measured() if _race(cell) in races]
 
 
 def _group(cell: Cell) -> tuple[str, bool]:
     return cell.problem, cell.setting is not None
+
+
+def _race(cell: Cell) -> Hashable:
+    """Cells that differ in this enter no ratio together, so they may come from two machines."""
+    return cell.problem, cell.setting, cell.loss, cell.batch, cell.cores
 
 
 def _merged(old: store.Results | None, request: Request) -> store.Results:

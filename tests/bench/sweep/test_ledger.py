@@ -185,3 +185,18 @@ def test_reasons_and_notes_lose_paths_and_the_host_but_not_their_arithmetic(tmp_
     outcome = anonymous(Outcome("failed", text, {"notes": [text]}, text), job)
     clean = "load.csv and 'x.so' on HOST, at 1/2 of q/h/b"
     assert outcome == Outcome("failed", clean, {"notes": [clean]}, clean)
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (OSQP, replace(SCS, loss="objective", backward="value")),
+        (OSQP, replace(SCS, batch=5)),
+        (Cell("ed", setting="closed-loop"), Cell("ed", setting="counterfactual")),
+    ],
+)
+def test_experiments_that_share_no_ratio_may_each_have_their_own_machine(tmp_path, first, second):
+    recorded(tmp_path, {first: "ok"}, experiment="first")
+    ledger = opened(tmp_path, [second], experiment="second", accept_environment=True)
+    assert ledger.claim([second], environment.key(HERE | {"cpu": "Z80"})) == [second]
+    assert ledger.status(first) == "ok"
