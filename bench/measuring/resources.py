@@ -93,8 +93,6 @@ class Sampler:
     def __init__(self) -> None:
         self.peak_bytes = 0
         self._pid = os.getpid()
-        self.kind = "pss" if _proportional(self._pid) else "rss"
-        self._size = _proportional if self.kind == "pss" else _resident
         self._ticks = 0
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._watch, name="memory sampler", daemon=True)
@@ -109,7 +107,10 @@ class Sampler:
         gc.collect()
         with suppress(AttributeError, OSError, TypeError):
             ctypes.CDLL(None).malloc_trim(0)
-        self._tree_start = self._tree(descendants(self._pid))
+        own = _proportional(self._pid)
+        self.kind, self._size = ("pss", _proportional) if own else ("rss", _resident)
+        others = sum(map(self._size, descendants(self._pid)))
+        self._tree_start = (own or _resident(self._pid)) + others
         self._has_mark = False
         if self.kind == "pss":
             with suppress(OSError):
@@ -124,9 +125,6 @@ class Sampler:
         self._thread.join()
         self._sample()
 
-    def _tree(self, others: list[int]) -> int:
-        return sum(self._size(pid) for pid in (self._pid, *others))
-
     def _own(self, counter: str) -> int:
         status = _sizes(self._pid, "status")
         return status[counter] - status["RssFile"]
@@ -135,7 +133,7 @@ class Sampler:
         growth = [self.peak_bytes]
         others = descendants(self._pid)
         if others or self.kind == "rss":
-            growth.append(self._tree(others) - self._tree_start)
+            growth.append(sum(map(self._size, (self._pid, *others))) - self._tree_start)
         if self.kind == "pss":
             growth.append(self._own("VmHWM" if self._has_mark else "VmRSS") - self._own_start)
         self.peak_bytes = max(growth)

@@ -45,6 +45,7 @@ class Shared:
     days: Split
     pretrained: dict[str, Any]
     truth: dict[str, Any]
+    oracle: Oracle
 
 
 @dataclass
@@ -130,7 +131,7 @@ def _shared(cell: Cell, folder: Path, files: DispatchFiles) -> Shared:
         _stored(folder, cell, "pretrained", days=data.split.sizes, pretrain_steps=steps),
         lambda: pretrain(data, steps, cell.seed),
     )
-    return Shared(data, days, pretrained, truth)
+    return Shared(data, days, pretrained, truth, Oracle(data))
 
 
 def _part_size(cell: Cell, data: Data, memory_bytes: float) -> int:
@@ -176,7 +177,7 @@ def _fine_tune(
             checkpoint.save(tuned, {"weights": model.state_dict()})
             model.load_state_dict(shared.pretrained["weights"])
             before = trainer.run("the test", shared.days.test)
-    return audit.verdict(Oracle(data)) | {
+    return audit.verdict(shared.oracle) | {
         "setup_s": setup_s,
         "test_loss": after.loss,
         "initial_test_loss": before.loss,
@@ -213,7 +214,7 @@ def _similarity(cell: Cell, folder: Path, shared: Shared, progress: Progress) ->
     if is_peer := (cell.method, cell.solver) == ("cvxpylayers", "clarabel"):
         checkpoint.save(path, {"samples": progress.samples})
     peer = {} if is_peer else checkpoint.load(path) or {}
-    return gradient_similarity(cell, progress.samples, peer.get("samples"), Oracle(shared.data))
+    return gradient_similarity(cell, progress.samples, peer.get("samples"), shared.oracle)
 
 
 def _background(cell: Cell, shared: Shared) -> Row:
