@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,9 @@ import pytest
 from bench.measuring import measure
 from reports import store
 from reports.cell import Cell
+from reports.claims import claims_table, findings
+from reports.records import load
+from reports.tables import show
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -72,3 +76,20 @@ def test_the_stored_runs_open_and_show_auto_to_be_exact(name):
             row["gradient_similarity"]["all_samples"]["exact"]["error"]
         ]
         assert max(errors) < 1e-6
+
+
+def verdict_line(row):
+    figure = "" if row["measured"] is None else show(row["measured"]) + row["unit"]
+    if row["low"] is not None:
+        figure += f" ({show(row['low'])} to {show(row['high'])})"
+    paper = row["paper"] + row["unit"]
+    return f"| {row['claim']} | {paper} | {figure} | {row['verdict']} |"
+
+
+def test_the_published_verdicts_are_those_of_the_stored_rows():
+    rows = claims_table(findings(load(store.read(ROOT / "reference/paper")))).rows
+    page = (ROOT / "docs/findings.md").read_text()
+    published = re.findall(r"^\|[^|]+: [^|]+(?:\|[^|\n]+){3}\|$", page, re.M)
+    assert sorted(published) == sorted(map(verdict_line, rows))
+    for verdict, count in Counter(row["verdict"] for row in rows).items():
+        assert f"{count} {verdict}" in (ROOT / "README.md").read_text()
