@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 import sysconfig
 import time
@@ -128,7 +129,12 @@ class Lab:
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
         command = [Path(sysconfig.get_path("scripts"), program), *map(str, arguments)]
         options = {"cwd": self.folder, "env": self.environ, "start_new_session": True} | options
-        self.started.append(subprocess.Popen(command, text=True, **options))
+        # A shell's background job ignores Ctrl-C, and so would whatever it starts.
+        before = signal.signal(signal.SIGINT, signal.default_int_handler)
+        try:
+            self.started.append(subprocess.Popen(command, text=True, **options))
+        finally:
+            signal.signal(signal.SIGINT, before)
         return self.started[-1]
 
     def sweep(self, functions, *arguments, **options):
