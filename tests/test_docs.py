@@ -13,7 +13,7 @@ from reports import store
 from reports.cell import Cell
 from reports.claims import claims_table, findings
 from reports.records import load
-from reports.tables import show
+from reports.tables import show, show_range
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -81,7 +81,7 @@ def test_the_stored_runs_open_and_show_auto_to_be_exact(name):
 def verdict_line(row):
     figure = "" if row["measured"] is None else show(row["measured"]) + row["unit"]
     if row["low"] is not None:
-        figure += f" ({show(row['low'])} to {show(row['high'])})"
+        figure += f" ({show_range((row['low'], row['high']))})"
     paper = row["paper"] + row["unit"]
     return f"| {row['claim']} | {paper} | {figure} | {row['verdict']} |"
 
