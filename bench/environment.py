@@ -24,6 +24,8 @@ Environment = dict[str, Any]
 ROOT = Path(__file__).resolve().parents[1]
 SOFTWARE = ("python", "packages", "code")
 _MACHINE = ("cpu", "cores", "memory_gib", "platform", "blas")
+_CPU_INFO = Path("/proc/cpuinfo")
+_CPU_DESIGN = ("cpu family", "model", "CPU implementer", "CPU part")
 # Only these can move a figure. The docs, the reports and the command line cannot.
 _MEASURED_CODE = ("diffapqp", "generators", "bench/measuring", "bench/training")
 _PACKAGES = (
@@ -97,11 +99,13 @@ def _facts(environment: Environment, names: Iterable[str]) -> dict[str, Any]:
 
 
 def _cpu() -> str:
-    info = Path("/proc/cpuinfo")
-    for line in info.read_text().splitlines() if info.exists() else ():
-        if line.startswith("model name"):
-            return line.partition(":")[2].strip()
-    return _output("sysctl", "-n", "machdep.cpu.brand_string") or platform.machine()
+    """With its design's numbers, as a virtual machine gives many generations one name."""
+    lines = _CPU_INFO.read_text().splitlines() if _CPU_INFO.exists() else []
+    pairs = (line.partition(":") for line in reversed(lines))
+    facts = {name.strip(): value.strip() for name, _, value in pairs}
+    name = facts.get("model name") or _output("sysctl", "-n", "machdep.cpu.brand_string")
+    design = [f"{field.split()[-1]} {facts[field]}" for field in _CPU_DESIGN if field in facts]
+    return ", ".join([name or platform.machine(), *design])
 
 
 def _version(package: str) -> str | None:

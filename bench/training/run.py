@@ -121,17 +121,17 @@ def _shared(cell: Cell, folder: Path, files: DispatchFiles) -> Shared:
         raise InputError("Training needs an epoch, a day in each batch, and pre-training steps.")
     system, hours = load_system(files, cell.seed), cell.hours or DEFAULT_HOURS
     data = Data(system, hours, split_days(system.n_days, hours, cell.seed, cell.days))
-    days = data.split.first(cell.days or data.split.sizes)
+    days, oracle = data.split.first(cell.days or data.split.sizes), Oracle(data)
     # The true costs come first: a grid that cannot be dispatched should not wait for pre-training.
     truth = checkpoint.load_or_make(
         _stored(folder, cell, "true-costs", days=days.sizes),
-        lambda: Oracle(data).true_dispatch(days.train + days.validation + days.test),
+        lambda: oracle.true_dispatch(days.train + days.validation + days.test),
     )
     pretrained = checkpoint.load_or_make(
         _stored(folder, cell, "pretrained", days=data.split.sizes, pretrain_steps=steps),
         lambda: pretrain(data, steps, cell.seed),
     )
-    return Shared(data, days, pretrained, truth, Oracle(data))
+    return Shared(data, days, pretrained, truth, oracle)
 
 
 def _part_size(cell: Cell, data: Data, memory_bytes: float) -> int:
