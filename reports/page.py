@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import jinja2
@@ -14,6 +15,7 @@ from reports import layers, store, training
 from reports.claims import claims_table, findings
 from reports.drawing import Figure
 from reports.fast_path import fast_path
+from reports.forked import run_all
 from reports.listing import cells_table, counts, rejected_tables
 from reports.paper import PAPER, unlike_paper
 from reports.records import Record, describe, group, load, machine_names
@@ -83,7 +85,9 @@ def write_report(folder: Path | str) -> Path:
     out.mkdir(exist_ok=True)
     _remove_earlier(out)
     for output in (claims_table(found), *[progress] * bool(experiments), *rejected, *outputs):
-        output.save(out)
+        if isinstance(output, Table):
+            output.save(out)
+    run_all([partial(output.save, out) for output in outputs if isinstance(output, Figure)])
     store.write_atomically(out / "index.html", page.encode(errors="replace"))
     return out / "index.html"
 
