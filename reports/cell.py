@@ -10,6 +10,8 @@ from functools import cached_property
 from typing import Any
 
 Row = dict[str, Any]
+# The back ends of CvxpyLayers that the paper compares with.
+PAPER_PEERS = ("scs", "clarabel")
 
 
 @dataclass(frozen=True)

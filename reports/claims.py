@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from reports.layers import PAPER_REFERENCES
+from reports.cell import PAPER_PEERS
 from reports.paper import PAPER, scaled_down
 from reports.ratios import Estimate, ratio, usable
 from reports.records import Record, group, select
@@ -181,7 +181,7 @@ def _cosines(spec: Spec, record: Record, exact: bool = False) -> list[float]:
         series = first.get("exact" if exact else "cvxpylayers") or {}
         cosines = [(series.get(name) or {}).get("mean") for name in spec["parameters"]]
     else:
-        references = ["exact"] if exact else PAPER_REFERENCES
+        references = ["exact"] if exact else PAPER_PEERS
         cosines = [record.cosine(name, references) for name in spec["parameters"]]
     return [cosine for cosine in cosines if cosine is not None]
 

@@ -9,8 +9,9 @@ from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any
 
+from reports.cell import PAPER_PEERS
 from reports.drawing import LABELS, Figure, Sheet, colour, key, log_axis, mark_status, title
-from reports.layers import PAPER_REFERENCES, time_figures
+from reports.layers import time_figures
 from reports.listing import mebibytes
 from reports.paper import scaled_down
 from reports.ratios import ratio, usable
@@ -190,4 +191,4 @@ def _is_yardstick(record: Record) -> bool:
 
 def _peer_group(record: Record) -> str:
     cell = record.cell
-    return CONIC if cell.method == "cvxpylayers" and cell.solver in PAPER_REFERENCES else OTHERS
+    return CONIC if cell.method == "cvxpylayers" and cell.solver in PAPER_PEERS else OTHERS

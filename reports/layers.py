@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from matplotlib.collections import PolyCollection
 
+from reports.cell import PAPER_PEERS
 from reports.dots import dot_figures
 from reports.drawing import (
     Figure,
@@ -27,7 +28,6 @@ from reports.records import METHODS, Record, group, solver_name
 from reports.tables import Table, table
 
 __all__ = [
-    "PAPER_REFERENCES",
     "accuracy",
     "end_to_end",
     "forward_modes",
@@ -37,10 +37,9 @@ __all__ = [
     "time_figures",
 ]
 
-PAPER_REFERENCES = ("scs", "clarabel")
 SPREAD = "Dots are medians, and solid lines span the repeats."
 ERROR_FLOOR = 1e-16
-REFERENCES = {"CvxpyLayers": PAPER_REFERENCES, "exact": ("exact",)}
+REFERENCES = {"CvxpyLayers": PAPER_PEERS, "exact": ("exact",)}
 # The least cosine of each shade. Shades of one hue stay apart in grey and in any colour vision.
 SHADES = {0.9999: "#DEDCEE", 0.999: "#BCB8DC", 0.99: "#9A93C6", 0.9: "#6A51A3", -np.inf: "#2B0A57"}
 BOX = np.array([(-0.47, -0.44), (0.47, -0.44), (0.47, 0.44), (-0.47, 0.44)])

@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from typing import Any
 
 import generators
-from reports.cell import Cell
+from reports.cell import PAPER_PEERS, Cell
 
 __all__ = [
     "BACKWARD_ARGS",
@@ -25,8 +25,7 @@ __all__ = [
 
 METHODS = ("diffapqp", "cvxpylayers", "cvxpy")
 PAPER_SOLVERS = ("osqp", "scs", "qpalm", "clarabel", "gurobi")
-# The back ends of CvxpyLayers: those in the paper, and all.
-PAPER_PEERS = ("scs", "clarabel")
+# Every back end of CvxpyLayers.
 PEER_SOLVERS = (*PAPER_PEERS, "moreau")
 
 # An answer is wrong when its relative objective gap or a scaled violation exceeds this.
