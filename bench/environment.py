@@ -108,6 +108,7 @@ def _cpu() -> str:
     return ", ".join([name or platform.machine(), *design])
 
 
+@functools.cache
 def _version(package: str) -> str | None:
     try:
         return metadata.version(package)

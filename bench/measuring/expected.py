@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 import zipfile
 import zlib
 from collections import defaultdict
@@ -96,11 +97,14 @@ class Expected:
 def save_arrays(path: Path, arrays: Arrays) -> None:
     """Write in one step, so that a killed process leaves no half file under the real name."""
     path.parent.mkdir(parents=True, exist_ok=True)
+    # One record, as each entry of the archive costs every cell a millisecond to read. Names are
+    # the user's text, which a field's name could not always hold.
+    layout = np.dtype([("", array.dtype, array.shape) for array in arrays.values()])
+    record = np.array(tuple(arrays.values()), layout)
     partial = path.with_suffix(f".{os.getpid()}.tmp")
     try:
         with partial.open("wb") as file:
-            # Names are the user's text, which a zip entry's name could not always hold.
-            np.savez_compressed(file, *arrays.values(), names=np.array(list(arrays)))
+            np.savez_compressed(file, record=record, names=np.array(list(arrays)))
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
@@ -110,9 +114,10 @@ def load_arrays(path: Path) -> dict[str, np.ndarray] | None:
     with (
         suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error),
         path.open("rb") as file,
-        np.load(file, allow_pickle=False) as stored,
+        np.load(file, allow_pickle=False, max_header_size=sys.maxsize) as stored,
     ):
-        return {str(name): stored[f"arr_{i}"] for i, name in enumerate(stored["names"])}
+        record = stored["record"]
+        return {str(name): record[f"f{i}"].copy() for i, name in enumerate(stored["names"])}
     return None
 
 

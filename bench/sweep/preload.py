@@ -1,12 +1,19 @@
-"""What the fork server does once, so that no cell does it anew. None of it may start a thread."""
+"""What the fork server does once, so that no cell does it anew.
+
+None of it may start a thread, solve a problem or read a user's file.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import importlib
 import pkgutil
+import sys
+from contextlib import closing
 
 import generators
+from bench import environment
+from bench.sweep.job import Job
 from reports.cell import Cell
 
 
@@ -16,21 +23,42 @@ def common() -> None:
     _load("cvxpylayers.interfaces.diffcp_if", "cvxpylayers.interfaces.moreau_if")
     layer = importlib.import_module("diffapqp")
     _load(*(part.name for part in pkgutil.walk_packages(layer.__path__, "diffapqp.")))
-    # CVXPY's first model fills the caches of its many abstract classes. Nothing is solved.
-    toy = generators.build("qp-dense-random", batch=1, seed=0, size=(4, 6, 2)).problem
-    for solver in ("OSQP", "SCS"):
-        toy.get_problem_data(solver)
+    _compile_toys()
 
 
-def for_cell(cell: Cell) -> None:
-    """These take seconds to import, so a sweep that does not need them goes without."""
+def for_job(job: Job) -> None:
+    """These take seconds, so a sweep that does not need them goes without."""
+    cell, loaded = job.cell, len(sys.modules)
     if cell.problem in generators.DISPATCH_PROBLEMS:
         _load("generators.power")
+        if not job.paths.keys() & cell.inputs.values():
+            from generators.power import load_system
+
+            # It keeps the synthetic year. A mistake in the grid's name is the cell's to report.
+            with contextlib.suppress(generators.InputError):
+                load_system(job.files, cell.seed)
     if "problem" in cell.inputs:
         _load(*(f"generators.{name}" for name in ("mat_file", "mps_file", "problem_file")))
-    if cell.setting:
+    if cell.setting and "bench.training" not in sys.modules:
         # Torch's optimisers pull in its compiler.
         _load("bench.training", "torch._dynamo", "torch.utils.serialization")
+        environment.describe()
+    # An import that registers an abstract class empties the caches of them all.
+    if len(sys.modules) > loaded:
+        _compile_toys()
+
+
+def _compile_toys() -> None:
+    """The first models fill the caches of CVXPY's many abstract classes."""
+    from bench.measuring.methods import build_method
+    from bench.measuring.model import Evaluator, regularized
+
+    for name, eps in (("qp-dense-random", 0.0), ("lp-sparse-random", 1.0)):
+        toy = generators.build(name, batch=1, seed=0, size=(20, 30, 4)).problem
+        Evaluator(regularized(toy, eps))
+        for method in ("diffapqp", "cvxpylayers"):
+            with closing(build_method(Cell(name, method, "scs", regularization_eps=eps), toy)):
+                pass
 
 
 def _load(*names: str) -> None:

@@ -47,7 +47,7 @@ def _serve(sweep: Connection) -> None:
     with contextlib.suppress(EOFError, ConnectionError):
         while True:
             job, stage, limits, slot = sweep.recv()
-            preload.for_cell(job.cell)
+            preload.for_job(job)
             # A collection in the child would otherwise copy every page that holds an object.
             gc.freeze()
             free = _DEFAULT_SHARE_OF_FREE_MEMORY * psutil.virtual_memory().available
@@ -176,10 +176,10 @@ def _system_kills() -> int:
 
 def _kill_descendants() -> None:
     # Again and again, as a process may fork between the listing and the kill.
-    while tree := psutil.Process().children(recursive=True):
-        for process in tree:
-            with contextlib.suppress(psutil.Error):
-                process.kill()
+    while tree := descendants(os.getpid()):
+        for pid in tree:
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.kill(pid, signal.SIGKILL)
         with contextlib.suppress(ChildProcessError):
             os.wait()
 
