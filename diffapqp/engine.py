@@ -103,7 +103,9 @@ class Engine:
             ]
             exact = how.mode == "direct" and not how.full
             auto = request.solver == "auto"
-            results = self.pool.map("differentiate", jobs, reduced=exact, processes=auto)
+            results = self.pool.map(
+                "differentiate", jobs, reduced=exact, processes=auto, iterative=how.mode != "direct"
+            )
             for i, (part, complaint) in zip(solved, results, strict=True):
                 gradient[i] += part
                 if complaint:

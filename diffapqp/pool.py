@@ -21,6 +21,9 @@ from .process import Process
 from .worker import Worker
 
 PROCESS_WORK = 20_000  # samples × (rows + non-zeros) that each process must be given
+# LSQR and MINRES release the GIL only to multiply. With fewer non-zeros than this, threads spend
+# longer passing it back and forth than they save.
+ITERATIVE_THREAD_WORK = 30_000
 
 
 class Pool:
@@ -63,12 +66,22 @@ class Pool:
                 process.send("reset", [()])
                 process.receive()
 
-    def map(self, task: str, jobs: list[tuple], *, reduced: bool, processes: bool) -> list[Any]:
+    def map(
+        self,
+        task: str,
+        jobs: list[tuple],
+        *,
+        reduced: bool,
+        processes: bool,
+        iterative: bool = False,
+    ) -> list[Any]:
         """Call the Worker method `task` on each job. `reduced` tasks need the Reduction."""
-        count = min(self.cores, len(jobs))
+        count, matrices = min(self.cores, len(jobs)), (self.apqp.P, self.apqp.A, self.apqp.G)
         if processes:
-            size = sum(M.nnz + M.shape[0] for M in (self.apqp.P, self.apqp.A, self.apqp.G))
+            size = sum(M.nnz + M.shape[0] for M in matrices)
             count = min(count, len(jobs) * size // PROCESS_WORK)
+        elif iterative and sum(M.nnz for M in matrices) < ITERATIVE_THREAD_WORK:
+            count = 1
         count = max(count, 1)
         shares = [jobs[k::count] for k in range(count)]
         with self._guarded():
