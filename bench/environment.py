@@ -108,7 +108,6 @@ def _cpu() -> str:
     return ", ".join([name or platform.machine(), *design])
 
 
-@functools.cache
 def _version(package: str) -> str | None:
     try:
         return metadata.version(package)

@@ -55,8 +55,8 @@ PROFILES = {
         epochs=2,
         pretrain_steps=10,
         timeout_s=120,
-        inputs={"case": "case30"},
-        own_problems=("qp-dense-random", "qp-sparse-conditioned", "lp-sparse-random"),
+        inputs={"case": "case9"},
+        own_problems=("qp-dense-random", "lp-sparse-random"),
         fast_path_modes=("wu",),
     ),
     "quick": Profile(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import functools
 import os
 import traceback
 from collections.abc import Mapping
@@ -79,6 +80,12 @@ def perform(job: Job, stage: Stage, memory_bytes: float) -> Outcome:
     return outcome
 
 
+@functools.cache
+def environment_key() -> str:
+    """The fork server asks first, and its children inherit the answer."""
+    return environment.key(environment.describe())
+
+
 def drop_foreign_epochs(job: Job, key: str) -> None:
     """Training resumes only in the environment that began it, as its epochs share one row."""
     mark = job.folder / "training" / f"{job.cell.key}-environment.txt"
@@ -111,7 +118,7 @@ def _measure(job: Job, stage: Stage, memory_bytes: float) -> Row:
         from bench import training
 
         if stage == "measure":
-            drop_foreign_epochs(job, environment.key(environment.describe()))
+            drop_foreign_epochs(job, environment_key())
             return training.train(cell, folder, files, memory_bytes)
         training.prepare(cell, folder, files)
     elif stage == "measure":

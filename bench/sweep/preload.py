@@ -12,8 +12,7 @@ import sys
 from contextlib import closing
 
 import generators
-from bench import environment
-from bench.sweep.job import Job
+from bench.sweep.job import Job, environment_key
 from reports.cell import Cell
 
 
@@ -39,10 +38,10 @@ def for_job(job: Job) -> None:
                 load_system(job.files, cell.seed)
     if "problem" in cell.inputs:
         _load(*(f"generators.{name}" for name in ("mat_file", "mps_file", "problem_file")))
-    if cell.setting and "bench.training" not in sys.modules:
+    if cell.setting:
         # Torch's optimisers pull in its compiler.
         _load("bench.training", "torch._dynamo", "torch.utils.serialization")
-        environment.describe()
+        environment_key()
     # An import that registers an abstract class empties the caches of them all.
     if len(sys.modules) > loaded:
         _compile_toys()
