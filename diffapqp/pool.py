@@ -15,6 +15,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from . import threadpools
 from .apqp import APQP
 from .auto.reduction import Reduction, reduce
 from .process import Process
@@ -127,7 +128,7 @@ class Pool:
         with self._lock:
             if self._owner != os.getpid():
                 self._forget()
-            self._blas = self._blas or ThreadpoolController().select(user_api="blas")
+            self._blas = self._blas or threadpools.loaded().select(user_api="blas")
             try:
                 with self._blas.limit(limits=1):
                     yield

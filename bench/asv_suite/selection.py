@@ -13,6 +13,7 @@ from bench.measuring import measure
 from bench.measuring.resources import RESOLUTION_BYTES
 from bench.measuring.settings import MODES, PAPER_SOLVERS, PEER_SOLVERS, solver_args
 from bench.sweep import preload
+from bench.sweep.job import Job
 from generators import RANDOM_PROBLEMS, DispatchFiles
 from reports.cell import Cell, Row
 
@@ -68,7 +69,7 @@ def _with_cvxpylayers(cell: Cell, solver: str) -> Cell:
 def load_once() -> None:
     """Import what the cells need, and spare each one's garbage collection from walking it."""
     preload.common()
-    preload.for_cell(PROBLEMS["ed"])
+    preload.for_job(Job(PROBLEMS["ed"], Path(), {}))
     gc.freeze()
 
 

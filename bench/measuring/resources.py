@@ -12,7 +12,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
-from threadpoolctl import threadpool_limits
 
 __all__ = [
     "Sampler",
@@ -152,10 +151,12 @@ def limited_threads(cores: int) -> Iterator[None]:
     """Give torch, and the BLAS and OpenMP libraries loaded so far, `cores` threads."""
     import torch
 
+    from diffapqp import threadpools
+
     before = torch.get_num_threads()
     torch.set_num_threads(cores)
     try:
-        with threadpool_limits(limits=cores):
+        with threadpools.loaded().limit(limits=cores):
             yield
     finally:
         torch.set_num_threads(before)

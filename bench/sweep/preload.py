@@ -27,6 +27,8 @@ def common() -> None:
 
 def for_job(job: Job) -> None:
     """These take seconds, so a sweep that does not need them goes without."""
+    from diffapqp import threadpools
+
     cell, loaded = job.cell, len(sys.modules)
     if cell.problem in generators.DISPATCH_PROBLEMS:
         _load("generators.power")
@@ -45,6 +47,7 @@ def for_job(job: Job) -> None:
     # An import that registers an abstract class empties the caches of them all.
     if len(sys.modules) > loaded:
         _compile_toys()
+    threadpools.loaded()
 
 
 def _compile_toys() -> None:

@@ -19,7 +19,6 @@ from pathlib import Path
 from typing import NoReturn
 
 import psutil
-from threadpoolctl import ThreadpoolController
 
 from bench.environment import cpus
 from bench.measuring.resources import descendants
@@ -41,7 +40,6 @@ def main() -> NoReturn:
 
 def _serve(sweep: Connection) -> None:
     preload.common()
-    pools = ThreadpoolController()
     # A process that a cell orphans becomes this one's child, and so stays in the watched tree.
     _prctl(_PR_SET_CHILD_SUBREAPER, 1)
     with contextlib.suppress(EOFError, ConnectionError):
@@ -56,7 +54,7 @@ def _serve(sweep: Connection) -> None:
             output, printed = os.pipe()
             if (pid := os.fork()) == 0:
                 sweep.close()
-                _child(job, stage, cap, slot, pools, answer, printed)
+                _child(job, stage, cap, slot, answer, printed)
             answer.close()
             os.close(printed)
             try:
@@ -73,7 +71,6 @@ def _child(
     stage: Stage,
     cap: float,
     slot: int,
-    pools: ThreadpoolController,
     answer: Connection,
     printed: int,
 ) -> NoReturn:
@@ -84,7 +81,7 @@ def _child(
         # If the system runs out of memory, it should take this process and not the sweep.
         with contextlib.suppress(OSError):
             Path("/proc/self/oom_score_adj").write_text("1000")
-        _use_cores(job.cell.cores, slot, pools)
+        _use_cores(job.cell.cores, slot)
         answer.send(perform(job, stage, cap))
         # The server ends this process with the rest of its tree, so any exit is a fault.
         while True:
@@ -93,15 +90,17 @@ def _child(
         os._exit(1)
 
 
-def _use_cores(count: int, slot: int, pools: ThreadpoolController) -> None:
+def _use_cores(count: int, slot: int) -> None:
     """Sweeps that share a machine pass different slots, and get different cores while any last."""
     import torch
+
+    from diffapqp import threadpools
 
     if hasattr(os, "sched_setaffinity"):
         allowed = cpus()
         os.sched_setaffinity(0, {allowed[(slot * count + i) % len(allowed)] for i in range(count)})
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(count)))
-    pools.limit(limits=count)
+    threadpools.loaded().limit(limits=count)
     torch.set_num_threads(count)
 
 

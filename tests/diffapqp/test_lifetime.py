@@ -7,6 +7,7 @@ import pickle
 import signal
 import subprocess
 import sys
+import threading
 import tracemalloc
 
 import psutil
@@ -15,6 +16,7 @@ import torch
 from numpy.testing import assert_allclose
 
 from diffapqp import SolMapLayer, ValueFuncLayer, engine
+from diffapqp.worker import Worker
 
 
 def test_float32_in_and_out(two_units, leaves):
@@ -119,3 +121,36 @@ def test_ctrl_c_stops_a_training_loop(random_qp, solver):
             assert b"KeyboardInterrupt" in child.stderr.read()
         finally:
             child.kill()
+
+
+@pytest.mark.parametrize(("n", "threads"), [(8, 1), (130, 2)])
+@pytest.mark.parametrize("reduced", [False, True])
+def test_iterative_backward_passes_take_threads_only_on_large_problems(
+    random_qp, leaves, monkeypatch, n, threads, reduced
+):
+    problem, values = random_qp(n=n, m=n, p=3, batch=2)
+    differentiate, seen, together = Worker.differentiate, set(), threading.Barrier(threads)
+
+    def watched(*arguments):
+        seen.add(threading.get_ident())
+        together.wait(30)
+        return differentiate(*arguments)
+
+    monkeypatch.setattr(Worker, "differentiate", watched)
+    params = leaves(**values)
+    with SolMapLayer(problem, max_n_cores=2) as layer:
+        layer(params, solver="clarabel", reduced_kkt=reduced).primal["x"].sum().backward()
+    assert len(seen) == threads
+    assert (threading.get_ident() in seen) == (threads == 1)
+
+
+def test_a_blas_that_is_imported_later_is_limited_too():
+    script = """
+from diffapqp import threadpools
+from threadpoolctl import threadpool_info
+import numpy
+before = len(threadpools.loaded())
+import scipy.linalg
+assert before < len(threadpools.loaded()) == len(threadpool_info())
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
