@@ -69,6 +69,10 @@ PROFILES = {
         epochs=3,
         pretrain_steps=50,
         timeout_s=600,
+        own_problems=(
+            *("qp-dense-random", "qp-sparse-conditioned"),
+            *("lp-dense-conditioned", "lp-sparse-random"),
+        ),
     ),
     "paper": Profile(
         size=(700, 1000, 400),
