@@ -98,7 +98,7 @@ def baseline_ratios(row: Row, folder: Path) -> list[float]:
 
 
 def known_failure(row: Row) -> bool:
-    """OSQP reaches its iteration limit on some LPs, and Moreau's dispatch is infeasible."""
+    """OSQP reaches its iteration limit on some LPs, and CvxpyLayers drops Moreau's bounds."""
     return (row["solver"], row["status"], row["problem"].split("-")[0]) in {
         ("osqp", "failed", "lp"),
         ("moreau", "wrong", "ed"),
