@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from bench import cli, planning
+from bench import cli
+from bench.cli import planning
 from reports import store
 
 STORED = Path(__file__).parents[1] / "reports" / "format1"

@@ -10,6 +10,12 @@ from typing import Annotated, Any
 
 from typer import BadParameter, Option
 
+from bench.experiments import MODES
+from bench.measuring.settings import METHODS
+from generators import DISPATCH_PROBLEMS, RANDOM_PROBLEMS
+
+PASSES = ("full", "reduced", "value", "direct")
+BUILT_IN = RANDOM_PROBLEMS + DISPATCH_PROBLEMS
 # Each takes several values: `--mode cs ws`, or `--mode cs --mode ws`.
 _MULTI_VALUED = ("--problem", "--method", "--solver", "--mode", "--backward", "--loss", "--only")
 
@@ -106,6 +112,8 @@ PretrainSteps = Annotated[int | None, _whole("K", "The step budget of pre-traini
 Seed = Annotated[int | None, _whole("S", "Seeds the problems, data and forecaster.", least=0)]
 Regularization = Annotated[float, _amount("EPS", "Add EPS/2 |x|^2 to the cost.", zero=True)]
 MinEffect = Annotated[float, _amount("SHARE", "The least change that counts.", zero=True)]
+Methods = Annotated[list[str] | None, one_of(METHODS, "Methods")]
+Modes = Annotated[list[str] | None, one_of(MODES, "Cold, warm start, update or both")]
 Solvers = Annotated[list[str] | None, Option(metavar="NAME", help="Solvers; `list` shows them.")]
 
 

@@ -9,10 +9,10 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from bench.cli.options import DispatchOptions, SweepOptions
 from bench.environment import cpus, file_label
 from bench.experiments import EXPERIMENTS, Profile
 from bench.measuring.settings import PAPER_PEERS, PAPER_SOLVERS
-from bench.options import DispatchOptions, SweepOptions
 from generators import DISPATCH_PROBLEMS, RANDOM_PROBLEMS, InputError, source_file
 from reports.cell import Cell
 

@@ -1,0 +1,29 @@
+"""`inspect`: show what is read from a problem or a data file."""
+
+import json
+from dataclasses import asdict
+from typing import Annotated
+
+from typer import Argument
+
+import generators
+from bench.cli import options
+from bench.cli.options import (
+    DispatchOptions,
+    flattened,
+)
+from generators import DispatchFiles
+
+
+@flattened
+def inspect(
+    *,
+    target: Annotated[str, Argument(metavar="PROBLEM_OR_FILE", help="A problem, grid or profile.")],
+    size: options.Size = None,
+    dispatch: DispatchOptions,
+) -> None:
+    """Print, as JSON, what is read from a problem, a grid file or a profile file."""
+    files = asdict(dispatch)
+    hours = files.pop("hours")
+    facts = generators.describe(target, size=size, hours=hours, files=DispatchFiles(**files))
+    print(json.dumps(facts, indent=2))

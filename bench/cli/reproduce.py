@@ -1,0 +1,50 @@
+"""`reproduce`: the experiments of a profile."""
+
+from typing import Annotated
+
+from bench.cli import options, planning
+from bench.cli.options import (
+    BUILT_IN,
+    PASSES,
+    DispatchOptions,
+    Methods,
+    Modes,
+    SweepOptions,
+    flattened,
+    one_of,
+)
+from bench.cli.sweeping import run_sweep
+from bench.experiments import EXPERIMENTS, PROFILES
+
+
+@flattened
+def reproduce(
+    *,
+    profile: Annotated[str, one_of(PROFILES, "The sizes")] = "quick",
+    only: Annotated[list[str] | None, one_of(EXPERIMENTS, "Experiments")] = None,
+    problem: Annotated[list[str] | None, one_of(BUILT_IN, "Only these problems")] = None,
+    method: Methods = None,
+    solver: options.Solvers = None,
+    mode: Modes = None,
+    backward: Annotated[list[str] | None, one_of((*PASSES, "none", "default"), "Passes")] = None,
+    size: options.Size = None,
+    batch: options.Batch = None,
+    repeats: options.Repeats = None,
+    days: options.Days = None,
+    epochs: options.Epochs = None,
+    pretrain_steps: options.PretrainSteps = None,
+    seed: options.Seed = None,
+    dispatch: DispatchOptions,
+    sweep: SweepOptions,
+) -> None:
+    """Run the paper's experiments, and draw their tables and figures.
+
+    --problem, --method, --solver, --mode and --backward narrow the experiments, so that a long
+    run can be made in pieces into one folder.
+    """
+    changes = {"size": size, "batch": batch, "repeats": repeats, "seed": seed}
+    changes |= {"days": days, "epochs": epochs, "pretrain_steps": pretrain_steps}
+    sizes, paths = planning.adjusted(PROFILES[profile], dispatch, sweep, **changes)
+    filters = {"problem": problem, "method": method, "solver": planning.solver_names(solver)}
+    chosen = planning.experiments(sizes, only, filters | {"mode": mode, "backward": backward})
+    run_sweep(chosen, sizes, paths, sweep, profile)
