@@ -7,7 +7,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 Row = dict[str, Any]
 # The back ends of CvxpyLayers that the paper compares with.
@@ -39,13 +39,25 @@ class Cell:
     days: tuple[int, int, int] | None = None
     n_epochs: int | None = None
     pretrain_steps: int | None = None
+    # The method's own options. This field and the later ones came with format 2.
+    options: dict[str, Any] = field(default_factory=dict)
+    learning_rate: float | None = None
+    # How many sampled days a round replays, to estimate the time of a whole epoch.
+    replay_days: int | None = None
+
+    # How pydantic checks a cell that was read from a file.
+    __pydantic_config__: ClassVar[Any] = {"strict": True, "revalidate_instances": "always"}
 
     @cached_property
     def key(self) -> str:
         """Equal for equal cells, in any process and after a trip through JSON."""
-        text = json.dumps(
-            {**asdict(self), "regularization_eps": float(self.regularization_eps)}, sort_keys=True
-        )
+        values = asdict(self) | {"regularization_eps": float(self.regularization_eps)}
+        # Checkpoints are named by this key, so a field that is newer and unused must not move it.
+        names = list(values)
+        for name in names[names.index("options") :]:
+            if values[name] in (None, {}):
+                del values[name]
+        text = json.dumps(values, sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def __hash__(self) -> int:
@@ -56,6 +68,6 @@ class Cell:
         """The cell that a row, or an entry of a plan, describes."""
         values = {f.name: row[f.name] for f in fields(cls) if f.name in row}
         for name in ("size", "days"):
-            if values.get(name) is not None:
+            if isinstance(values.get(name), list):
                 values[name] = tuple(values[name])
         return cls(**values)

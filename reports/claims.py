@@ -177,9 +177,9 @@ def _measure(spec: Spec, kind: Kind, used: Sequence[Evidence]) -> Estimate:
 
 def _cosines(spec: Spec, record: Record, exact: bool = False) -> list[float]:
     if record.cell.setting:
-        first = (record.row.get("gradient_similarity") or {}).get("first_batch") or {}
-        series = first.get("exact" if exact else "cvxpylayers") or {}
-        cosines = [(series.get(name) or {}).get("mean") for name in spec["parameters"]]
+        first = (record.row.gradient_similarity or {}).get("first_batch") or {}
+        series = first.get("exact" if exact else "cvxpylayers")
+        cosines = [getattr(getattr(series, n, None), "mean", None) for n in spec["parameters"]]
     else:
         references = ["exact"] if exact else PAPER_PEERS
         cosines = [record.cosine(name, references) for name in spec["parameters"]]

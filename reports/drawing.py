@@ -18,7 +18,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 from matplotlib.transforms import ScaledTranslation
 
-from reports.records import METHODS, Record, describe, group, solver_name, varying
+from reports.records import Record, describe, group, solver_name, varying
 from reports.tables import about, plain
 
 __all__ = [
@@ -277,4 +277,4 @@ def _family(record: Record) -> str:
     cell = record.cell
     if cell.method == "diffapqp" and cell.backward in BACKWARDS:
         return list(COLOURS)[BACKWARDS.index(cell.backward)]
-    return METHODS.get(cell.method, cell.method)
+    return record.method

@@ -24,7 +24,7 @@ from reports.drawing import (
 )
 from reports.listing import MIB
 from reports.ratios import usable
-from reports.records import METHODS, Record, group, solver_name
+from reports.records import Record, group, solver_name
 from reports.tables import Table, table
 
 __all__ = [
@@ -55,7 +55,7 @@ def interfaces(name: str, records: Sequence[Record]) -> Iterator[Table]:
                 mode = f"warm_start={cell.mode == 'wu'}"
             row = {
                 "solver": solver_name(cell.solver),
-                "interface": METHODS.get(cell.method, cell.method),
+                "interface": record.method,
                 "mode": f"{mode} {record.suffix}".strip(),
                 "status": record.status,
             }
@@ -171,7 +171,7 @@ def _cosines(sheet: Sheet) -> None:
 
 
 def _parameters(records: Sequence[Record]) -> list[str]:
-    return list(dict.fromkeys(name for r in records for name in r.row.get("cosine") or ()))
+    return list(dict.fromkeys(name for r in records for name in r.row.cosine or ()))
 
 
 def accuracy(name: str, records: Sequence[Record]) -> Iterator[Figure]:

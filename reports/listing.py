@@ -31,7 +31,7 @@ def summary(results: Results) -> pd.DataFrame:
             "forward (s)": record.value("forward"),
             "backward (s)": record.value("backward"),
             "memory (MiB)": mebibytes(record),
-            "gradient error": record.worst("gradient_error"),
+            "gradient error": record.gradient_error,
             "test loss": precise(record.value("test_loss")),
         }
         for record in records
@@ -72,7 +72,7 @@ def cells_table(name: str, records: Sequence[Record]) -> list[Table]:
                     "iterations": record.value("iterations"),
                     "objective gap": record.worst("objective_gap"),
                     "violation": record.worst("violation"),
-                    "gradient error": record.worst("gradient_error"),
+                    "gradient error": record.gradient_error,
                     "memory note": "below resolution"
                     if record.blurred("peak_memory_bytes")
                     else None,
@@ -99,7 +99,7 @@ def rejected_tables(records: Sequence[Record]) -> list[Table]:
             title,
             "",
             (
-                (r, {"method": r.label, "status": r.status, "reason": r.row.get("reason")})
+                (r, {"method": r.label, "status": r.status, "reason": r.row.reason})
                 for r in records
                 if r.status in statuses
             ),

@@ -46,8 +46,8 @@ class Section:
     outputs: Sequence[Figure | Table]
 
 
-def write_report(folder: Path | str) -> Path:
-    """Draw all that the folder's rows allow into `folder/report`, and return the page's path."""
+def write_report(folder: Path | str, out: Path | str | None = None) -> Path:
+    """Draw all that the rows allow into `out`, or `folder/report`, and return the page's path."""
     results = store.read(folder)
     experiments = load(results)
     records = list(dict.fromkeys(r for listed in experiments.values() for r in listed))
@@ -74,15 +74,15 @@ def write_report(folder: Path | str) -> Path:
         titles={name: title for name, (title, _) in SECTIONS.items()},
         statuses=Counter(record.status for record in records),
         synthetic=any(record.synthetic for record in records),
-        superseded=len(results.rows) - sum(bool(record.row) for record in records),
+        superseded=len(results.rows) - sum(record.status != "missing" for record in records),
         progress=progress,
         rejected=rejected,
         machines=machine_names(results),
         differences=_differences(experiments),
         notes=_notes(records),
     )
-    out = Path(folder) / "report"
-    out.mkdir(exist_ok=True)
+    out = Path(folder, "report") if out is None else Path(out)
+    out.mkdir(parents=True, exist_ok=True)
     _remove_earlier(out)
     for output in (claims_table(found), *[progress] * bool(experiments), *rejected, *outputs):
         if isinstance(output, Table):
@@ -109,7 +109,7 @@ def _section(name: str, records: Sequence[Record]) -> Section:
 
 def _notes(records: Sequence[Record]) -> dict[str, Counter[str]]:
     """Each note that a row carries, with the number of such cells on each problem."""
-    noted = group(((n, r) for r in records for n in r.row.get("notes") or ()), lambda pair: pair[0])
+    noted = group(((n, r) for r in records for n in r.row.notes or ()), lambda pair: pair[0])
     return {note: Counter(record.task for _, record in pairs) for note, pairs in noted.items()}
 
 

@@ -5,13 +5,16 @@ from __future__ import annotations
 import tomllib
 from collections.abc import Iterable
 from importlib.resources import files
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from reports.records import Record
+if TYPE_CHECKING:
+    from reports.records import Record
 
-__all__ = ["PAPER", "scaled_down", "unlike_paper"]
+__all__ = ["OUTPUTS", "PAPER", "scaled_down", "unlike_paper"]
 
 PAPER: dict[str, Any] = tomllib.loads(files("reports").joinpath("paper.toml").read_text("utf-8"))
+# The experiments that each of the paper's figures and tables is drawn from.
+OUTPUTS = {name: tuple(output["experiments"]) for name, output in PAPER["output"].items()}
 SCALE = ("size", "hours", "days", "epochs", "batch", "cores", "grid")
 
 

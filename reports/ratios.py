@@ -1,26 +1,89 @@
-"""Ratios between like records, with bootstrap intervals."""
+"""The one statistic: a ratio of positive figures, and its interval over rounds.
+
+A round is one fresh process. Repeats within it share its luck, so they count as one figure.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 
 import numpy as np
+from scipy.special import stdtrit
 
 from reports.records import Record
 
-__all__ = ["Estimate", "ratio", "usable"]
+__all__ = [
+    "ONE_PROCESS_FACTOR",
+    "Estimate",
+    "Rounds",
+    "level",
+    "ratio",
+    "ratio_of_rounds",
+    "usable",
+]
 
-RESAMPLES = 2000
+# One figure for each round. Two cells took turns in the rounds whose keys they share.
+Rounds = Mapping[Hashable, float]
+
+# On shared machines, the same work has taken up to twice as long in one process as in another.
+# A time from a single process has no interval, and is trusted only to within this factor.
+ONE_PROCESS_FACTOR = 2.0
 
 
 @dataclass(frozen=True)
 class Estimate:
     value: float
-    # A 95% interval. None where some cell has a single figure, whose noise is unknown.
+    # None where some cell was measured in a single process, whose luck is unknown.
     interval: tuple[float, float] | None = None
     # The lowest and highest of the pairs or cells behind the value, where there are several.
     span: tuple[float, float] | None = None
+
+    def converted(self, convert: Callable[[float], float]) -> Estimate:
+        """The same estimate in another unit. `convert` may rise or fall."""
+
+        def both(ends: tuple[float, float] | None) -> tuple[float, float] | None:
+            return ends and (min(map(convert, ends)), max(map(convert, ends)))
+
+        return Estimate(convert(self.value), both(self.interval), both(self.span))
+
+    def figure(self) -> str:
+        """The value, down to the digit in which it is uncertain. Without an interval, two."""
+        if not math.isfinite(self.value):
+            return f"{self.value:g}"
+        return _rounded(self.value, min(self._place(), _leading(self.value)), ROUND_HALF_EVEN)
+
+    def ends(self) -> str | None:
+        """The interval, rounded outwards."""
+        if self.interval is None:
+            return None
+        if not all(map(math.isfinite, self.interval)):
+            return "unbounded"
+        low, high = self.interval
+        # A ratio's interval is lopsided, so its top may be far less certain than its value.
+        places = (
+            min(self._place(), _leading(low)) if low > 0 else self._place(),
+            max(self._place(), _leading(high - self.value) - 1) if high > self.value else -99,
+        )
+        bottom = _rounded(low, places[0], ROUND_FLOOR)
+        return f"{bottom} to {_rounded(high, max(places[1], self._place()), ROUND_CEILING)}"
+
+    def text(self, unit: str = "") -> str:
+        """As in "17× (15 to 20)"."""
+        ends = self.ends()
+        return self.figure() + unit + (f" ({ends})" if ends else "")
+
+    def _place(self) -> int:
+        """The power of ten of the last digit that is worth printing."""
+        if self.interval is None or not all(map(math.isfinite, self.interval)):
+            return _leading(self.value) - 1
+        # The shorter arm sets the digit, and no timing deserves more than four of them.
+        margin = min(abs(end - self.value) for end in self.interval)
+        finest = _leading(self.value) - 3
+        return max(_leading(margin), finest) if margin else finest + 1
 
 
 def usable(record: Record, metric: str) -> bool:
@@ -29,21 +92,71 @@ def usable(record: Record, metric: str) -> bool:
     return record.ok and not record.blurred(metric) and samples.size > 0 and samples.min() > 0
 
 
-def ratio(pairs: Sequence[tuple[Record, Record]], metric: str) -> Estimate:
-    """The geometric mean of first over second, resampling each cell's repeats or epochs."""
-    rng = np.random.default_rng(0)
-    logs = np.zeros(len(pairs))
-    draws = np.zeros(RESAMPLES)
-    repeated = True
-    for index, pair in enumerate(pairs):
-        for sign, record in zip((1, -1), pair, strict=True):
-            samples = record.samples(metric)
-            repeated &= samples.size > 1
-            logs[index] += sign * np.log(record.centre(samples))
-            draws += sign * np.log(record.centre(rng.choice(samples, (RESAMPLES, samples.size))))
-    low, high = np.exp(np.quantile(draws / len(pairs), [0.025, 0.975]))
-    return Estimate(
-        float(np.exp(logs.mean())),
-        (float(low), float(high)) if repeated else None,
-        (float(np.exp(logs.min())), float(np.exp(logs.max()))) if len(pairs) > 1 else None,
-    )
+def ratio(
+    pairs: Sequence[tuple[Record, Record]], metric: str, confidence: float = 0.95
+) -> Estimate:
+    """The geometric mean of first over second, from the rounds of usable records."""
+    rounds = [(top.rounds(metric), bottom.rounds(metric)) for top, bottom in pairs]
+    return ratio_of_rounds(rounds, confidence)
+
+
+def level(record: Record, metric: str) -> Estimate:
+    """One usable record's own figure, with its interval."""
+    return _estimate([(1.0, record.rounds(metric))], 0.95)
+
+
+def ratio_of_rounds(pairs: Sequence[tuple[Rounds, Rounds]], confidence: float = 0.95) -> Estimate:
+    """The geometric mean of first over second, with Student's interval on its logarithm."""
+    terms: list[tuple[float, Rounds]] = []
+    each = []
+    for top, bottom in pairs:
+        # Where the two took turns, a round that only one of them finished would unpair the rest.
+        shared = [key for key in top if key in bottom]
+        if len(shared) > 1:
+            top, bottom = ({key: side[key] for key in shared} for side in (top, bottom))
+        terms += [(1 / len(pairs), top), (-1 / len(pairs), bottom)]
+        each.append(math.exp(_mean_log(top) - _mean_log(bottom)))
+    whole = _estimate(terms, confidence)
+    return Estimate(whole.value, whole.interval, (min(each), max(each)) if each[1:] else None)
+
+
+def _estimate(terms: Sequence[tuple[float, Rounds]], confidence: float) -> Estimate:
+    """The product of the cells' geometric means, each raised to its weight.
+
+    Cells that shared their rounds are combined round by round, which cancels the noise that they
+    shared. The series that remain are independent, and are combined by Welch's rule.
+    """
+    series: dict[frozenset[Hashable], dict[Hashable, float]] = {}
+    for weight, rounds in terms:
+        combined = series.setdefault(frozenset(rounds), defaultdict(float))
+        for key, figure in rounds.items():
+            combined[key] += weight * math.log(figure)
+    logs = [np.array(list(combined.values())) for combined in series.values()]
+    centre = sum(float(values.mean()) for values in logs)
+    counts = np.array([values.size for values in logs])
+    if counts.min() < 2:
+        return Estimate(math.exp(centre))
+    variances = np.array([values.var(ddof=1) for values in logs]) / counts
+    margin = 0.0
+    if variances.sum() > 0:
+        freedom = 1 / ((variances / variances.sum()) ** 2 / (counts - 1)).sum()
+        margin = stdtrit(freedom, (1 + confidence) / 2) * math.sqrt(variances.sum())
+    with np.errstate(over="ignore"):
+        low, high = np.exp([centre - margin, centre + margin])
+    return Estimate(math.exp(centre), (float(low), float(high)))
+
+
+def _mean_log(rounds: Rounds) -> float:
+    return sum(map(math.log, rounds.values())) / len(rounds)
+
+
+def _leading(number: float) -> int:
+    """The power of ten of a number's first digit."""
+    return Decimal(f"{number:.11e}").adjusted() if number else 0
+
+
+def _rounded(number: float, place: int, rounding: str) -> str:
+    # Twelve digits drop the error of floating point, which must not push an end outwards.
+    steps = Decimal(f"{number:.11e}").scaleb(-place).to_integral_value(rounding)
+    digits = (steps + 0).scaleb(place)
+    return f"{digits:,.{max(-place, 0)}f}" if -7 < place < 9 else f"{float(digits):g}"

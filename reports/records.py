@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
+from statistics import fmean, geometric_mean
 from typing import Any, TypeVar
 
 import numpy as np
 
+from reports import format1
 from reports.cell import Cell, Row
+from reports.rows import LEAST_COVERAGE, NOT_CHECKED, Measurement
 from reports.store import Results
 
 __all__ = [
-    "METHODS",
     "Record",
     "Settings",
     "describe",
@@ -31,25 +33,34 @@ T = TypeVar("T")
 K = TypeVar("K", bound=Hashable)
 Settings = tuple[tuple[str, str], ...]
 
-METHODS = {"diffapqp": "DiffAPQP", "cvxpylayers": "CvxpyLayers", "cvxpy": "CVXPY"}
 SOLVERS = {"auto": "auto", "clarabel": "Clarabel", "gurobi": "Gurobi", "moreau": "Moreau"}
 EPOCH_PARTS = ("nn_forward_s", "opt_forward_s", "opt_backward_s", "nn_backward_s", "validation_s")
+# The figures that are taken once in each process, and the keys that list them by round.
+ONCE_A_ROUND = {"setup_s": "round_setup_s", "peak_memory_bytes": "round_peak_memory_bytes"}
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """A planned cell with its row, which is empty while the cell has not run."""
+    """A planned cell with its row, whose status is "missing" while the cell has not run."""
 
     cell: Cell
-    row: Row
+    row: Measurement
     # Equal for two records only if their hardware and package versions are.
     machine: str
     # Tells apart cells that differ in nothing else that a label or a setting shows.
     suffix: str = ""
 
+    @classmethod
+    def of(cls, row: Row, machine: str = "") -> Record:
+        """The record of a row of any format."""
+        cell = Cell.of(row)
+        stated = {key: value for key, value in row.items() if value is not None}
+        implied = format1.implied_look(cell) | format1.implied_facts(row)
+        return cls(cell, Measurement.model_validate(implied | stated), machine)
+
     @property
     def status(self) -> str:
-        return self.row.get("status", "missing")
+        return self.row.status
 
     @property
     def ok(self) -> bool:
@@ -57,37 +68,42 @@ class Record:
 
     @property
     def synthetic(self) -> bool:
-        return any("synthetic" in note for note in self.row.get("notes") or ())
+        return bool(self.row.synthetic)
 
     @property
+    def method(self) -> str:
+        """The method's name, as in "DiffAPQP"."""
+        return self.row.label or self.cell.method.rpartition(":")[2]
+
+    @cached_property
     def label(self) -> str:
         """The method and its options, as in "DiffAPQP SCS WU reduced"."""
-        cell = self.cell
-        words = [
-            METHODS.get(cell.method, cell.method),
-            solver_name(cell.solver),
-            (cell.mode or "").upper(),
-            cell.backward if cell.method == "diffapqp" else "",
-            f"reg. {cell.regularization_eps:g}" if cell.regularization_eps else "",
-            self.suffix,
-        ]
-        return " ".join(word for word in words if word)
+        cell, variant = self.cell, self.row.variant
+        if variant is None:
+            backward = None if cell.backward == "default" else cell.backward
+            variant = _words(solver_name(cell.solver), (cell.mode or "").upper(), backward)
+        regulariser = f"reg. {cell.regularization_eps:g}" if cell.regularization_eps else ""
+        return _words(self.method, variant, regulariser, self.suffix)
 
     @cached_property
     def settings(self) -> Settings:
         """What two records must share before they enter one mean or one ratio."""
         cell = self.cell
+        inputs = sorted(item for item in cell.inputs.items() if item[0] != "method")
         values = {
+            "dispatch": cell.problem if cell.setting else None,
             "loss": cell.loss if cell.backward else "none (forward only)",
             "size": cell.size and "/".join(map(str, cell.size)),
             "hours": cell.hours,
             "days": cell.days and "/".join(map(str, cell.days)),
+            "days replayed": cell.replay_days,
             "epochs": cell.n_epochs,
             "pre-training steps": cell.pretrain_steps,
+            "learning rate": cell.learning_rate,
             "batch": cell.batch,
             "cores": cell.cores,
             "seed": cell.seed,
-            "inputs": ", ".join(f"{role}={name}" for role, name in sorted(cell.inputs.items())),
+            "inputs": ", ".join(f"{role}={name}" for role, name in inputs),
             "machine": self.machine,
         }
         return tuple((name, str(v)) for name, v in values.items() if v is not None and v != "")
@@ -101,23 +117,37 @@ class Record:
         return self.task, self.settings
 
     @property
-    def epochs(self) -> list[dict[str, Any]]:
-        return self.row.get("epochs") or []
+    def processes(self) -> int:
+        """How many rounds timed this cell."""
+        return len(self.rounds("total"))
+
+    @property
+    def unfinished(self) -> bool:
+        return self.ok and self.processes < (self.row.rounds_planned or 0)
 
     def samples(self, metric: str) -> np.ndarray:
-        """Every raw figure of one metric: by repeat, by training epoch or by sample."""
-        if metric not in self._metrics:
-            figures = self.row.get(metric)
-            return _array(figures if isinstance(figures, list) else [figures])
-        return self._metrics[metric]
+        """Every raw figure of one metric: by repeat, by round, by training epoch or by sample."""
+        return self._series(metric)[0]
 
-    def centre(self, samples: np.ndarray) -> Any:
-        """Epochs do different work, so they are averaged. Repeats take the robust median."""
-        return (np.mean if self.cell.setting else np.median)(samples, axis=-1)
+    def rounds(self, metric: str) -> dict[Hashable, float]:
+        """One figure for each process, under a key that only the cells it took turns with share.
+
+        Epochs do different work, so they are averaged. Repeats take the robust median.
+        """
+        figures, numbers = self._series(metric)
+        centre = np.mean if self.cell.setting else np.median
+        turns = self.row.turns or ()
+        return {
+            (turns[n] if n < len(turns) else self, n): float(centre(figures[numbers == n]))
+            for n in dict.fromkeys(numbers.tolist())
+        }
 
     def value(self, metric: str) -> float | None:
-        samples = self.samples(metric)
-        return float(self.centre(samples)) if samples.size else None
+        """The geometric mean over the rounds, so that two values have the statistic's ratio."""
+        figures = list(self.rounds(metric).values())
+        if len(figures) > 1 and min(figures) > 0:
+            return geometric_mean(figures)
+        return fmean(figures) if figures else None
 
     def worst(self, metric: str) -> float | None:
         samples = self.samples(metric)
@@ -125,35 +155,79 @@ class Record:
 
     def blurred(self, metric: str) -> bool:
         """Whether the figure is below the resolution of its measurement."""
-        return metric == "peak_memory_bytes" and bool(self.row.get("memory_below_resolution"))
+        return metric == "peak_memory_bytes" and bool(self.row.memory_below_resolution)
+
+    @property
+    def gradient_error(self) -> float | str | None:
+        """The worst checked sample's, "not checked", or None for a cell without a gradient."""
+        if self.cell.setting or not self.cell.backward or self.status not in ("ok", "wrong"):
+            return None
+        worst = self.worst("gradient_error")
+        return NOT_CHECKED if worst is None else worst
 
     def cosine(self, parameter: str, references: Iterable[str]) -> float | None:
         """The lowest mean cosine between one parameter's gradient and the given references."""
-        means = (self.row.get("cosine") or {}).get(parameter) or {}
-        return min(
-            (means[name] for name in references if means.get(name) is not None), default=None
-        )
+        if self.row.gradient_coverage and self.gradient_error == NOT_CHECKED:
+            return None
+        means = (self.row.cosine or {}).get(parameter) or {}
+        found = (means.get(name) for name in references)
+        return min((mean for mean in found if mean is not None), default=None)
+
+    def _series(self, metric: str) -> tuple[np.ndarray, np.ndarray]:
+        """A metric's figures, and the round of each."""
+        if metric in self._timings:
+            figures, numbers = self._timings[metric]
+        elif metric in ONCE_A_ROUND and (figures := getattr(self.row, ONCE_A_ROUND[metric])):
+            numbers = list(range(len(figures)))
+        else:
+            figures = self._checked() if metric == "gradient_error" else getattr(self.row, metric)
+            figures = figures if isinstance(figures, list) else [figures]
+            numbers = [0] * len(figures)
+        values = np.array(figures, dtype=float)
+        known = ~np.isnan(values)
+        return values[known], np.array(numbers, dtype=int)[known]
+
+    def _checked(self) -> list[float | None]:
+        """The errors of the samples that were compared, if enough of the batch was."""
+        errors = self.row.gradient_error or []
+        shares = self.row.gradient_coverage or [1.0] * len(errors)
+        checked = [
+            (error, share)
+            for error, share in zip(errors, shares, strict=False)
+            if error is not None and share is not None and share >= LEAST_COVERAGE
+        ]
+        enough = sum(share for _, share in checked) >= LEAST_COVERAGE * len(errors)
+        return [error for error, _ in checked] if enough else []
 
     @cached_property
-    def _metrics(self) -> dict[str, np.ndarray]:
+    def _timings(self) -> dict[str, tuple[Any, list[int]]]:
+        row = self.row
+        series: dict[str, Any]
         if self.cell.setting:
             # The first epoch only evaluates, and one that resumed a run could not start warm.
-            timed = [epoch for epoch in self.epochs[1:] if not epoch.get("warm_starts_lost")]
-            parts = {
-                key: _array([epoch.get(key) for epoch in timed])
-                for key in (*EPOCH_PARTS, "mean_cores")
+            # A replay lists neither.
+            epochs = (row.epochs or [])[0 if self.cell.replay_days else 1 :]
+            timed = [epoch for epoch in epochs if not epoch.warm_starts_lost]
+            numbers = [epoch.round for epoch in timed]
+            series = {k: [getattr(e, k) for e in timed] for k in (*EPOCH_PARTS, "mean_cores")}
+            series |= {
+                "forward": series["opt_forward_s"],
+                "backward": series["opt_backward_s"],
+                "total": [sum(getattr(e, part) or 0 for part in EPOCH_PARTS) for e in timed],
             }
-            return parts | {
-                "forward": parts["opt_forward_s"],
-                "backward": parts["opt_backward_s"],
-                "total": _array([sum(e.get(k) or 0 for k in EPOCH_PARTS) for e in timed]),
+        else:
+            forward = row.forward_s or []
+            numbers = row.round or [0] * len(forward)
+            total = np.add(forward, row.backward_s or 0) if forward else np.array([])
+            cpu = row.cpu_s if row.cpu_s and len(row.cpu_s) == len(forward) else []
+            series = {
+                "forward": forward,
+                "backward": (row.backward_s or []) if forward else [],
+                "total": total,
+                "cpu_s": cpu,
+                "mean_cores": cpu / total if cpu and total.all() else [],
             }
-        forward, backward, cpu = (
-            _array(self.row.get(key) or []) for key in ("forward_s", "backward_s", "cpu_s")
-        )
-        total = forward + backward if backward.size == forward.size else forward
-        cores = cpu / total if cpu.size == total.size and total.all() else _array([])
-        return {"forward": forward, "backward": backward, "total": total, "mean_cores": cores}
+        return {name: (figures, numbers[: len(figures)]) for name, figures in series.items()}
 
 
 def load(results: Results) -> dict[str, list[Record]]:
@@ -161,27 +235,46 @@ def load(results: Results) -> dict[str, list[Record]]:
     planned = dict.fromkeys(cell for cells in results.experiments.values() for cell in cells)
     machines = machine_names(results)
     measured = {
-        cell: Record(cell, row, machines.get(str(row.get("environment")), "an unrecorded machine"))
+        cell: Record.of(row, machines.get(str(row.get("environment")), "an unrecorded machine"))
         for cell, row in results.rows.items()
         if cell in planned
     }
-    # A cell that has not run is shown beside those that it would be compared with.
-    homes = {Record(cell, {}, "").conditions: r.machine for cell, r in measured.items()}
+    # A cell that has not run is shown beside those that it would be compared with, and is
+    # called what its method's other cells are.
+    homes = {replace(r, machine="").conditions: r.machine for r in measured.values()}
     default = next(iter(homes.values()), "not yet run")
-    missing = {
-        cell: Record(cell, {}, homes.get(Record(cell, {}, "").conditions, default))
-        for cell in planned
-        if cell not in measured
-    }
-    records = measured | missing
+    looks = {c.method: r.row.model_dump(include={"label", "colour"}) for c, r in measured.items()}
+    variants = {_variant(cell): r.row.variant for cell, r in measured.items()}
+    records = dict(measured)
+    for cell in planned:
+        if cell not in measured:
+            look = looks.get(cell.method, {}) | {"variant": variants.get(_variant(cell))}
+            missing = Record.of(asdict(cell) | look | {"status": "missing"})
+            records[cell] = replace(missing, machine=homes.get(missing.conditions, default))
     for twins in group(records.values(), lambda r: (r.conditions, r.label)).values():
         if len(twins) > 1:
-            for number, twin in enumerate(twins, start=1):
-                records[twin.cell] = replace(twin, suffix=f"({number})")
+            for twin, suffix in zip(twins, _suffixes([twin.cell for twin in twins]), strict=True):
+                records[twin.cell] = replace(twin, suffix=suffix)
     return {
         name: [records[cell] for cell in dict.fromkeys(cells)]
         for name, cells in results.experiments.items()
     }
+
+
+def _variant(cell: Cell) -> Hashable:
+    return cell.method, cell.solver, cell.mode, cell.backward, repr(cell.options)
+
+
+def _suffixes(twins: Sequence[Cell]) -> list[str]:
+    """The options in which cells of one label differ or, if those do not tell, their numbers."""
+    options = [cell.solver_args | cell.options for cell in twins]
+    texts = [
+        ", ".join(f"{k}={v}" for k, v in own.items() if any(o.get(k) != v for o in options))
+        for own in options
+    ]
+    if len(set(texts)) < len(texts) or max(map(len, texts)) > 40:
+        texts = [str(number + 1) for number in range(len(twins))]
+    return [text and f"({text})" for text in texts]
 
 
 def select(records: Iterable[Record], keys: Mapping[str, Any]) -> list[Record]:
@@ -239,5 +332,5 @@ def machine_names(results: Results) -> dict[str, str]:
     }
 
 
-def _array(figures: Iterable[float | None]) -> np.ndarray:
-    return np.array([figure for figure in figures if figure is not None], dtype=float)
+def _words(*words: str | None) -> str:
+    return " ".join(word for word in words if word)

@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import json
 import os
+import reprlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NoReturn
 
+from pydantic import TypeAdapter, ValidationError
+
 from reports.cell import Cell, Row
+from reports.rows import Environment, Measurement
 
 __all__ = [
     "FORMAT",
@@ -24,9 +29,10 @@ __all__ = [
     "write_plan",
 ]
 
-FORMAT = 1
+FORMAT = 2
 STATUSES = ("ok", "wrong", "failed", "timeout", "out_of_memory", "skipped")
 ROWS, PLAN, ENVIRONMENTS = "results.jsonl", "plan.json", "environments.json"
+_CELL = TypeAdapter(Cell)
 
 
 class ResultsError(ValueError):
@@ -60,12 +66,16 @@ def read(folder: Path | str) -> Results:
         plan = _document(folder / PLAN)
     except OSError as error:
         raise ResultsError(f"cannot read {error.filename}: {error.strerror}") from error
-    if not all(isinstance(entry, dict) for entry in environments.values()):
-        raise ResultsError(f"{folder / ENVIRONMENTS} is damaged: an entry is not an object")
+    for entry in environments.values():
+        with _checking(f"{folder / ENVIRONMENTS} is damaged"):
+            Environment.model_validate(entry)
     if not plan:
         return Results(rows, {"run": list(rows)}, environments=environments)
     experiments = _experiments(plan, str(folder / PLAN))
-    return Results(rows, experiments, plan.get("profile"), plan.get("command", ""), environments)
+    profile, command = plan.get("profile"), plan.get("command", "")
+    if not isinstance(command, str) or not isinstance(profile, str | None):
+        raise ResultsError(f"{folder / PLAN} is damaged: its profile and command must be text")
+    return Results(rows, experiments, profile, command, environments)
 
 
 def append(folder: Path, row: Row) -> None:
@@ -126,6 +136,8 @@ def _rows(path: Path) -> Iterator[tuple[Cell, Row]]:
             _check_format(row, where)
             if row.get("status") not in STATUSES:
                 raise ResultsError(f"{where} has the unknown status {row.get('status')!r}")
+            with _checking(f"{where} is not a valid row"):
+                Measurement.model_validate(row)
             yield _cell(row, where), row
 
 
@@ -138,12 +150,25 @@ def _experiments(plan: dict[str, Any], where: str) -> dict[str, list[Cell]]:
 
 
 def _cell(entry: Any, where: str) -> Cell:
-    try:
-        cell = Cell.of(entry)
-        float(cell.regularization_eps)
-    except (TypeError, ValueError) as error:
-        raise ResultsError(f"{where} does not describe a cell: {error}") from error
+    if not isinstance(entry, dict) or "problem" not in entry:
+        raise ResultsError(f"{where} does not describe a cell: it names no problem")
+    cell = Cell.of(entry)
+    with _checking(f"{where} does not describe a cell"):
+        _CELL.validate_python(cell)
     return cell
+
+
+@contextmanager
+def _checking(lead: str) -> Iterator[None]:
+    """Turn pydantic's report into one line on the first key that is wrong."""
+    try:
+        yield
+    except ValidationError as error:
+        first = error.errors()[0]
+        fault = first["msg"].removeprefix("Value error, ")
+        if key := ".".join(map(str, first["loc"])):
+            fault = f"{key!r} is {reprlib.repr(first['input'])}. {fault}"
+        raise ResultsError(f"{lead}: {fault}") from error
 
 
 def _check_format(document: dict[str, Any], where: str) -> None:
@@ -153,7 +178,7 @@ def _check_format(document: dict[str, Any], where: str) -> None:
             f"{where} is in result format {version}, and this version reads only up to format "
             f"{FORMAT}. Upgrade diffapqp-bench to open it."
         )
-    if version != FORMAT:
+    if version not in range(1, FORMAT + 1):
         raise ResultsError(f"{where} has no valid 'format', so diffapqp-bench did not write it")
 
 

@@ -70,7 +70,7 @@ def training(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
         "Forecast errors are mean squares on the test days. Persistence repeats the day before.",
         ((record, row) for record in chosen for row in _outcome(record)),
     )
-    days = [record for record in chosen if record.row.get("dispatch_day")]
+    days = [record for record in chosen if record.row.dispatch_day]
     for number, record in enumerate(days, start=1):
         page = f"{name}-dispatch-day" + f"-{number}" * (number > 1)
         caption = f"The first test day, {record.task} training with {record.label}."
@@ -79,7 +79,7 @@ def training(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
 
 def own_training(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
     yield from training(name, records)
-    if any(record.row.get("gradient_similarity") for record in records):
+    if any(record.row.gradient_similarity for record in records):
         yield from gradient_tables(name, records)
 
 
@@ -95,18 +95,18 @@ def gradient_tables(name: str, records: Sequence[Record]) -> Iterator[Table]:
 
 def _similarity(record: Record, scope: str) -> Iterator[dict[str, Any]]:
     lead = {"method": record.label, "status": record.status}
-    found = (record.row.get("gradient_similarity") or {}).get(scope) or {}
+    found = (record.row.gradient_similarity or {}).get(scope) or {}
     references = {name: figures for name, figures in found.items() if figures and record.ok}
     if not references:
         yield lead
     for name, figures in references.items():
         cosines = {
-            f"{series} {heading}": (figures.get(series) or {}).get(statistic)
+            f"{series} {heading}": getattr(getattr(figures, series), statistic, None)
             for series in ("load", "solar", "wind")
             for statistic, heading in (("mean", "mean"), ("p05", "P05"))
         }
-        against = {"against": REFERENCES.get(name, name), "samples": figures.get("samples")}
-        yield lead | against | cosines | {"relative error": figures.get("error")}
+        against = {"against": REFERENCES.get(name, name), "samples": figures.samples}
+        yield lead | against | cosines | {"relative error": figures.error}
 
 
 def _resources(record: Record) -> dict[str, Any]:
@@ -123,16 +123,16 @@ def _resources(record: Record) -> dict[str, Any]:
 
 def _outcome(record: Record) -> Iterator[dict[str, Any]]:
     row, unit = record.row, _unit(record)
-    errors = row.get("forecast_mse") or {}
+    errors = row.forecast_mse or {}
     figures = {
         "forecast error, pre-trained": errors.get("pretrained"),
         "forecast error, persistence": errors.get("persistence"),
-        f"test loss before fine-tuning, {unit}": row.get("initial_test_loss"),
-        f"test loss after fine-tuning, {unit}": row.get("test_loss"),
-        f"test loss with a perfect forecast, {unit}": row.get("perfect_test_loss"),
-        "days with a congested line": row.get("days_congested"),
-        "days with load shed": row.get("days_shed"),
-        "days counted": row.get("days_counted"),
+        f"test loss before fine-tuning, {unit}": row.initial_test_loss,
+        f"test loss after fine-tuning, {unit}": row.test_loss,
+        f"test loss with a perfect forecast, {unit}": row.perfect_test_loss,
+        "days with a congested line": row.days_congested,
+        "days with load shed": row.days_shed,
+        "days counted": row.days_counted,
     }
     for quantity, value in figures.items():
         yield {"method": record.label, "quantity": quantity, "value": precise(value)}
@@ -159,7 +159,9 @@ def _epochs(sheet: Sheet) -> None:
             ax.ticklabel_format(axis="y", scilimits=(-3, 8))
             ax.grid()
             for record in (record for record in reversed(band) if record.ok):
-                losses = np.array([e.get(f"{loss}_loss") for e in record.epochs], dtype=float)
+                losses = np.array(
+                    [getattr(e, f"{loss}_loss") for e in record.row.epochs or ()], float
+                )
                 style: Any = {"color": colour(record), "marker": marker(record), "mfc": "none"}
                 ax.plot(range(1, losses.size + 1), losses, lw=0.9, **style)
 
@@ -186,7 +188,7 @@ def _split(ax: Axes, band: Sequence[Record]) -> None:
 
 def _day(sheet: Sheet) -> None:
     (record,) = sheet.figure.records
-    day = record.row["dispatch_day"]
+    day = record.row.model_dump()["dispatch_day"]
     styles: dict[str, Any] = {
         "before": {"color": "black", "linestyle": "--", "marker": "x"},
         "after": {"color": colour(record), "linestyle": "-", "marker": "o"},

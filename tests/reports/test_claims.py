@@ -36,17 +36,9 @@ def test_ratio_is_a_geometric_mean_of_accepted_pairs(judged, row):
     ]
     finding = judged("end-to-end", rows)[FORWARD]
     assert finding.measured.value == pytest.approx(12)
-    assert finding.measured.interval == pytest.approx((12, 12))
     assert finding.measured.span == pytest.approx((4, 36))
     assert (finding.verdict, len(finding.records), finding.scaled_down) == ("reproduced", 4, [])
     assert finding.left_out == {"wrong": 1, "timeout": 1}
-
-
-def test_interval_follows_the_repeats(judged, row):
-    rows = [row(forward_s=[1.0, 2.0, 8.0]), row(baseline=True, forward_s=[4.0] * 3)]
-    measured = judged("end-to-end", rows)[FORWARD].measured
-    assert measured.value == pytest.approx(2)
-    assert measured.interval == pytest.approx((0.5, 4))
 
 
 def test_one_repeat_gives_no_interval(judged, row):

@@ -11,7 +11,8 @@ NOISE = np.array([0.99, 1.0, 1.02])
 def timed(row):
     def make(factor=1.0, noise=NOISE, **keys):
         times = (factor * np.asarray(noise)).tolist()
-        return row(forward_s=times, backward_s=times, repeats=len(times), **keys)
+        rounds = {"round": list(range(len(times)))}
+        return row(forward_s=times, backward_s=times, repeats=len(times), **rounds | keys)
 
     return make
 
@@ -26,10 +27,12 @@ def compared(folder):
 @pytest.mark.parametrize(
     ("changes", "regression"),
     [
-        ({"factor": 1.25}, "time"),
+        ({"factor": 1.7}, "time"),
+        ({"factor": 2.2, "round": None}, "time"),
+        ({"gradient_coverage": [0.01, 0.01]}, "gradient error 0.0001 to not checked"),
         ({"peak_memory_bytes": 2**31}, "peak memory"),
         ({"gradient_error": [1e-4, 1e-2]}, "gradient error"),
-        ({"gradient_error": None}, "not measured"),
+        ({"gradient_error": None}, "not checked"),
         ({"violation": [1e-3, 0.0]}, "violation"),
         ({"status": "wrong"}, "status ok to wrong"),
         ({"status": "skipped"}, "status ok to skipped"),
@@ -57,13 +60,33 @@ def test_noise_gains_and_a_new_commit_pass(compared, timed, changes):
 def test_a_slow_down_that_noise_could_explain_is_pointed_out(compared, timed):
     result = compared([timed(noise=[1, 2, 4])], [timed(2, noise=[1, 2, 4])])
     assert result.exit_code == 0
-    assert "need more repeats" in result.text()
+    assert "cannot tell that from noise" in result.text()
+
+
+def test_a_slow_spell_over_a_whole_run_is_no_regression(folder, timed):
+    base, new = folder({"run": [timed()]}), folder({"run": [timed(1.45)]})
+    assert compare(base, new).exit_code == 0
+    assert compare(base, new, drift=0).exit_code == 1
+    single = folder({"run": [timed(1.8, round=None)]})
+    assert compare(base, single, drift=0).exit_code == 0
+
+
+def test_a_changed_model_or_package_is_named_and_can_be_accepted(folder, timed):
+    base = folder({"run": [timed(inputs={"problem": "m.py@aa"})]})
+    upgraded = {"packages": {"scs": "4.0"}, "user_commit": "f00"}
+    new = folder({"run": [timed(3, inputs={"problem": "m.py@bb"})]}, one=upgraded)
+    assert "--accept-model" in compare(base, new, accept=["packages"]).obstacles[0]
+    assert "--accept-packages" in compare(base, new, accept=["model"]).obstacles[0]
+    result = compare(base, new, accept=["model", "packages"])
+    assert result.exit_code == 1
+    assert "m.py@aa and is now m.py@bb" in result.text()
+    assert "scs was 3.4.0 and is now 4.0" in result.markdown()
 
 
 def test_one_cells_interval_is_students(compared, timed):
     old, new = [1.0, 1.1, 1.3], [2.0, 2.5, 2.1, 2.2]
     (change,) = compared([timed(noise=old)], [timed(noise=new)]).changes
-    expected = stats.ttest_ind(np.log(new), np.log(old)).confidence_interval(0.95)
+    expected = stats.ttest_ind(np.log(new), np.log(old), equal_var=False).confidence_interval(0.95)
     assert change.time.interval == pytest.approx(np.exp(expected))
 
 
@@ -80,11 +103,11 @@ def test_intervals_hold_together_over_many_cells(compared, timed):
     assert {result.exit_code for result in results} == {0}
 
 
-@pytest.mark.parametrize(("factor", "code"), [(1, 0), (3, 2)])
-def test_one_repeat_gives_no_verdict_on_time(compared, timed, factor, code):
+@pytest.mark.parametrize(("factor", "code"), [(1, 0), (1.5, 2), (3, 1)])
+def test_one_repeat_shows_only_a_large_slow_down(compared, timed, factor, code):
     result = compared([timed(noise=[1])], [timed(factor, noise=[1])])
     assert result.exit_code == code
-    assert "Too few repeats" in result.text()
+    assert "no interval" in result.text()
 
 
 @pytest.mark.parametrize(
@@ -111,11 +134,13 @@ def test_nothing_to_compare_is_no_pass(compared, timed, tmp_path):
 
 
 def test_training_is_judged_by_epochs_and_test_loss(compared, training_row):
-    (change,) = compared([training_row()], [training_row(forward=14.0, test_loss=1100.0)]).changes
-    assert change.time.value == pytest.approx(2)
+    (change,) = compared([training_row()], [training_row(forward=24.0, test_loss=1100.0)]).changes
+    assert change.time.value == pytest.approx(3)
     assert change.regressions == ("test loss 1,000 to 1,100", "time")
 
 
 def test_markdown_keeps_names_as_text(compared, timed):
     rows = [timed(problem="<b>|*x*\n# y")]
-    assert r"| \<b\>\|\*x\* \# y: DiffAPQP SCS WU reduced | 1 |" in compared(rows, rows).markdown()
+    assert (
+        r"| \<b\>\|\*x\* \# y: DiffAPQP SCS WU reduced | 1.00 |" in compared(rows, rows).markdown()
+    )

@@ -1,12 +1,12 @@
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import pytest
 
 from reports import store
 from reports.cell import Cell
 
-FIRST, SECOND = Cell("first", size=(2, 3, 1)), Cell("<b>é\u2028")
+FIRST, SECOND = Cell("first", size=(2, 3, 1)), Cell("<b>é\u2028\udcff")
 
 
 def row(cell, status="ok"):
@@ -37,18 +37,36 @@ def test_a_write_cut_at_any_byte_loses_no_finished_row(tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("results.jsonl", row(FIRST) | {"format": 2}, "format 2.*Upgrade"),
-        ("plan.json", {"format": 2}, "format 2.*Upgrade"),
+        ("results.jsonl", row(FIRST) | {"format": 3}, "format 3.*Upgrade"),
+        ("plan.json", {"format": 3}, "format 3.*Upgrade"),
         ("results.jsonl", {"problem": "a"}, "line 1, has no valid 'format'"),
         ("results.jsonl", row(FIRST, "fine"), "unknown status 'fine'"),
         ("results.jsonl", row(FIRST) | {"size": 3}, "does not describe a cell"),
         ("results.jsonl", row(FIRST) | {"setup_s": float("nan")}, "not valid JSON"),
+        ("results.jsonl", row(FIRST) | {"forward_s": "abc"}, "line 1, .*'forward_s' is 'abc'"),
+        ("results.jsonl", row(FIRST) | {"forward_s": [1, "2"]}, "'forward_s.1' is '2'"),
+        ("results.jsonl", row(FIRST) | {"forward_s": [-1]}, "'forward_s.0' is -1"),
+        ("results.jsonl", row(FIRST) | {"forward_s": [1], "round": [0, 1]}, "round needs one"),
+        ("results.jsonl", row(FIRST) | {"round": [0, 1], "turns": ["a"]}, "turns needs one"),
+        ("results.jsonl", row(FIRST) | {"epochs": [{"validation_s": "x"}]}, "epochs.0.validation"),
+        ("results.jsonl", row(FIRST) | {"batch": "2"}, "not describe a cell: 'batch' is '2'"),
+        ("results.jsonl", row(FIRST) | {"colour": "url(x)"}, "'colour'"),
+        ("environments.json", {"a": {"packages": 3}}, "damaged: 'packages'"),
+        ("plan.json", {"format": 1, "experiments": {}, "command": 3}, "damaged"),
         ("results.jsonl", [], "not a JSON object"),
         ("plan.json", {"format": 1, "experiments": []}, "damaged"),
         ("other.json", {}, "holds no results"),
     ],
 )
 def test_a_folder_that_cannot_be_read_gets_a_message(tmp_path, name, content, message):
+    if name == "environments.json":
+        store.append(tmp_path, row(FIRST))
     (tmp_path / name).write_text(json.dumps(content) + "\n")
     with pytest.raises(store.ResultsError, match=message):
         store.read(tmp_path)
+
+
+def test_fields_that_came_later_do_not_move_the_key_that_names_a_checkpoint():
+    cell = Cell("ed", setting="closed-loop", hours=2, days=(4, 1, 1))
+    assert cell.key == "bcf8f53fc241d046"
+    assert replace(cell, options={"tau": 1}).key != cell.key

@@ -1,0 +1,48 @@
+"""The facts that a row of format 1 left to its method's name or to the prose of its notes."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+from reports.cell import Cell, Row
+
+__all__ = ["implied_facts", "implied_look"]
+
+_LOOKS = {
+    "diffapqp": ("DiffAPQP", "#009E73"),
+    "cvxpylayers": ("CvxpyLayers", "#D55E00"),
+    "cvxpy": ("CVXPY", "#CC79A7"),
+}
+_LEFT_OUT = re.compile(r"(\d+) of the batch's ([1-9]\d*) entries of '(.*?)'(?:,|$)")
+
+
+def implied_look(cell: Cell) -> dict[str, str]:
+    """The label and colour of the three methods that format 1 knew."""
+    return dict(zip(("label", "colour"), _LOOKS.get(cell.method, ()), strict=False))
+
+
+def implied_facts(row: Row) -> dict[str, Any]:
+    """The keys of today's format that the notes of an older row stand for."""
+    notes = row.get("notes") or ()
+    facts: dict[str, Any] = {"synthetic": any("synthetic" in note for note in notes)}
+    if row["problem"].startswith("ed-") and row.get("format") == 1:
+        facts["spelling_of"] = "ed"
+    errors = row.get("gradient_error") or []
+    shares = []
+    for note in notes:
+        counts = _LEFT_OUT.findall(note)
+        if not counts:
+            continue
+        share = 1 - sum(int(c[0]) for c in counts) / sum(int(c[1]) for c in counts)
+        # A note leaves out the parameters and variables that were compared in full, and so
+        # gives the share of the whole only where there is no sign of any other.
+        if note.startswith("the derivative is not unique"):
+            complete = set(row.get("cosine") or ()) <= {name for _, _, name in counts}
+        else:
+            complete = share > 0 or not any(errors)
+        if complete:
+            shares.append(max(share, 0.0))
+    if shares:
+        facts["gradient_coverage"] = [min(shares)] * len(errors)
+    return facts
