@@ -1,11 +1,23 @@
-"""The problems: random QPs and LPs, dispatch models, and files."""
+"""The problems: random QPs and LPs, small applications, dispatch models, and files."""
 
-from generators.catalogue import DISPATCH_PROBLEMS, RANDOM_PROBLEMS, build, describe, source_file
+from generators.catalogue import (
+    APPLICATION_PROBLEMS,
+    BUILT_IN_PROBLEMS,
+    DISPATCH_PROBLEMS,
+    RANDOM_PROBLEMS,
+    SPELLINGS,
+    build,
+    describe,
+    source_file,
+)
 from generators.instance import DispatchFiles, InputError, Instance
 
 __all__ = [
+    "APPLICATION_PROBLEMS",
+    "BUILT_IN_PROBLEMS",
     "DISPATCH_PROBLEMS",
     "RANDOM_PROBLEMS",
+    "SPELLINGS",
     "DispatchFiles",
     "InputError",
     "Instance",

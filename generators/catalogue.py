@@ -16,7 +16,16 @@ RANDOM_PROBLEMS = tuple(
     for storage in ("dense", "sparse")
     for data in ("random", "conditioned")
 )
-DISPATCH_PROBLEMS = ("ed", "rd", "ed-expressions", "ed-angles", "ed-bounds", "ed-storage")
+APPLICATION_PROBLEMS = ("portfolio", "mpc", "mpc-condensed", "battery", "shortest-path")
+# Each dispatch model under its own name, and then other ways to write the same optimum.
+SPELLINGS = {
+    "ed": ("ed", "ed-angles", "ed-expressions", "ed-bounds"),
+    "rd": ("rd", "rd-angles"),
+    "ed-tight": ("ed-tight", "ed-tight-angles"),
+    "rd-tight": ("rd-tight", "rd-tight-angles"),
+}
+DISPATCH_PROBLEMS = (*(name for names in SPELLINGS.values() for name in names), "ed-storage")
+BUILT_IN_PROBLEMS = RANDOM_PROBLEMS + APPLICATION_PROBLEMS + DISPATCH_PROBLEMS
 DEFAULT_SIZE = (105, 150, 60)
 DEFAULT_HOURS = 24
 
@@ -27,7 +36,7 @@ _BUILT_IN = DispatchFiles()
 
 def source_file(problem: str) -> Path | None:
     """The file behind a problem, or None for a built-in one. Anything else is refused."""
-    if problem.lower() in RANDOM_PROBLEMS + DISPATCH_PROBLEMS:
+    if problem.lower() in BUILT_IN_PROBLEMS:
         return None
     script, _, function = problem.rpartition(":")
     if script.lower().endswith(".py") and function:
@@ -39,7 +48,7 @@ def source_file(problem: str) -> Path | None:
     else:
         raise InputError(
             f"Unknown problem {problem!r}. Give one of "
-            f"{', '.join(RANDOM_PROBLEMS + DISPATCH_PROBLEMS)}; an uncompressed .mat, .qps or "
+            f"{', '.join(BUILT_IN_PROBLEMS)}; an uncompressed .mat, .qps or "
             ".mps file; or model.py:function."
         )
     if not path.is_file():
@@ -66,6 +75,10 @@ def build(
         from generators.random_families import random_instance
 
         return random_instance(name, batch, seed, size or DEFAULT_SIZE)
+    if name in APPLICATION_PROBLEMS:
+        from generators.applications import application_instance
+
+        return application_instance(name, batch, seed)
     if path is None:
         from generators.power import dispatch_instance
 

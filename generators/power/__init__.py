@@ -6,6 +6,7 @@ from generators.power.instances import dispatch_instance
 from generators.power.models import dispatch_cost, economic_dispatch, redispatch, redispatch_cost
 from generators.power.profiles import describe_profile
 from generators.power.system import System, load_system
+from generators.power.tight import tightened
 
 __all__ = [
     "Grid",
@@ -18,4 +19,5 @@ __all__ = [
     "load_system",
     "redispatch",
     "redispatch_cost",
+    "tightened",
 ]

@@ -3,13 +3,16 @@
 import cvxpy as cp
 import numpy as np
 
+from generators.catalogue import DISPATCH_PROBLEMS
 from generators.instance import DispatchFiles, InputError, Instance
 from generators.power.grid import Grid
-from generators.power.models import SPELLINGS, economic_dispatch, redispatch
+from generators.power.models import check_size, economic_dispatch, redispatch
 from generators.power.system import load_system
+from generators.power.tight import tightened
 
 MOVE = 0.05
-_SPELLING = {"ed": "flows"} | {f"ed-{name}": name for name in SPELLINGS if name != "flows"}
+# CVXPY needs about 200 bytes for each, and a sweep compiles the model again in every process.
+MAX_PTDF_COEFFICIENTS = 20_000_000
 
 Batch = dict[str, np.ndarray]
 
@@ -18,20 +21,23 @@ def dispatch_instance(
     name: str, *, batch: int, seed: int, hours: int, files: DispatchFiles
 ) -> Instance:
     """Days drawn at random, and the same days with every value moved by 5%."""
-    if name != "rd" and name not in _SPELLING:
-        raise InputError(f"unknown problem {name!r}: choose from rd, {', '.join(_SPELLING)}")
+    if name not in DISPATCH_PROBLEMS:
+        raise InputError(f"unknown problem {name!r}: choose from {', '.join(DISPATCH_PROBLEMS)}")
+    model, _, spelling = name.replace("-tight", "").partition("-")
+    spelling = spelling or "flows"
     system = load_system(files, seed)
+    check_size(system.grid, hours, spelling, MAX_PTDF_COEFFICIENTS)
+    if "-tight" in name:
+        system = tightened(system)
     grid, rng = system.grid, np.random.default_rng(seed)
     days = np.resize(rng.permutation(system.n_days), batch)
     windows = [system.day(int(day), hours) for day in days]
-    problem = (
-        redispatch(grid, hours) if name == "rd" else economic_dispatch(grid, hours, _SPELLING[name])
-    )
+    problem = (redispatch if model == "rd" else economic_dispatch)(grid, hours, spelling)
     base = {
         kind: np.stack([getattr(system, kind)[window] for window in windows]) for kind in grid.buses
     }
     perturbed = _moved(base, rng)
-    if name == "rd":
+    if model == "rd":
         forecast = _moved(base, rng)
         planner = economic_dispatch(grid, hours, "angles")
         base["plan"] = _plans(grid, planner, forecast)

@@ -1,9 +1,9 @@
 """Economic dispatch (ED) and redispatch (RD) as CVXPY problems, in per-unit.
 
-Every variable and parameter has a row for each hour.
+Every variable, parameter and constraint has a row for each hour, and every constraint has a label.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -32,16 +32,18 @@ def economic_dispatch(grid: Grid, hours: int, spelling: str = "flows") -> cp.Pro
     return cp.Problem(cp.Minimize(cp.sum(_hourly_cost(grid, variables))), constraints)
 
 
-def redispatch(grid: Grid, hours: int) -> cp.Problem:
+def redispatch(grid: Grid, hours: int, spelling: str = "flows") -> cp.Problem:
     """Move the units from ED's "plan" to meet the realised "load", "solar" and "wind"."""
-    variables, constraints = _operation(grid, hours, "flows")
+    variables, constraints = _operation(grid, hours, spelling)
     generation = variables["generation"]
     plan = cp.Parameter(generation.shape, name="plan")
     up = cp.Variable(generation.shape, name="up")
     down = cp.Variable(generation.shape, name="down")
     reach = _hourly(grid.units.ramp, hours)
-    constraints += [up >= 0, up >= generation - plan, down >= 0, down >= plan - generation]
-    constraints += _between(-reach, generation - plan, reach)
+    for move, needed in ((up, generation - plan), (down, plan - generation)):
+        constraints.append((move >= 0).set_label(f"{move.name()}_min"))
+        constraints.append((move >= needed).set_label(f"{move.name()}_from_plan"))
+    constraints += _between(-reach, generation - plan, reach, "move")
     cost = _hourly_cost(grid, variables) + _moving_cost(grid, up, down)
     return cp.Problem(cp.Minimize(cp.sum(cost)), constraints)
 
@@ -84,7 +86,7 @@ def _operation(
     grid: Grid, hours: int, spelling: str
 ) -> tuple[dict[str, cp.Variable], list[cp.Constraint]]:
     """The variables that carry a cost, and the constraints that ED and RD share."""
-    _check(grid, hours, spelling)
+    check_size(grid, hours, spelling)
     variables: dict[str, cp.Variable] = {}
     constraints: list[cp.Constraint] = []
 
@@ -92,19 +94,19 @@ def _operation(
         """A new variable between 0 and the ceiling."""
         if spelling != "bounds":
             x = cp.Variable(ceiling.shape, name=name)
-            constraints.extend(_between(0, x, ceiling))
+            constraints.extend(_between(0, x, ceiling, name))
         elif isinstance(ceiling, np.ndarray):
             x = cp.Variable(ceiling.shape, name=name, bounds=[0, ceiling])
         else:
             x = cp.Variable(ceiling.shape, name=name, nonneg=True)
-            constraints.append(x <= ceiling)
+            constraints.append((x <= ceiling).set_label(f"{name}_max"))
         variables[name] = x
         return x
 
     units = grid.units
     generation = up_to(_hourly(units.capacity, hours), "generation")
     ramp = _hourly(units.ramp, hours)
-    constraints += _between(-ramp, _change(generation, grid.start), ramp)
+    constraints += _between(-ramp, _change(generation, grid.start), ramp, "ramp")
     # Shed generation is paid for but never reaches the grid: the way out when units cannot
     # ramp down in time.
     injections = [(units.bus, generation - up_to(generation, "generation_shed"))]
@@ -122,7 +124,8 @@ def _operation(
         energy = up_to(BATTERY_HOURS * power, "energy")
         half_full = BATTERY_HOURS * power[0] / 2
         stored = BATTERY_EFFICIENCY * charge - discharge / BATTERY_EFFICIENCY
-        constraints += [_change(energy, half_full) == stored, energy[-1] == half_full]
+        constraints.append((_change(energy, half_full) == stored).set_label("energy_balance"))
+        constraints.append((energy[-1] == half_full).set_label("energy_end"))
         injections.append((buses, discharge - charge))
 
     network = _angle_network if spelling == "angles" else _ptdf_network
@@ -134,40 +137,50 @@ def _ptdf_network(
 ) -> list[cp.Constraint]:
     network = grid.network
     surplus = sum(cp.sum(power, axis=1) for _, power in injections)
-    balance = surplus + network.fixed_injection.sum() == 0
-    carried = sum(power @ sp.csc_array(network.ptdf[:, buses].T) for buses, power in injections)
-    carried += _hourly(network.ptdf @ network.fixed_injection + network.loop_flow, hours)
+    balance = (surplus + network.fixed_injection.sum() == 0).set_label("balance")
+
+    def carried(branches: np.ndarray | slice) -> cp.Expression:
+        return sum(
+            power @ sp.csc_array(network.ptdf_columns(buses)[branches].T)
+            for buses, power in injections
+        ) + _hourly(network.fixed_flow[branches], hours)
+
     if spelling == "expressions":
         return [balance, *_line_limits(grid, carried)]
-    if spelling == "bounds":
-        limit = _hourly(grid.limit, hours)
-        return [balance, cp.Variable(limit.shape, name="flow", bounds=[-limit, limit]) == carried]
-    flow = cp.Variable(carried.shape, name="flow")
-    return [balance, flow == carried, *_line_limits(grid, flow)]
+    limit = _hourly(grid.limit, hours)
+    bounds = [-limit, limit] if spelling == "bounds" else None
+    flow = cp.Variable(limit.shape, name="flow", bounds=bounds)
+    constraints = [balance, (flow == carried(slice(None))).set_label("flow")]
+    if not bounds:
+        constraints += _line_limits(grid, lambda branches: flow[:, branches])
+    return constraints
 
 
 def _angle_network(
     grid: Grid, hours: int, injections: Injections, spelling: str
 ) -> list[cp.Constraint]:
     network = grid.network
-    at_bus = sp.eye_array(network.incidence.shape[1], format="csr")
+    at_bus = sp.eye_array(network.n_buses, format="csr")
     angle = cp.Variable((hours, at_bus.shape[0]), name="angle")
     across = angle @ network.incidence.T - _hourly(network.shift, hours)
     flow = across @ sp.diags_array(network.susceptance)
     injected = sum(power @ at_bus[buses] for buses, power in injections)
+    injected += _hourly(network.fixed_injection, hours)
     return [
-        injected + _hourly(network.fixed_injection, hours) == flow @ network.incidence,
-        angle[:, network.reference] == 0,
-        *_line_limits(grid, flow),
+        (injected == flow @ network.incidence).set_label("bus_balance"),
+        (angle[:, network.reference] == 0).set_label("reference_angle"),
+        *_line_limits(grid, lambda branches: flow[:, branches]),
     ]
 
 
-def _line_limits(grid: Grid, flow: cp.Expression) -> list[cp.Constraint]:
+def _line_limits(grid: Grid, flow_on: Callable[[np.ndarray], cp.Expression]) -> list[cp.Constraint]:
+    """Rows for the branches that have a limit, and no others."""
     limited = np.flatnonzero(np.isfinite(grid.limit))
     if not limited.size:
         return []
+    flow = flow_on(limited)
     limit = _hourly(grid.limit[limited], flow.shape[0])
-    return _between(-limit, flow[:, limited], limit)
+    return _between(-limit, flow, limit, "flow")
 
 
 def _change(x: cp.Variable, start: np.ndarray) -> cp.Expression:
@@ -176,25 +189,28 @@ def _change(x: cp.Variable, start: np.ndarray) -> cp.Expression:
     return x - before
 
 
-def _between(low: Any, x: cp.Expression, high: Any) -> list[cp.Constraint]:
-    return [x >= low, x <= high]
+def _between(low: Any, x: cp.Expression, high: Any, name: str) -> list[cp.Constraint]:
+    return [(x >= low).set_label(f"{name}_min"), (x <= high).set_label(f"{name}_max")]
 
 
 def _hourly(values: np.ndarray, hours: int) -> np.ndarray:
     return np.tile(values, (hours, 1))
 
 
-def _check(grid: Grid, hours: int, spelling: str) -> None:
+def check_size(grid: Grid, hours: int, spelling: str, dense_limit: int = MAX_COEFFICIENTS) -> None:
+    """Refuse a model before it is built. `dense_limit` applies to the spellings with a PTDF."""
     if spelling not in SPELLINGS:
         raise InputError(f"unknown spelling {spelling!r}: choose from {', '.join(SPELLINGS)}")
     if hours < 1:
         raise InputError(f"the horizon must be at least 1 hour, not {hours}")
     columns = 2 * (len(grid.units.bus) + sum(map(len, grid.buses.values())))
-    size = hours * (columns + len(grid.limit)) * 10
-    if spelling != "angles":
-        size = hours * columns * len(grid.limit)
-    if size > MAX_COEFFICIENTS:
+    if spelling == "angles":
+        size, limit, way_on = hours * (columns + len(grid.limit)) * 10, MAX_COEFFICIENTS, ""
+    else:
+        size, limit = hours * columns * len(grid.limit), dense_limit
+        way_on = ", or use ed-angles or rd-angles, which have the same optimum and are sparse"
+    if size > limit:
         raise InputError(
             f"{hours} hours on this grid need about {size:,} coefficients, above the limit of "
-            f"{MAX_COEFFICIENTS:,}: shorten the horizon, or use ed-angles"
+            f"{limit:,}: shorten the horizon{way_on}"
         )

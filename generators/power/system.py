@@ -46,7 +46,7 @@ class System:
         angles = 2 * np.pi * np.array([self.times.day_of_week / 7, self.times.hour / 24])
         calendar = [wave(angle)[:, None] for angle in angles for wave in (np.sin, np.cos)]
         count = len(calendar) + len(self.observations)
-        shape = len(self.times), self.grid.network.ptdf.shape[1], count
+        shape = len(self.times), self.grid.network.n_buses, count
         if math.prod(shape) > MAX_FEATURE_VALUES:
             raise InputError(
                 f"{shape[0]:,} hours, {shape[1]:,} buses and {count:,} features are above the "

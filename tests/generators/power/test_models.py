@@ -9,6 +9,7 @@ import pytest
 import torch
 from pypower.api import ppoption, rundcopf, rundcpf
 
+from generators import DISPATCH_PROBLEMS, SPELLINGS
 from generators.instance import DispatchFiles, InputError
 from generators.power import (
     dispatch_cost,
@@ -17,6 +18,7 @@ from generators.power import (
     load_system,
     redispatch,
     redispatch_cost,
+    tightened,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
@@ -147,6 +149,51 @@ def test_the_spellings_agree_on_the_optimum(case_path):
             np.testing.assert_allclose(x[name], expected[name], atol=1e-5)
 
 
+@pytest.mark.parametrize("model", SPELLINGS)
+def test_a_models_spellings_get_the_same_batch_and_reach_the_same_optimum(model):
+    usual, *others = (
+        dispatch_instance(name, batch=1, seed=2, hours=3, files=SMALL) for name in SPELLINGS[model]
+    )
+    values = {name: batch[0] for name, batch in usual.perturbed.items()}
+    solve(usual.problem, values)
+    for other in others:
+        np.testing.assert_equal(other.perturbed, usual.perturbed)
+        solve(other.problem, values)
+        assert other.problem.value == pytest.approx(usual.problem.value, rel=1e-8)
+
+
+def test_the_tight_system_has_no_spare_unit_and_is_congested_every_day():
+    loose = load_system(DispatchFiles(), 404)
+    system = tightened(loose)
+    grid, capacity = system.grid, system.grid.units.capacity
+    assert system.load is loose.load
+    assert capacity.sum() - capacity.max() == pytest.approx(system.load.sum(axis=1).max())
+    np.testing.assert_allclose(grid.prices["up"], 13 * grid.units.linear)
+    assert redispatch(grid, 24).size_metrics.num_scalar_variables == 10584
+    problem = economic_dispatch(grid, 24, "angles")
+    for day in range(0, 365, 75):
+        x = solve(problem, {k: getattr(system, k)[system.day(day, 24)] for k in grid.buses})
+        flow = x["angle"] @ grid.network.incidence.T * grid.network.susceptance
+        assert (np.abs(flow) > grid.limit - 1e-6).any()
+        assert x["load_shed"].sum() < 1e-4 * problem.param_dict["load"].value.sum()
+
+
+@pytest.mark.parametrize("case_path", ["case118", "awkward"], indirect=True)
+def test_a_branch_is_meshed_if_it_does_not_carry_all_that_passes_between_its_ends(case_path):
+    network = load_system(DispatchFiles(case=case_path), 1).grid.network
+    own_share = network.incidence.multiply(network.ptdf).sum(axis=1)
+    np.testing.assert_array_equal(network.meshed, np.abs(own_share - 1) > 1e-6)
+
+
+@pytest.mark.parametrize("case_path", ["pglib/pglib_opf_case1354_pegase.m"], indirect=True)
+def test_a_large_grid_is_built_with_angles_and_no_ptdf_or_else_refused(case_path):
+    request = {"batch": 1, "seed": 0, "hours": 24, "files": DispatchFiles(case=case_path)}
+    with pytest.raises(InputError, match="use ed-angles"):
+        dispatch_instance("ed", **request)
+    assert dispatch_instance("ed-angles", **request).problem.var_dict["angle"].shape == (24, 1354)
+    assert "ptdf" not in vars(load_system(request["files"], 0).grid.network)
+
+
 def test_storage_couples_the_hours_and_lowers_the_cost():
     system = load_system(SMALL, 2)
     plain, stored = (economic_dispatch(system.grid, 24, name) for name in ("flows", "storage"))
@@ -212,9 +259,7 @@ def test_several_lines_bind_on_most_days_and_no_load_is_shed():
     assert np.median(binding) >= 3
 
 
-@pytest.mark.parametrize(
-    "name", ["ed", "rd", "ed-expressions", "ed-angles", "ed-bounds", "ed-storage"]
-)
+@pytest.mark.parametrize("name", DISPATCH_PROBLEMS)
 def test_an_instance_is_repeatable_and_solves(name):
     first, again = (dispatch_instance(name, batch=3, seed=5, hours=30, files=SMALL) for _ in "ab")
     assert "synthetic data" in first.notes
