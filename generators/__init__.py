@@ -11,6 +11,7 @@ from generators.catalogue import (
     source_file,
 )
 from generators.instance import DispatchFiles, InputError, Instance
+from generators.profile_file import ProfileFile
 
 __all__ = [
     "APPLICATION_PROBLEMS",
@@ -21,6 +22,7 @@ __all__ = [
     "DispatchFiles",
     "InputError",
     "Instance",
+    "ProfileFile",
     "build",
     "describe",
     "source_file",

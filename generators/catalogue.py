@@ -8,6 +8,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+from generators.input_file import check_file, suffix
 from generators.instance import DispatchFiles, InputError, Instance
 
 RANDOM_PROBLEMS = tuple(
@@ -30,7 +31,7 @@ DEFAULT_SIZE = (105, 150, 60)
 DEFAULT_HOURS = 24
 
 _PROBLEM_SUFFIXES = (".mat", ".qps", ".mps")
-_PROFILE_SUFFIXES = (".csv", ".tsv", ".txt")
+PROFILE_SUFFIXES = (".csv", ".tsv", ".txt")
 _BUILT_IN = DispatchFiles()
 
 
@@ -41,18 +42,17 @@ def source_file(problem: str) -> Path | None:
     script, _, function = problem.rpartition(":")
     if script.lower().endswith(".py") and function:
         path = Path(script)
-    elif problem.lower().endswith(_PROBLEM_SUFFIXES):
+    elif suffix(problem) in _PROBLEM_SUFFIXES:
         path = Path(problem)
     elif problem.lower().rstrip(":").endswith(".py"):
         raise InputError(f"{problem}: name the function too, as in model.py:function.")
     else:
         raise InputError(
             f"Unknown problem {problem!r}. Give one of "
-            f"{', '.join(BUILT_IN_PROBLEMS)}; an uncompressed .mat, .qps or "
+            f"{', '.join(BUILT_IN_PROBLEMS)}; a .mat, .qps or "
             ".mps file; or model.py:function."
         )
-    if not path.is_file():
-        raise InputError(f"{path}: no such file.")
+    check_file(path)
     return path
 
 
@@ -88,11 +88,9 @@ def build(
         from generators.user_model import model_instance
 
         return model_instance(path, problem.rpartition(":")[2], batch, seed)
-    from generators.mat_file import read_mat
-    from generators.mps_file import read_mps
     from generators.problem_file import file_instance
 
-    return file_instance(path, read_mat if name.endswith(".mat") else read_mps, batch, seed)
+    return file_instance(path, batch, seed)
 
 
 def describe(
@@ -104,14 +102,18 @@ def describe(
 ) -> dict[str, Any]:
     """What was read from a problem, a grid file or a profile file, ready for JSON."""
     path = Path(target)
-    if path.suffix.lower() == ".m" or (target.startswith("case") and target.isalnum()):
+    if suffix(target) == ".m" or (target.startswith("case") and target.isalnum()):
         from generators.power import describe_grid
 
         return describe_grid(path)
-    if path.suffix.lower() in _PROFILE_SUFFIXES:
+    if suffix(target) in PROFILE_SUFFIXES:
         from generators.power import describe_profile
 
         return describe_profile(path)
+    if suffix(target) in _PROBLEM_SUFFIXES:
+        from generators.problem_file import describe_problem
+
+        return describe_problem(path)
     instance = build(target, batch=1, seed=404, size=size, hours=hours, files=files)
     counts = instance.problem.size_metrics
     return {

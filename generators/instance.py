@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     import cvxpy as cp
     import numpy as np
 
+    from generators.profile_file import ProfileFile
+
 
 class InputError(ValueError):
     """A mistake in the user's arguments or files. The message names the cause."""
@@ -20,10 +22,10 @@ class DispatchFiles:
     """The user's grid and profiles. Whatever is left out is built in."""
 
     case: Path | None = None
-    load: Path | None = None
-    solar: Path | None = None
-    wind: Path | None = None
-    weather: Path | None = None
+    load: Path | ProfileFile | None = None
+    solar: Path | ProfileFile | None = None
+    wind: Path | ProfileFile | None = None
+    weather: Path | ProfileFile | None = None
 
 
 @dataclass(frozen=True)

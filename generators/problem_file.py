@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import qdldl
 import scipy.sparse as sp
 
+from generators.input_file import MAX_MIB, read_bytes, read_text, suffix
 from generators.instance import InputError, Instance
-from generators.standard_form import stack, standard_form
 
-MAX_BYTES = 256 * 2**20
+MAX_BYTES = MAX_MIB << 20
 MAX_DIMENSION = 2_000_000
 # Just under 1e19, which some converted files store one rounding step too low.
 INFINITE = 0.999e19
@@ -34,27 +35,52 @@ class RangedQP:
     notes: tuple[str, ...] = ()
 
 
-def file_instance(path: Path, read: Callable[[bytes], RangedQP], batch: int, seed: int) -> Instance:
-    """The file's exact data as the timed batch, and the same with a moved cost as the base."""
+def read_problem(path: Path) -> RangedQP:
+    """A .mat, .mps or .qps file, perhaps gzipped, checked to be a convex problem."""
+    # The readers import this module, and each needs a library that is slow to load.
+    if suffix(path) == ".mat":
+        from generators.mat_file import read_mat
+
+        read = partial(read_mat, read_bytes(path))
+    else:
+        from generators.mps_file import read_mps
+
+        read = partial(read_mps, read_text(path))
     try:
-        check_bytes(path.stat().st_size, "the file")
-        qp = read(path.read_bytes())
+        qp = read()
         _check_values(qp)
-        P = _convex(-qp.P if qp.maximise else qp.P)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}.") from error
+        _check_convex(-qp.P if qp.maximise else qp.P)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+    return qp
 
-    equal = qp.lower == qp.upper
-    above, below = (qp.upper < INFINITE) & ~equal, (qp.lower > -INFINITE) & ~equal
-    G = sp.vstack([qp.A[above], -qp.A[below]], format="csr")
-    exact = {"q": qp.q, "h": np.r_[qp.upper[above], -qp.lower[below]], "b": qp.upper[equal]}
+
+def describe_problem(path: Path) -> dict[str, Any]:
+    """What `inspect` prints for a problem file."""
+    qp = read_problem(path)
+    _, _, exact = _one_sided(qp)
+    return {
+        "variables": qp.q.size,
+        "equalities": exact["b"].size,
+        "inequalities": exact["h"].size,
+        "parameters": {name: [values.size] for name, values in exact.items() if values.size},
+        "sense": "maximise" if qp.maximise else "minimise",
+        "notes": list(qp.notes),
+    }
+
+
+def file_instance(path: Path, batch: int, seed: int) -> Instance:
+    """The file's exact data as the timed batch, and the same with a moved cost as the base."""
+    from generators.standard_form import stack, standard_form  # `inspect` does without CVXPY.
+
+    qp = read_problem(path)
+    A, G, exact = _one_sided(qp)
+    P = (qp.P + qp.P.T) / (-2 if qp.maximise else 2) if qp.P.count_nonzero() else None
     # Relative noise keeps the costs' signs, and with them most problems bounded.
     spread = COST_NOISE * (np.abs(qp.q) if qp.q.any() else 1.0)
     noise = np.random.default_rng(seed).standard_normal((batch, qp.q.size))
     return Instance(
-        standard_form(P, qp.A[equal], G, qp.r, qp.maximise),
+        standard_form(P, A, G, qp.r, qp.maximise),
         base=stack([{**exact, "q": q} for q in qp.q + spread * noise]),
         perturbed=stack([exact] * batch),
         base_may_fail=True,
@@ -62,9 +88,18 @@ def file_instance(path: Path, read: Callable[[bytes], RangedQP], batch: int, see
     )
 
 
+def _one_sided(qp: RangedQP) -> tuple[sp.csr_array, sp.csr_array, dict[str, np.ndarray]]:
+    """A and G of Ax = b and Gx ≤ h, and the vectors q, h and b."""
+    equal = qp.lower == qp.upper
+    above, below = (qp.upper < INFINITE) & ~equal, (qp.lower > -INFINITE) & ~equal
+    G = sp.vstack([qp.A[above], -qp.A[below]], format="csr")
+    h = np.r_[qp.upper[above], -qp.lower[below]]
+    return qp.A[equal], G, {"q": qp.q, "h": h, "b": qp.upper[equal]}
+
+
 def check_bytes(count: int, what: str) -> None:
     if count > MAX_BYTES:
-        raise InputError(f"{what} is larger than the limit of {MAX_BYTES // 2**20} MiB.")
+        raise InputError(f"{what} is larger than the limit of {MAX_MIB} MiB.")
 
 
 def check_dimensions(shape: tuple[int, ...], what: str) -> None:
@@ -89,10 +124,10 @@ def _check_values(qp: RangedQP) -> None:
         )
 
 
-def _convex(P: sp.csr_array) -> sp.csr_array | None:
-    """P made exactly symmetric, or None for an LP. CVXPY is told to trust it, so test it here."""
+def _check_convex(P: sp.csr_array) -> None:
+    """CVXPY is told to trust P, so it is tested here."""
     if not P.count_nonzero():
-        return None
+        return
     if abs(P - P.T).max() > 1e-9 * abs(P).max():
         raise InputError("P is not symmetric. Store the whole matrix, not one triangle.")
     P = (P + P.T) / 2
@@ -108,4 +143,3 @@ def _convex(P: sp.csr_array) -> sp.csr_array | None:
             "the problem is not convex: P must be positive semidefinite in a minimisation, "
             "and negative semidefinite in a maximisation."
         )
-    return P

@@ -14,8 +14,8 @@ from pypower.idx_bus import BUS_AREA, BUS_I, BUS_TYPE, GS, NONE, PD
 from pypower.idx_gen import GEN_BUS, GEN_STATUS, PMAX, PMIN
 from scipy.sparse.csgraph import connected_components
 
+from generators.input_file import read_text
 from generators.instance import InputError
-from generators.power.text import read_text
 
 BUILT_IN = (
     *("case6ww", "case9", "case14", "case24_ieee_rts", "case30", "case30pwl"),

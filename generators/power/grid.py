@@ -107,11 +107,11 @@ def _free_flows(
     case: Case, network: Network, units: Units, sites: dict[str, Sites], net_load: np.ndarray
 ) -> np.ndarray:
     """Each hour's flows if units ran in merit order, whatever the network could carry."""
-    flow = units.merit_order(net_load) @ network.ptdf[:, units.bus].T
+    injections = [(units.bus, units.merit_order(net_load))]
     for kind, each in sites.items():
         sign = -1 if kind == "load" else 1
-        flow += each.mw @ (sign * network.ptdf[:, each.bus].T / case.base_mva)
-    return flow + network.ptdf @ network.fixed_injection + network.loop_flow
+        injections.append((each.bus, sign * each.mw / case.base_mva))
+    return network.flows(injections)
 
 
 def _derived_limits(network: Network, flow: np.ndarray) -> np.ndarray:
@@ -121,7 +121,7 @@ def _derived_limits(network: Network, flow: np.ndarray) -> np.ndarray:
     limit = HEADROOM * np.maximum(peak, np.median(peak))
     # A radial branch carries all of a transfer between its ends. Nothing can be routed round
     # it, so a tight limit there would only shed load or strand a unit.
-    meshed = np.flatnonzero(network.incidence.multiply(network.ptdf).sum(axis=1) < 1 - 1e-6)
+    meshed = np.flatnonzero(network.meshed)
     busiest = meshed[np.argsort(-peak[meshed], kind="stable")]
     tight = busiest[: max(1, round(TIGHT_SHARE * len(limit)))]
     limit[tight] = np.quantile(flow[:, tight], TIGHT_QUANTILE, axis=0)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from generators.input_file import read_text
 from generators.instance import InputError
 from generators.power.table import MAX_CELLS, read_table
-from generators.power.text import read_text
 from generators.power.times import read_times, step
 from generators.power.values import read_values
 

@@ -1,4 +1,6 @@
 import csv
+import gzip
+import os
 import struct
 import zlib
 
@@ -187,6 +189,70 @@ def test_ways_of_writing_an_mps_file(qps, text, encoding, value):
     assert optimum(qps(text, encoding)) == pytest.approx(value)
 
 
+FREE_ROW = QPS.replace(" N  COST", " N  OTHER\n N  COST").replace(
+    "    X         GAP", "    X         OTHER     9\n    X         GAP"
+)
+NO_SENSE = MAXIMISED.replace("OBJSENSE\n    MAX\n", "")
+DIALECTS = {
+    "sense on one line": (MAXIMISED.replace("OBJSENSE\n    MAX", "OBJSENSE MAXIMIZE"), -OPTIMUM),
+    "sense before the name": ("OBJSENSE\nMAX\n" + NO_SENSE, -OPTIMUM),
+    "pulp": ("*SENSE:Maximize\n" + NO_SENSE, -OPTIMUM),
+    "pulp, minimising": ("*SENSE:Minimize\n" + QPS, OPTIMUM),
+    "objname": (FREE_ROW.replace("ROWS", "OBJNAME\n    COST\nROWS"), OPTIMUM),
+    "objname on one line": (FREE_ROW.replace("ROWS", "OBJNAME COST\nROWS"), OPTIMUM),
+    "first of two objectives": (FREE_ROW.replace("OTHER\n N  COST", "COST\n N  OTHER"), OPTIMUM),
+    "lazy constraints": (QPS.replace(" L  GAP", "LAZYCONS\n L  GAP"), OPTIMUM),
+    "a column called NAME": (QPS.replace("Y   ", "NAME").replace(" Y\n", " NAME\n"), OPTIMUM),
+    "a column called RHS": (QPS.replace("Y  ", "RHS").replace(" Y\n", " RHS\n"), OPTIMUM),
+    "a column called $X": (QPS.replace("X ", "$X").replace("    $X", "$X"), OPTIMUM),
+    "late quadobj": (QPS.replace("QUADOBJ", "ENDATA\nNAME          SMALL\nQUADOBJ"), OPTIMUM),
+    "qsection": (QPS.replace("QUADOBJ", "QSECTION      COST"), OPTIMUM),
+    "sets named like rows": (QPS.replace("    RHS ", "    SUM ").replace("RNG", "GAP"), OPTIMUM),
+    "a set named like a column": (QPS.replace("BND", "X  "), OPTIMUM),
+    "unnamed sets": (QPS.replace("RNG", "   ").replace("BND", "   "), OPTIMUM),
+    "dollar comments": (QPS.replace(".0\n", ".0   $ 2 3\n").replace("M\n", "M $ a\n"), OPTIMUM),
+    "a line of comment": (QPS.replace("RHS\n", "RHS\n$ the limits\n"), OPTIMUM),
+    "text after the end": (QPS + "written by hand\n", OPTIMUM),
+    "negative upper bound": (QPS.replace("10.0", "-1.0").replace("P       3.0", "P 9"), 23.5),
+}
+
+
+@pytest.mark.parametrize("dialect", DIALECTS)
+def test_each_dialect_of_mps_is_read_as_its_writer_meant(qps, dialect):
+    text, value = DIALECTS[dialect]
+    assert optimum(qps(text)) == pytest.approx(value)
+
+
+def test_a_gzipped_file_is_read_like_the_plain_one(mat, qps):
+    for path in (mat(), qps(QPS)):
+        packed = path.with_name(path.name + ".gz")
+        packed.write_bytes(gzip.compress(path.read_bytes()))
+        assert optimum(packed) == pytest.approx(OPTIMUM)
+        packed.write_bytes(packed.read_bytes()[:-20])
+        with pytest.raises(InputError, match="truncated"):
+            describe(str(packed))
+
+
+def test_a_gzip_bomb_is_refused(tmp_path):
+    (tmp_path / "bomb.mps.gz").write_bytes(gzip.compress(b" " * 2**20) * (MAX_BYTES // 2**20 + 1))
+    with pytest.raises(InputError, match="once decompressed, the file is larger"):
+        describe(str(tmp_path / "bomb.mps.gz"))
+
+
+@pytest.mark.parametrize("name", ["pipe.mps", "pipe.mat", "pipe.csv", "pipe.m"])
+def test_a_pipe_is_refused_unopened(tmp_path, name):
+    os.mkfifo(tmp_path / name)
+    with pytest.raises(InputError, match="a pipe"):
+        describe(str(tmp_path / name))
+
+
+def test_a_description_agrees_with_the_model_that_is_built(qps):
+    path = str(qps(QPS))
+    facts, problem = describe(path), build(path, batch=1, seed=0).problem
+    assert facts["parameters"] == {p.name(): list(p.shape) for p in problem.parameters()}
+    assert (facts["variables"], facts["equalities"], facts["inequalities"]) == (2, 1, 4)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
@@ -198,6 +264,14 @@ def test_ways_of_writing_an_mps_file(qps, text, encoding, value):
         ("    X         GAP", "    X         SUM", "duplicate"),
         (" FR BND", " BV BND", "'Y' is integer"),
         ("    Y         SUM", "    M  'MARKER'  'INTORG'\n    Y         SUM", "'Y' is integer"),
+        ("RHS       COST", "RHS2      COST", "line 12: RHS has a second set"),
+        ("FR BND", "FR TWO", "line 17: BOUNDS has a second set"),
+        ("ENDATA", "    Y         X         1.0\nENDATA", "line 22: .* both orders"),
+        ("QUADOBJ", "QMATRIX", "line 20: .* one order only"),
+        ("ENDATA", "ENDATA\n" + QPS, "line 24: a second problem"),
+        ("ROWS", "OBJSENSE UP\nROWS", "line 2: .* MAX or MIN"),
+        ("ROWS", "OBJNAME SUM\nROWS", "'SUM', which is no row of type N"),
+        ("COLUMNS", "USERCUTS\n L  CUT\nCOLUMNS", "line 6: .*USERCUTS"),
         ("QUADOBJ", "QCMATRIX GAP", "QCMATRIX section"),
         ("Y         2.0", "Y         0.1", "not convex"),
         ("UP BND       X", "UP BND       Z", "'Z'"),

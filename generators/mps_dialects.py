@@ -1,0 +1,284 @@
+"""The many dialects of MPS, rewritten as the one that HiGHS is known to read correctly.
+
+Left to itself, HiGHS reads 1,5 as 1, takes a column called NAME for a section, merges two sets
+of right-hand sides, and misses most ways of saying "maximise". So every line is checked here, and
+written again in free format under names that cannot be mistaken for anything else.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from generators.instance import InputError
+
+_NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|inf(inity)?)", re.I | re.ASCII)
+_PULP_SENSE = re.compile(r"\*\s*SENSE\s*:\s*(MAX|MIN)", re.I)
+_SENSES = {"MAX": True, "MAXIMIZE": True, "MAXIMISE": True}
+_SENSES |= {"MIN": False, "MINIMIZE": False, "MINIMISE": False}
+
+_WRITTEN = ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "QUADOBJ")
+_QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
+_UNSUPPORTED = ("QCMATRIX", "CSECTION", "SOS", "SETS", "INDICATORS", "GENCONS", "PWLOBJ")
+_WITH_ARGUMENT = ("OBJSENSE", "OBJSENS", "OBJNAME", "QSECTION", "QCMATRIX")
+_SECTIONS = {*_WRITTEN, *_QUADRATIC, *_UNSUPPORTED, *_WITH_ARGUMENT, "LAZYCONS", "ENDATA"}
+_VALUED_BOUNDS, _BARE_BOUNDS = ("UP", "LO", "FX"), ("FR", "MI", "PL")
+_INTEGER_BOUNDS = ("BV", "LI", "UI", "SC", "SI")
+# Where the fixed format has its fields. A number may spill into the gaps beside its own.
+_FIXED = ((0, 4), (4, 14), (14, 22), (22, 39), (39, 47), (47, 72))
+_MARK, _SPACE = "\u2063", "\u2423"  # Before each name, and for a space within one.
+
+
+@dataclass(frozen=True)
+class PlainMPS:
+    text: str
+    maximise: bool
+    notes: tuple[str, ...]
+
+
+def plain_mps(text: str) -> PlainMPS:
+    if not re.search(r"^[ \t]*ENDATA", text, re.I | re.M):
+        raise InputError(
+            "it has no ENDATA line: it is truncated, or not an MPS file. Netlib's own packed "
+            "format must first be expanded with its emps program."
+        )
+    rewriter = _Rewriter()
+    for number, line in enumerate(text.split("\n"), start=1):
+        try:
+            rewriter.take(line, number)
+        except InputError as error:
+            raise InputError(f"line {number}: {error}") from None
+    return rewriter.finish()
+
+
+def users_names(message: str) -> str:
+    """A message from HiGHS, with the names as the user's file has them."""
+    return message.replace(_MARK, "").replace(_SPACE, " ")
+
+
+@dataclass
+class _Rewriter:
+    section: str = ""
+    seen: set[str] = field(default_factory=set)
+    lines: dict[str, list[str]] = field(default_factory=lambda: {name: [] for name in _WRITTEN})
+    rows: dict[str, str] = field(default_factory=dict)  # Each row's type.
+    columns: set[str] = field(default_factory=set)
+    sets: dict[str, str] = field(default_factory=dict)  # The name of each section's one set.
+    # The entries of Q as written, each with its line.
+    quadratic: dict[tuple[str, str], tuple[float, int]] = field(default_factory=dict)
+    # By the format's custom, a negative upper bound on its own lifts the lower bound of 0.
+    needs_no_lower: dict[str, bool] = field(default_factory=dict)
+    objective: str | None = None
+    maximise: bool = False
+    integer: bool = False
+    notes: dict[str, str] = field(default_factory=dict)
+
+    def take(self, line: str, number: int) -> None:
+        fields = line.split()
+        if not fields or line.startswith("*"):
+            if (sense := _PULP_SENSE.match(line)) and not self.seen & {"OBJSENSE", "OBJSENS"}:
+                self.maximise = _SENSES[sense[1].upper()]
+            return
+        keyword, words = fields[0].upper(), _uncommented(line).split()
+        if keyword == "NAME" and ("ROWS" not in self.seen or self.section == "ENDATA"):
+            return
+        if keyword in _SECTIONS and len(words) <= 1 + (keyword in _WITH_ARGUMENT):
+            self._open(keyword, words[1:])
+        elif (line.startswith("$") or line[:15] == f"{'$':>15}") and self._complaint(fields):
+            return  # A comment, unless it is sound data whose first name starts with $.
+        elif self.section == "ENDATA":
+            self.notes.setdefault("after", f"ignored the text after ENDATA, from line {number}")
+        elif self.section in ("OBJSENSE", "OBJSENS", "OBJNAME"):
+            self._setting(" ".join(words))
+        elif self.section == "COLUMNS" and "'MARKER'" in fields:
+            self.integer = "'INTEND'" not in fields
+        elif self.section:
+            self._write(self._fields(line), number)
+        else:
+            raise InputError(f"{line[:80]!r} stands before any section of an MPS file.")
+
+    def finish(self) -> PlainMPS:
+        if self.section != "ENDATA":
+            raise InputError(f"its {self.section} section has no ENDATA line: it is truncated.")
+        if self.objective is not None and self.rows.get(self.objective) != "N":
+            raise InputError(f"OBJNAME names {self.objective!r}, which is no row of type N.")
+        self._one_triangle()
+        for column in filter(self.needs_no_lower.get, self.needs_no_lower):
+            self.lines["BOUNDS"].append(f" MI set {_name(column)}")
+            note = f"a negative upper bound leaves no lower bound, as for {column!r}"
+            self.notes.setdefault("lower", note)
+        body = [line for name, lines in self.lines.items() for line in (name, *lines)]
+        text = "\n".join(["NAME problem", *body, "ENDATA\n"])
+        return PlainMPS(text, self.maximise, tuple(self.notes.values()))
+
+    def _open(self, section: str, arguments: list[str]) -> None:
+        if section in _UNSUPPORTED:
+            raise InputError(f"a {section} section cannot be part of a QP.")
+        if section == "QSECTION" and arguments not in ([], [self.objective]):
+            raise InputError("a QSECTION for a constraint cannot be part of a QP.")
+        if section == "ROWS" and "ENDATA" in self.seen:
+            raise InputError("a second problem starts here. Give each a file of its own.")
+        if section in _QUADRATIC and self.quadratic:
+            raise InputError("the quadratic cost is given a second time.")
+        self.section = section
+        self.seen.add(section)
+        if arguments and section != "QSECTION":
+            self._setting(arguments[0])
+
+    def _setting(self, value: str) -> None:
+        if self.section != "OBJNAME":
+            if value.upper() not in _SENSES:
+                raise InputError(f"the objective's sense must be MAX or MIN, not {value[:40]!r}.")
+            self.maximise = _SENSES[value.upper()]
+        elif self.objective not in (None, value):
+            raise InputError("OBJNAME must come once, and before ROWS.")
+        else:
+            self.objective = value
+
+    def _fields(self, line: str) -> list[str]:
+        """The first reading of the line that makes sense, with "" for a set that has no name."""
+        complaints = []
+        for fields in self._readings(line):
+            if not (complaint := self._complaint(fields)):
+                return fields
+            complaints.append(complaint)
+        # The complaint about a name comes from a reading whose numbers were all sound.
+        cause = next((each for each in complaints if "declared" in each), complaints[0])
+        raise InputError(f"{cause} in {line.strip()[:80]!r}.")
+
+    def _readings(self, line: str) -> Iterator[list[str]]:
+        """In free format, and then in fixed format, where a name may hold spaces."""
+        for text in (line, _uncommented(line)):
+            fields = text.split()
+            if self.section in ("RHS", "RANGES") and len(fields) % 2 == 0:
+                fields.insert(0, "")
+            yield fields
+            if self.section == "BOUNDS":
+                yield [*fields[:1], "", *fields[1:]]
+        fields = [text[start:end].strip() for start, end in _FIXED]
+        while fields and not fields[-1]:
+            fields.pop()
+        if self.section in ("ROWS", "LAZYCONS") and not text[12:14].strip():
+            yield fields[:2]
+        elif self.section == "BOUNDS":
+            yield fields
+        elif not text[:4].strip():
+            yield fields[1:]
+
+    def _complaint(self, fields: list[str]) -> str | None:
+        malformed, kind = "a number is missing or malformed", "".join(fields[:1]).upper()
+        if self.section in ("ROWS", "LAZYCONS"):
+            sound = len(fields) == 2 and kind in ("N", "E", "L", "G")
+            return None if sound else "expected a row's type (N, E, L or G) and its name"
+        if self.section == "BOUNDS":
+            if kind not in (*_VALUED_BOUNDS, *_BARE_BOUNDS, *_INTEGER_BOUNDS):
+                return "the type of bound is unknown"
+            sound = len(fields) == 4 or (len(fields) == 3 and kind not in _VALUED_BOUNDS)
+            rows, columns, numbers = [], fields[2:3], fields[3:]
+        else:
+            named = self.section in ("RHS", "RANGES") or kind != ""
+            sound = len(fields) >= 3 and len(fields) % 2 == 1 and named
+            rows, columns, numbers = fields[1::2], [], fields[2::2]
+            if self.section in _QUADRATIC:
+                rows, columns = [], [*fields[:1], *rows]
+        if not (sound and all(map(_NUMBER.fullmatch, numbers))):
+            return malformed
+        for what, names, known in (("row", rows, self.rows), ("variable", columns, self.columns)):
+            for name in names:
+                if name not in known:
+                    return f"the {what} {name[:40]!r} is not declared"
+        return None
+
+    def _write(self, fields: list[str], number: int) -> None:
+        first = fields[0]
+        if self.section in ("ROWS", "LAZYCONS"):
+            self._row(first.upper(), fields[1])
+        elif self.section == "BOUNDS":
+            self._one_set(fields[1])
+            self._bound(first.upper(), *fields[2:])
+        elif self.section in _QUADRATIC:
+            for other, text in zip(fields[1::2], fields[2::2], strict=True):
+                if (first, other) in self.quadratic:
+                    raise InputError(f"a duplicate entry for {first!r} and {other!r}.")
+                self.quadratic[first, other] = _value(text), number
+        else:
+            if self.section != "COLUMNS":
+                self._one_set(first)
+            else:
+                _continuous(first, not self.integer)
+                self.columns.add(first)
+            owner = _name(first) if self.section == "COLUMNS" else "set"
+            for row, text in zip(fields[1::2], fields[2::2], strict=True):
+                if self.rows[row] != "N" or row == self.objective:
+                    self.lines[self.section].append(f" {owner} {_name(row)} {_value(text)}")
+                elif self.section == "COLUMNS":
+                    # A variable that is only in an unused objective still exists.
+                    self.lines["COLUMNS"].append(f" {owner} unused 0")
+
+    def _row(self, kind: str, name: str) -> None:
+        if name in self.rows:
+            raise InputError(f"a duplicate of the row {name!r}.")
+        self.rows[name] = kind
+        if kind == "N" and self.objective in (None, name):
+            self.objective = name
+            self.lines["ROWS"][:0] = [f" N {_name(name)}", " N unused"]
+        elif kind == "N":
+            self.notes.setdefault("free", f"ignored other rows of type N, the first {name!r}")
+        else:
+            self.lines["ROWS"].append(f" {kind} {_name(name)}")
+
+    def _bound(self, kind: str, column: str, text: str = "0") -> None:
+        _continuous(column, kind not in _INTEGER_BOUNDS)
+        value = _value(text) if kind in _VALUED_BOUNDS else ""
+        self.lines["BOUNDS"].append(f" {kind} set {_name(column)} {value}")
+        if kind not in ("UP", "PL"):
+            self.needs_no_lower[column] = False
+        elif kind == "UP" and _value(text) < 0:
+            self.needs_no_lower.setdefault(column, True)
+
+    def _one_set(self, name: str) -> None:
+        if name and (first := self.sets.setdefault(self.section, name)) != name:
+            raise InputError(
+                f"{self.section} has a second set, {name!r}, beside {first!r}. Solvers differ on "
+                "what that means: remove one, or give both the same name."
+            )
+
+    def _one_triangle(self) -> None:
+        """QMATRIX lists both triangles of Q, and the other sections one."""
+        for (row, column), (value, number) in self.quadratic.items():
+            mirror, later = self.quadratic.get((column, row), (None, 0))
+            if row != column and mirror is not None and "QMATRIX" not in self.seen:
+                raise InputError(
+                    f"line {max(number, later)}: {row!r} and {column!r} come in both orders, but "
+                    "this section lists one triangle. If it is the whole matrix, call it QMATRIX."
+                )
+            if mirror is None and "QMATRIX" in self.seen:
+                raise InputError(
+                    f"line {number}: QMATRIX lists the whole matrix, but {row!r} and {column!r} "
+                    "come in one order only. If it is one triangle, call it QUADOBJ."
+                )
+            if row <= column or mirror is None:
+                # Only the symmetric part of Q counts in xᵀQx.
+                entry = value if mirror is None else (value + mirror) / 2
+                self.lines["QUADOBJ"].append(f" {_name(row)} {_name(column)} {entry}")
+
+
+def _uncommented(line: str) -> str:
+    return re.split(r"(?:^|\s)\$", line, maxsplit=1)[0] if "$" in line else line
+
+
+def _name(name: str) -> str:
+    return _MARK + name.replace(" ", _SPACE)
+
+
+def _value(text: str) -> float:
+    return float(text.lower().replace("d", "e"))  # Fortran writes 1D+3.
+
+
+def _continuous(name: str, continuous: bool) -> None:
+    if not continuous:
+        raise InputError(
+            f"variable {name!r} is integer or semi-continuous. Only continuous problems have "
+            "gradients: remove the markers to benchmark the relaxation."
+        )
