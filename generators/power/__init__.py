@@ -1,23 +1,54 @@
 """Economic dispatch and redispatch on a DC grid, and the grids and profiles that they run on."""
 
-from generators.power.case import describe_grid
-from generators.power.grid import Grid
-from generators.power.instances import dispatch_instance
-from generators.power.models import dispatch_cost, economic_dispatch, redispatch, redispatch_cost
-from generators.power.profiles import describe_profile
-from generators.power.system import System, load_system
-from generators.power.tight import tightened
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from generators.power.case import describe_grid
+    from generators.power.grid import Grid
+    from generators.power.instances import dispatch_instance
+    from generators.power.models import (
+        dispatch_cost,
+        economic_dispatch,
+        redispatch,
+        redispatch_cost,
+    )
+    from generators.power.prices import bus_prices, named_constraints
+    from generators.power.profiles import describe_profile
+    from generators.power.system import System, load_system
+    from generators.power.tight import tightened
 
 __all__ = [
     "Grid",
     "System",
+    "bus_prices",
     "describe_grid",
     "describe_profile",
     "dispatch_cost",
     "dispatch_instance",
     "economic_dispatch",
     "load_system",
+    "named_constraints",
     "redispatch",
     "redispatch_cost",
     "tightened",
 ]
+
+# Each name is imported when it is first used, so that reading a file does not wait for CVXPY.
+_MODULES = {
+    "case": ("describe_grid",),
+    "grid": ("Grid",),
+    "instances": ("dispatch_instance",),
+    "models": ("dispatch_cost", "economic_dispatch", "redispatch", "redispatch_cost"),
+    "prices": ("bus_prices", "named_constraints"),
+    "profiles": ("describe_profile",),
+    "system": ("System", "load_system"),
+    "tight": ("tightened",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

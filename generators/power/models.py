@@ -26,15 +26,22 @@ BATTERY_WEAR = 0.02  # Times the square of the power, in or out.
 Injections = list[tuple[np.ndarray, cp.Expression]]
 
 
-def economic_dispatch(grid: Grid, hours: int, spelling: str = "flows") -> cp.Problem:
-    """Schedule the units against forecasts of "load", "solar" and "wind"."""
-    variables, constraints = _operation(grid, hours, spelling)
+def economic_dispatch(
+    grid: Grid, hours: int, spelling: str = "flows", *, storage: bool = False
+) -> cp.Problem:
+    """Schedule the units against forecasts of "load", "solar" and "wind".
+
+    `storage` adds batteries to any spelling. The spelling "storage" is "flows" with them.
+    """
+    variables, constraints = _operation(grid, hours, spelling, storage)
     return cp.Problem(cp.Minimize(cp.sum(_hourly_cost(grid, variables))), constraints)
 
 
-def redispatch(grid: Grid, hours: int, spelling: str = "flows") -> cp.Problem:
+def redispatch(
+    grid: Grid, hours: int, spelling: str = "flows", *, storage: bool = False
+) -> cp.Problem:
     """Move the units from ED's "plan" to meet the realised "load", "solar" and "wind"."""
-    variables, constraints = _operation(grid, hours, spelling)
+    variables, constraints = _operation(grid, hours, spelling, storage)
     generation = variables["generation"]
     plan = cp.Parameter(generation.shape, name="plan")
     up = cp.Variable(generation.shape, name="up")
@@ -61,20 +68,21 @@ def redispatch_cost(grid: Grid, primal: Mapping[str, Any]) -> Any:
 def _hourly_cost(grid: Grid, x: Mapping[str, Any]) -> Any:
     units, generation = grid.units, x["generation"]
     # The square of a bare variable stays in CVXPY's quadratic form, with no auxiliary variable.
-    cost = _priced(generation**2, units.quadratic) + _priced(generation, units.linear)
+    cost = priced(generation**2, units.quadratic) + priced(generation, units.linear)
     for name in ("generation_shed", *map(_unserved, grid.buses)):
-        cost = cost + _priced(x[name], grid.prices[name])
+        cost = cost + priced(x[name], grid.prices[name])
     for name in ("charge", "discharge"):
         if name in x:
-            cost = cost + _priced(x[name] ** 2, np.full(x[name].shape[-1], BATTERY_WEAR))
+            cost = cost + priced(x[name] ** 2, np.full(x[name].shape[-1], BATTERY_WEAR))
     return cost + float(units.constant.sum())
 
 
 def _moving_cost(grid: Grid, up: Any, down: Any) -> Any:
-    return _priced(up, grid.prices["up"]) + _priced(down, grid.prices["down"])
+    return priced(up, grid.prices["up"]) + priced(down, grid.prices["down"])
 
 
-def _priced(amounts: Any, prices: np.ndarray) -> Any:
+def priced(amounts: Any, prices: np.ndarray) -> Any:
+    """The matrix product, for a NumPy array, a torch tensor or a CVXPY expression."""
     return amounts @ (amounts.new_tensor(prices) if hasattr(amounts, "new_tensor") else prices)
 
 
@@ -83,7 +91,7 @@ def _unserved(kind: str) -> str:
 
 
 def _operation(
-    grid: Grid, hours: int, spelling: str
+    grid: Grid, hours: int, spelling: str, storage: bool
 ) -> tuple[dict[str, cp.Variable], list[cp.Constraint]]:
     """The variables that carry a cost, and the constraints that ED and RD share."""
     check_size(grid, hours, spelling)
@@ -116,7 +124,7 @@ def _operation(
         served = available - up_to(available, _unserved(kind))
         injections.append((buses, -served if kind == "load" else served))
 
-    if spelling == "storage":
+    if storage or spelling == "storage":
         loads = grid.buses["load"]
         buses = loads[:: -(-len(loads) // BATTERIES)]
         power = np.full((hours, len(buses)), BATTERY_SHARE * units.capacity.sum() / len(buses))

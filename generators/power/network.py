@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 from pypower.idx_brch import BR_X, F_BUS, SHIFT, T_BUS, TAP
-from pypower.idx_bus import BUS_TYPE, GS, PD, REF
+from pypower.idx_bus import BUS_I, BUS_TYPE, GS, PD, REF
 from scipy.sparse.linalg import SuperLU, splu
 
 from generators.instance import InputError
@@ -35,6 +35,7 @@ class Network:
     shift: np.ndarray
     reference: int
     fixed_injection: np.ndarray  # Of shunts and negative loads.
+    bus_numbers: np.ndarray  # As the case has them.
 
     @property
     def n_buses(self) -> int:
@@ -107,6 +108,7 @@ def build_network(case: Case) -> Network:
         shift=np.deg2rad(case.branch[:, SHIFT]),
         reference=int(np.argmax(case.bus[:, BUS_TYPE] == REF)),
         fixed_injection=(np.maximum(-case.bus[:, PD], 0) - case.bus[:, GS]) / case.base_mva,
+        bus_numbers=case.bus[:, BUS_I].astype(int),
     )
     try:
         network._factorised()

@@ -9,13 +9,16 @@ import pytest
 import torch
 from pypower.api import ppoption, rundcopf, rundcpf
 
+from diffapqp import SolMapLayer, ValueFuncLayer
 from generators import DISPATCH_PROBLEMS, SPELLINGS
 from generators.instance import DispatchFiles, InputError
 from generators.power import (
+    bus_prices,
     dispatch_cost,
     dispatch_instance,
     economic_dispatch,
     load_system,
+    named_constraints,
     redispatch,
     redispatch_cost,
     tightened,
@@ -101,12 +104,8 @@ def test_flows_agree_with_pypowers_dc_power_flow(case_path):
     np.testing.assert_allclose(x["flow"][0], branch[closed, 13] / grid.base_mva, rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("case_path", "congested"),
-    [("case118", True), ("case30", True), ("case24_ieee_rts", False), (PGLIB[0], True)],
-    indirect=["case_path"],
-)
-def test_generation_cost_agrees_with_pypowers_dc_optimal_power_flow(case_path, congested):
+def one_hour_by_pypower(case_path):
+    """A grid and an hour's forecast, with PYPOWER's DC optimal power flow for the same."""
     system = load_system(DispatchFiles(case=case_path), 404)
     units, base = system.grid.units, system.grid.base_mva
     grid = replace(system.grid, units=replace(units, ramp=units.capacity))
@@ -125,12 +124,80 @@ def test_generation_cost_agrees_with_pypowers_dc_optimal_power_flow(case_path, c
 
     forecast = {kind: np.zeros((1, len(buses))) for kind, buses in grid.buses.items()}
     forecast["load"] = case["bus"][None, grid.buses["load"], 2] / base
+    assert result["success"]
+    return grid, forecast, result
+
+
+@pytest.mark.parametrize(
+    ("case_path", "congested"),
+    [("case118", True), ("case30", True), ("case24_ieee_rts", False), (PGLIB[0], True)],
+    indirect=["case_path"],
+)
+def test_generation_cost_agrees_with_pypowers_dc_optimal_power_flow(case_path, congested):
+    grid, forecast, result = one_hour_by_pypower(case_path)
     x = solve(economic_dispatch(grid, 1), forecast)
 
-    assert result["success"]
     assert x["load_shed"].max() < 1e-8
     assert (np.abs(x["flow"]) > grid.limit - 1e-6).any() == congested
     assert dispatch_cost(grid, x) * grid.dollars == pytest.approx(result["f"], rel=1e-6)
+
+
+@pytest.mark.parametrize("spelling", ["flows", "expressions", "angles", "bounds"])
+@pytest.mark.parametrize("case_path", ["case118", PGLIB[0]], indirect=True)
+def test_prices_agree_with_pypowers_on_a_congested_grid(case_path, spelling):
+    grid, forecast, result = one_hour_by_pypower(case_path)
+    # A bus that only joins two full lines has no one price: any between its neighbours' will do.
+    full = np.abs(result["branch"][:, 13]) > result["branch"][:, 5] - 1e-4
+    touches = abs(grid.network.incidence).T
+    unique = (touches @ ~full > 0) | np.isin(np.arange(touches.shape[0]), grid.units.bus)
+    assert unique.sum() >= len(unique) - 1
+    expected = result["bus"][None, unique, 13]
+    assert np.ptp(expected) > 0.1 * expected.mean()
+    np.testing.assert_array_equal(grid.network.bus_numbers, result["bus"][:, 0])
+
+    problem = economic_dispatch(grid, 1, spelling)
+    solve(problem, forecast)
+    np.testing.assert_allclose(bus_prices(grid, problem)[:, unique], expected, rtol=1e-5)
+    with SolMapLayer(problem, max_n_cores=1) as layer:
+        out = layer({name: torch.tensor(values[None]) for name, values in forecast.items()})
+    prices = bus_prices(grid, problem, out.dual)[0]
+    np.testing.assert_allclose(prices[:, unique], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["ed-tight", "ed-tight-angles", "rd-tight", "ed-storage"])
+def test_a_price_is_the_cost_of_more_load_and_has_a_gradient(name):
+    instance = dispatch_instance(name, batch=1, seed=7, hours=3, files=SMALL)
+    system = load_system(SMALL, 7)
+    grid = tightened(system).grid if "tight" in name else system.grid
+    problem, rng = instance.problem, np.random.default_rng(0)
+    params = {key: torch.tensor(values) for key, values in instance.perturbed.items()}
+    load = (1.3 * params["load"]).requires_grad_()
+    step = 1e-6 * torch.tensor(rng.standard_normal(load.shape))
+
+    with ValueFuncLayer(problem, max_n_cores=1) as layer:
+        here, above, below = (layer(params | {"load": load + k * step}) for k in (0, 1, -1))
+        prices, higher, lower = (bus_prices(grid, problem, o.dual) for o in (here, above, below))
+        (gradient,) = torch.autograd.grad(prices.sum(), load)
+    assert prices.shape == (1, 3, 30)
+    bill = (prices[..., grid.buses["load"]] * step * grid.base_mva).sum()
+    assert bill.item() == pytest.approx((above.value - below.value).item() / 2 * grid.dollars, 1e-4)
+    change = (higher - lower).sum().item() / 2
+    assert abs(change) > 1e-6
+    assert (gradient * step).sum().item() == pytest.approx(change, rel=1e-3)
+
+
+def test_prices_need_a_solved_dispatch():
+    grid = load_system(SMALL, 7).grid
+    with pytest.raises(InputError, match="solve it"):
+        bus_prices(grid, economic_dispatch(grid, 1))
+    with pytest.raises(InputError, match="no constraint labelled"):
+        bus_prices(grid, cp.Problem(cp.Minimize(0)))
+
+
+@pytest.mark.parametrize("spelling", ["flows", "expressions", "angles", "bounds"])
+def test_every_constraint_has_a_name_of_its_own(spelling):
+    problem = redispatch(load_system(SMALL, 7).grid, 2, spelling, storage=True)
+    assert list(named_constraints(problem).values()) == problem.constraints
 
 
 @pytest.mark.parametrize("case_path", ["case57", "awkward"], indirect=True)
