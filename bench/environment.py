@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import hashlib
 import json
 import os
@@ -15,9 +14,10 @@ from typing import Any
 
 import psutil
 
-from generators import InputError
+from bench import methods
+from bench.sources import version
 
-__all__ = ["SOFTWARE", "Environment", "cpus", "describe", "differences", "file_label", "key"]
+__all__ = ["SOFTWARE", "Environment", "cpus", "describe", "differences", "key"]
 
 Environment = dict[str, Any]
 
@@ -27,10 +27,11 @@ _MACHINE = ("cpu", "cores", "memory_gib", "platform", "blas")
 _CPU_INFO = Path("/proc/cpuinfo")
 _CPU_DESIGN = ("cpu family", "model", "CPU implementer", "CPU part")
 # Only these can move a figure. The docs, the reports and the command line cannot.
-_MEASURED_CODE = ("diffapqp", "generators", "bench/measuring", "bench/training")
+_MEASURED_CODE = ("diffapqp", "generators", "bench/measuring", "bench/methods", "bench/training")
+# Each built-in method adds its own.
 _PACKAGES = (
-    *("clarabel", "cvxpy", "cvxpylayers", "daqp", "diffcp", "gurobipy", "highspy", "moreau"),
-    *("numpy", "osqp", "piqp", "pypower", "qdldl", "qpalm", "scipy", "scs", "torch"),
+    *("clarabel", "cvxpy", "daqp", "gurobipy", "highspy", "moreau", "numpy", "osqp", "piqp"),
+    *("pypower", "qdldl", "qpalm", "scipy", "scs", "torch"),
 )
 
 
@@ -46,6 +47,10 @@ def describe() -> Environment:
     import numpy as np
 
     blas = np.show_config(mode="dicts")["Build Dependencies"]["blas"]
+    packages = {
+        *_PACKAGES,
+        *(p for name in methods.built_in() for p in methods.find(name).packages),
+    }
     return {
         "cpu": _cpu(),
         "cores": len(cpus()),
@@ -53,7 +58,7 @@ def describe() -> Environment:
         "platform": f"{platform.system()} {platform.machine()}",
         "python": platform.python_version(),
         "blas": f"{blas.get('name')} {blas.get('version')}",
-        "packages": {name: version for name in _PACKAGES if (version := _version(name))},
+        "packages": {name: version(name) for name in sorted(packages) if version(name)},
         "code": _code_digest(),
         "commit": _commit(),
     }
@@ -78,20 +83,6 @@ def differences(
     ]
 
 
-def file_label(path: Path) -> str:
-    """A file's name in a row. The digest tells a changed file from the one that was measured."""
-    if not path.is_file():
-        raise InputError(f"{path}: no such file.")
-    stat = path.stat()
-    return f"{path.name}@{_file_digest(path.absolute(), stat.st_mtime_ns, stat.st_size)}"
-
-
-@functools.cache
-def _file_digest(path: Path, *_version: int) -> str:
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:12]
-
-
 def _facts(environment: Environment, names: Iterable[str]) -> dict[str, Any]:
     facts = {name: environment[name] for name in names if name in environment}
     packages = facts.pop("packages", {})
@@ -106,13 +97,6 @@ def _cpu() -> str:
     name = facts.get("model name") or _output("sysctl", "-n", "machdep.cpu.brand_string")
     design = [f"{field.split()[-1]} {facts[field]}" for field in _CPU_DESIGN if field in facts]
     return ", ".join([name or platform.machine(), *design])
-
-
-def _version(package: str) -> str | None:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return None
 
 
 def _code_digest() -> str:

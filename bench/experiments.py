@@ -7,16 +7,15 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from bench.measuring import settings
-from bench.measuring.settings import PAPER_PEERS, PAPER_SOLVERS, PEER_SOLVERS, solver_args
-from generators import DISPATCH_PROBLEMS, RANDOM_PROBLEMS
+from bench import methods
+from bench.measuring.settings import MODES, PAPER_PEERS, PAPER_SOLVERS, PEER_SOLVERS
+from generators import DISPATCH_PROBLEMS, RANDOM_PROBLEMS, SPELLINGS
 from reports.cell import Cell
 
 __all__ = ["EXPERIMENTS", "MODES", "PROFILES", "Profile", "grid", "training"]
 
-MODES = tuple(settings.MODES)
 _LINEAR_PROGRAMS = tuple(name for name in RANDOM_PROBLEMS if name.startswith("lp"))
-_SPELLINGS = tuple(name for name in DISPATCH_PROBLEMS if name.startswith("ed-"))
+_SPELLINGS = (*SPELLINGS["ed"][1:], "ed-storage")
 _LP_REGULARIZATION = 1e-3
 _GROWTH = 10
 
@@ -108,13 +107,13 @@ def training(profile: Profile, **axes: Any) -> list[Cell]:
 
 
 def _cell(profile: Profile, chosen: dict[str, Any]) -> Cell:
-    cell = Cell(batch=profile.batch, cores=profile.cores, repeats=profile.repeats, **chosen)
-    cell = replace(cell, seed=profile.seed, solver_args=solver_args(cell.solver, cell.problem))
-    if cell.problem in RANDOM_PROBLEMS:
-        return replace(cell, size=profile.size)
-    if cell.problem in DISPATCH_PROBLEMS:
-        return replace(cell, hours=profile.hours, inputs=profile.inputs)
-    return cell
+    shared: dict[str, Any] = {"batch": profile.batch, "cores": profile.cores, "seed": profile.seed}
+    if chosen["problem"] in RANDOM_PROBLEMS:
+        shared["size"] = profile.size
+    elif chosen["problem"] in DISPATCH_PROBLEMS:
+        shared |= {"hours": profile.hours, "inputs": profile.inputs}
+    cell = Cell(repeats=profile.repeats, **shared | chosen)
+    return methods.find(cell.method).completed(cell)
 
 
 def _baselines(profile: Profile, solver: Iterable[str], **axes: Any) -> list[Cell]:

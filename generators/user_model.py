@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-import runpy
 import sys
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
+from types import ModuleType
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -15,18 +16,32 @@ import numpy as np
 from generators.instance import InputError, Instance
 
 
+def run_file(path: Path) -> dict[str, Any]:
+    """Run a user's Python file as a module of its own, and return what it defines."""
+    # Last on the path: the file finds its neighbours, and they shadow no installed package.
+    if (folder := str(path.resolve().parent)) not in sys.path:
+        sys.path.append(folder)
+    # Dataclasses and pickle look a class's module up by its name.
+    module = ModuleType(f"diffapqp_user_{path.stem.replace('.', '_')}")
+    module.__file__, sys.modules[module.__name__] = str(path), module
+    with users_code(path):
+        exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
+    return vars(module)
+
+
+def load_function(path: Path, name: str) -> Callable[..., Any]:
+    function = run_file(path).get(name)
+    if not callable(function):
+        raise InputError(f"{path} has no function named {name!r}.")
+    return function
+
+
 def model_instance(path: Path, function: str, batch: int, seed: int) -> Instance:
     """Call function(rng, batch), and check the (problem, base, perturbed) that it returns."""
     label = f"{path}:{function}"
-    # Last on the path: the model finds its neighbours, and they shadow no installed package.
-    if (folder := str(path.resolve().parent)) not in sys.path:
-        sys.path.append(folder)
-    with _users_code(path):
-        names = runpy.run_path(str(path), run_name="diffapqp_user_model")
-    if not callable(names.get(function)):
-        raise InputError(f"{path} has no function named {function!r}.")
-    with _users_code(path):
-        result = names[function](np.random.default_rng(seed), batch)
+    make = load_function(path, function)
+    with users_code(path):
+        result = make(np.random.default_rng(seed), batch)
 
     if not (isinstance(result, tuple | list) and len(result) == 3):
         raise InputError(f"{label} must return (problem, base, perturbed).")
@@ -46,8 +61,10 @@ def model_instance(path: Path, function: str, batch: int, seed: int) -> Instance
 
 
 @contextlib.contextmanager
-def _users_code(path: Path) -> Iterator[None]:
+def users_code(path: Path) -> Iterator[None]:
     """Turn a failure into one line that names its place, and keep prints out of JSON output."""
+    # Python takes a compiled neighbour for current if it was edited within the same second.
+    before, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
         with contextlib.redirect_stdout(sys.stderr):
             yield
@@ -56,6 +73,8 @@ def _users_code(path: Path) -> Iterator[None]:
         lines = [frame.lineno for frame in frames if frame.filename == str(path)]
         place = f"{path}, line {lines[-1]}" if lines else path
         raise InputError(f"{place}: {type(error).__name__}: {error}") from error
+    finally:
+        sys.dont_write_bytecode = before
 
 
 def _batch(given: object, shapes: dict[str, tuple[int, ...]], label: str) -> dict[str, np.ndarray]:

@@ -1,7 +1,6 @@
 """`inspect`: show what is read from a problem or a data file."""
 
 import json
-from dataclasses import asdict
 from typing import Annotated
 
 from typer import Argument
@@ -23,7 +22,7 @@ def inspect(
     dispatch: DispatchOptions,
 ) -> None:
     """Print, as JSON, what is read from a problem, a grid file or a profile file."""
-    files = asdict(dispatch)
-    hours = files.pop("hours")
-    facts = generators.describe(target, size=size, hours=hours, files=DispatchFiles(**files))
+    paths = {role: getattr(dispatch, role) for role in ("case", "load", "solar", "wind", "weather")}
+    files = DispatchFiles(**paths | dispatch.profile_files(paths))
+    facts = generators.describe(target, size=size, hours=dispatch.hours, files=files)
     print(json.dumps(facts, indent=2))

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import json
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, fields, is_dataclass
@@ -10,14 +11,23 @@ from typing import Annotated, Any
 
 from typer import BadParameter, Option
 
-from bench.experiments import MODES
-from bench.measuring.settings import METHODS
-from generators import DISPATCH_PROBLEMS, RANDOM_PROBLEMS
+from bench.measuring.settings import MODES
+from bench.profile_options import ProfileOptions
 
 PASSES = ("full", "reduced", "value", "direct")
-BUILT_IN = RANDOM_PROBLEMS + DISPATCH_PROBLEMS
+
 # Each takes several values: `--mode cs ws`, or `--mode cs --mode ws`.
-_MULTI_VALUED = ("--problem", "--method", "--solver", "--mode", "--backward", "--loss", "--only")
+_MULTI_VALUED = (
+    "--problem",
+    "--method",
+    "--solver",
+    "--mode",
+    "--backward",
+    "--loss",
+    "--only",
+    "--options",
+    *(f"--{f.name.replace('_', '-')}" for f in fields(ProfileOptions)),
+)
 
 
 def spread(arguments: Sequence[str]) -> list[str]:
@@ -93,6 +103,17 @@ def _amount(metavar: str, help: str, *, zero: bool = False) -> Any:
     return Option(parser=parse, metavar=metavar, help=help)
 
 
+def _json_object(text: str) -> dict[str, Any]:
+    try:
+        value = json.loads(text)
+        json.dumps(value, allow_nan=False)
+    except (ValueError, RecursionError) as error:
+        raise BadParameter(f"{text!r} is not JSON: {error}.") from error
+    if not isinstance(value, dict):
+        raise BadParameter(f'{text!r} is not a JSON object, such as {{"eps_abs": 1e-8}}.')
+    return value
+
+
 def _whole(metavar: str, help: str, least: int = 1) -> Any:
     return Option(min=least, metavar=metavar, help=help)
 
@@ -112,13 +133,28 @@ PretrainSteps = Annotated[int | None, _whole("K", "The step budget of pre-traini
 Seed = Annotated[int | None, _whole("S", "Seeds the problems, data and forecaster.", least=0)]
 Regularization = Annotated[float, _amount("EPS", "Add EPS/2 |x|^2 to the cost.", zero=True)]
 MinEffect = Annotated[float, _amount("SHARE", "The least change that counts.", zero=True)]
-Methods = Annotated[list[str] | None, one_of(METHODS, "Methods")]
+Methods = Annotated[
+    list[str] | None,
+    Option(metavar="NAME", help="Methods, as `list` shows them, or mine.py:Class."),
+]
+Passes = Annotated[
+    list[str] | None,
+    Option(metavar="NAME", help="Backward passes: direct, full, reduced, value, lpgd or none."),
+]
+Options = Annotated[
+    list[Any] | None,
+    Option(
+        parser=_json_object,
+        metavar="JSON",
+        help='Options for the methods, as in {"eps_abs": 1e-8}, or for one, as in {"osqp": {...}}.',
+    ),
+]
 Modes = Annotated[list[str] | None, one_of(MODES, "Cold, warm start, update or both")]
 Solvers = Annotated[list[str] | None, Option(metavar="NAME", help="Solvers; `list` shows them.")]
 
 
 @dataclass(frozen=True)
-class DispatchOptions:
+class DispatchOptions(ProfileOptions):
     """Wherever ED or RD is built."""
 
     hours: Annotated[int | None, _whole("H", "The dispatch horizon.")] = None

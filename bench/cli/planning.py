@@ -9,20 +9,19 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from bench import methods
 from bench.cli.options import DispatchOptions, SweepOptions
-from bench.environment import cpus, file_label
+from bench.environment import cpus
 from bench.experiments import EXPERIMENTS, Profile
-from bench.measuring.settings import PAPER_PEERS, PAPER_SOLVERS
+from bench.methods import Method
+from bench.sources import file_label, source_label
 from generators import DISPATCH_PROBLEMS, RANDOM_PROBLEMS, InputError, source_file
 from reports.cell import Cell
 
-SOLVERS = ("auto", *PAPER_SOLVERS, "moreau")
-_DEFAULT_SOLVERS = {
-    "diffapqp": ("auto",),
-    "cvxpylayers": PAPER_PEERS,
-    "cvxpy": ("clarabel",),
-}
-_FILE_OPTIONS = ("--problem", "--case", "--load", "--solar", "--wind", "--weather")
+_FILES = ("case", "load", "solar", "wind", "weather")
+_FILE_OPTIONS = tuple(
+    f"--{name}" for name in ("problem", "method", "forecaster", "dispatch", *_FILES)
+)
 _PLACEHOLDERS = {"--out": "DIR", "--scheduler": "ADDRESS"}
 
 Paths = dict[str, Path]
@@ -35,8 +34,8 @@ def adjusted(
     available = len(cpus())
     if sweep.cores and sweep.cores > available and not (sweep.scheduler or sweep.dry_run):
         raise InputError(f"--cores {sweep.cores}: this machine has only {available}.")
-    files = asdict(dispatch)
-    changes |= {"hours": files.pop("hours"), "timeout_s": sweep.timeout}
+    files = {role: getattr(dispatch, role) for role in _FILES}
+    changes |= {"hours": dispatch.hours, "timeout_s": sweep.timeout}
     changes["training_batch"] = changes.get("batch")
     inputs, paths = dict(profile.inputs), {}
     for role, path in files.items():
@@ -48,6 +47,7 @@ def adjusted(
         else:
             inputs[role] = file_label(path)
             paths[inputs[role]] = path.absolute()
+    inputs |= dispatch.choice_inputs(files)
     given = {name: value for name, value in changes.items() if value is not None}
     return replace(profile, **given, inputs=inputs, cores=sweep.cores or available), paths
 
@@ -60,7 +60,7 @@ def problems(given: Sequence[str]) -> tuple[dict[str, dict[str, str]], Paths]:
         if (path := source_file(problem)) is None:
             named[problem.lower()] = {}
             continue
-        name, inputs = os.path.basename(problem), {"problem": file_label(path)}
+        name, inputs = os.path.basename(problem), {"problem": source_label(path)}
         if named.setdefault(name, inputs) != inputs:
             raise InputError(f"Two different problems are both named {name}. Rename one file.")
         paths[inputs["problem"]] = path.absolute()
@@ -73,38 +73,49 @@ def refuse_unused(names: Sequence[str], size: object, dispatch: DispatchOptions)
         raise InputError("--size applies to the random problems only, and none was asked for.")
     given = [name for name, value in asdict(dispatch).items() if value is not None]
     if given and not set(names) & set(DISPATCH_PROBLEMS):
-        raise InputError(f"--{given[0]} applies to ed and rd only, and neither was asked for.")
+        flag = given[0].replace("_", "-")
+        raise InputError(f"--{flag} applies to ed and rd only, and neither was asked for.")
+
+
+def chosen_methods(given: Sequence[str] | None) -> list[Method]:
+    """Loaded now, so that a file that cannot be imported stops the command at its start."""
+    chosen: dict[str, Method] = {}
+    for method in map(methods.load, given or ()):
+        if chosen.setdefault(method.name, method).source != method.source:
+            raise InputError(f"Two different methods are both named {method.name}. Rename one.")
+    return list(chosen.values())
 
 
 def variants(
-    methods: Sequence[str] | None,
+    given: Sequence[str] | None,
     solvers: Sequence[str] | None,
     modes: Sequence[str] | None,
-    backward: Sequence[str],
-) -> list[dict[str, tuple[str | None, ...]]]:
-    """The axes of a grid for each method and solver. A baseline takes only those that it has."""
-    chosen = tuple(modes or ["wu"])
-    passes = tuple(None if name == "none" else name for name in backward)
-    result = []
-    for method in methods or [_default_method(solvers)]:
-        for solver in solver_names(solvers) or _DEFAULT_SOLVERS[method]:
-            axes: dict[str, tuple[str | None, ...]] = {"mode": chosen, "backward": passes}
-            if method == "cvxpy":
-                axes["backward"] = (None,)
-            elif method == "cvxpylayers":
-                axes["mode"] = tuple(m if (solver, m) == ("moreau", "wu") else None for m in chosen)
-                axes["backward"] = tuple(name and "default" for name in passes)
-            result.append({"method": (method,), "solver": (solver,), **axes})
-    return result
+    backward: Sequence[str] | None,
+    options: Sequence[dict[str, Any]] | None = None,
+) -> list[dict[str, Any]]:
+    """The cell fields of each method, with each of the choices that it has."""
+    chosen = chosen_methods(given)
+    solvers, backward = solver_names(solvers, chosen), pass_names(backward, chosen)
+    chosen = chosen or [_default_method(solvers, backward)]
+    passes = [None if name == "none" else name for name in backward]
+    return [
+        variant | {"options": _options_of(method, each, chosen)}
+        for method in chosen
+        for variant in method.variants(solvers, modes, passes)
+        for each in options or [{}]
+    ]
 
 
-def solver_names(given: Sequence[str] | None) -> list[str]:
-    names = [name.lower() for name in given or ()]
-    if unusual := [name for name in names if name not in SOLVERS]:
-        known = dict.fromkeys([*SOLVERS, *cvxpy_solvers()])
-        if unknown := [name for name in unusual if name not in known]:
-            raise InputError(f"Unknown solver {unknown[0]!r}. Give one of {', '.join(known)}.")
-    return names
+def solver_names(given: Sequence[str] | None, chosen: Sequence[Method]) -> list[str]:
+    known = [name for method in _known(chosen) for name in method.solvers]
+    if any(name.lower() not in known for name in given or ()):
+        known += cvxpy_solvers()
+    return _among(given, known, "solver")
+
+
+def pass_names(given: Sequence[str] | None, chosen: Sequence[Method]) -> list[str]:
+    known = [name for method in _known(chosen) for name in method.passes]
+    return _among(given, [*known, "none"], "backward pass")
 
 
 def cvxpy_solvers() -> list[str]:
@@ -149,5 +160,38 @@ def public_command(arguments: Sequence[str]) -> str:
     return shlex.join(words)
 
 
-def _default_method(solvers: Sequence[str] | None) -> str:
-    return "cvxpylayers" if solvers and {s.lower() for s in solvers} == {"moreau"} else "diffapqp"
+def _known(chosen: Sequence[Method]) -> list[Method]:
+    """The default method first."""
+    names = sorted(methods.built_in(), key=lambda name: name != Cell.method)
+    return [*map(methods.find, names), *chosen]
+
+
+def _among(given: Sequence[str] | None, known: Sequence[str], what: str) -> list[str]:
+    spelled = {name.lower(): name for name in known}
+    for name in given or ():
+        if name.lower() not in spelled:
+            raise InputError(f"Unknown {what} {name!r}. Give one of {', '.join(spelled)}.")
+    return [spelled[name.lower()] for name in given or ()]
+
+
+def _default_method(solvers: Sequence[str], passes: Sequence[str]) -> Method:
+    """The layer, unless all the solvers or all the passes asked for are another method's."""
+    layer, *others = _known([])
+    for asked, kind in ((solvers, "solvers"), (passes, "passes")):
+        if asked and not set(asked) & set(getattr(layer, kind)):
+            return next((m for m in others if set(asked) <= set(getattr(m, kind))), layer)
+    return layer
+
+
+def _options_of(
+    method: Method, options: dict[str, Any], chosen: Sequence[Method]
+) -> dict[str, Any]:
+    """An object under a method's name, or under its class's, is for that method alone."""
+    owners = {name: m for m in chosen for name in (m.name, m.name.rpartition(":")[2])}
+    own = {}
+    for key, value in options.items():
+        if key not in owners or not isinstance(value, dict):
+            own[key] = value
+        elif owners[key] is method:
+            own |= value
+    return own

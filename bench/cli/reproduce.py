@@ -4,8 +4,6 @@ from typing import Annotated
 
 from bench.cli import options, planning
 from bench.cli.options import (
-    BUILT_IN,
-    PASSES,
     DispatchOptions,
     Methods,
     Modes,
@@ -15,6 +13,7 @@ from bench.cli.options import (
 )
 from bench.cli.sweeping import run_sweep
 from bench.experiments import EXPERIMENTS, PROFILES
+from generators import BUILT_IN_PROBLEMS
 
 
 @flattened
@@ -22,11 +21,11 @@ def reproduce(
     *,
     profile: Annotated[str, one_of(PROFILES, "The sizes")] = "quick",
     only: Annotated[list[str] | None, one_of(EXPERIMENTS, "Experiments")] = None,
-    problem: Annotated[list[str] | None, one_of(BUILT_IN, "Only these problems")] = None,
+    problem: Annotated[list[str] | None, one_of(BUILT_IN_PROBLEMS, "Only these problems")] = None,
     method: Methods = None,
     solver: options.Solvers = None,
     mode: Modes = None,
-    backward: Annotated[list[str] | None, one_of((*PASSES, "none", "default"), "Passes")] = None,
+    backward: options.Passes = None,
     size: options.Size = None,
     batch: options.Batch = None,
     repeats: options.Repeats = None,
@@ -45,6 +44,13 @@ def reproduce(
     changes = {"size": size, "batch": batch, "repeats": repeats, "seed": seed}
     changes |= {"days": days, "epochs": epochs, "pretrain_steps": pretrain_steps}
     sizes, paths = planning.adjusted(PROFILES[profile], dispatch, sweep, **changes)
-    filters = {"problem": problem, "method": method, "solver": planning.solver_names(solver)}
-    chosen = planning.experiments(sizes, only, filters | {"mode": mode, "backward": backward})
+    named = planning.chosen_methods(method)
+    filters = {
+        "problem": problem,
+        "method": [each.name for each in named],
+        "solver": planning.solver_names(solver, named),
+        "mode": mode,
+        "backward": planning.pass_names(backward, named),
+    }
+    chosen = planning.experiments(sizes, only, filters)
     run_sweep(chosen, sizes, paths, sweep, profile)

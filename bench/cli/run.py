@@ -5,12 +5,19 @@ from typing import Annotated
 
 from typer import Option
 
-from bench.cli import options, planning
+from bench.cli import planning
 from bench.cli.options import (
-    PASSES,
+    Batch,
     DispatchOptions,
     Methods,
     Modes,
+    Options,
+    Passes,
+    Regularization,
+    Repeats,
+    Seed,
+    Size,
+    Solvers,
     SweepOptions,
     flattened,
     one_of,
@@ -30,15 +37,16 @@ def run(
         Option(metavar="P", help="Names, .mat, .qps or .mps files, or model.py:function."),
     ],
     method: Methods = None,
-    solver: options.Solvers = None,
+    solver: Solvers = None,
     mode: Modes = None,
-    backward: Annotated[list[str] | None, one_of((*PASSES, "none"), "Backward passes")] = None,
+    backward: Passes = None,
     loss: Annotated[list[str] | None, one_of(("objective", "linear"), "Losses")] = None,
-    size: options.Size = None,
-    regularization: options.Regularization = 0.0,
-    batch: options.Batch = None,
-    repeats: options.Repeats = None,
-    seed: options.Seed = None,
+    options: Options = None,
+    size: Size = None,
+    regularization: Regularization = 0.0,
+    batch: Batch = None,
+    repeats: Repeats = None,
+    seed: Seed = None,
     dispatch: DispatchOptions,
     sweep: SweepOptions,
 ) -> None:
@@ -54,7 +62,7 @@ def run(
     problems, sources = planning.problems(problem)
     planning.refuse_unused(list(problems), size, dispatch)
     shared = {"loss": tuple(loss or ["objective"]), "regularization_eps": regularization}
-    variants = planning.variants(method, solver, mode, backward or ["direct"])
+    variants = planning.variants(method, solver, mode, backward, options)
     cells = [
         replace(cell, inputs=cell.inputs | inputs, loss=cell.backward and cell.loss)
         for name, inputs in problems.items()

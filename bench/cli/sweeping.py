@@ -65,4 +65,9 @@ def run_sweep(
 
 
 def complain(message: str) -> None:
-    print("".join(c if c.isprintable() else " " for c in message), file=sys.stderr)
+    print(plain(message), file=sys.stderr)
+
+
+def plain(text: object) -> str:
+    """With control characters, which could steer the terminal, turned into spaces."""
+    return "".join(c if c.isprintable() else " " for c in str(text))

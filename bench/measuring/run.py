@@ -16,8 +16,9 @@ import generators
 from bench.measuring import checks
 from bench.measuring.expected import Expected, compute_expected, load_arrays, save_arrays
 from bench.measuring.model import Arrays, Evaluator, mean_of_known, regularized
-from bench.measuring.settings import PEER_SOLVERS, reference_key, skip_reason
+from bench.measuring.settings import PEER_SOLVERS, reference_key
 from bench.measuring.trial import Repeat, Rounds, Trial, in_turn, run_trial
+from bench.methods import find
 from generators.instance import DispatchFiles, Instance
 from reports.cell import Cell, Row
 
@@ -65,8 +66,9 @@ def measure(
 
     `source` is the real path behind a problem that is a file or a user's model.
     """
-    row: Row = {**asdict(cell), **dict.fromkeys(FIGURES), "notes": []}
-    if reason := skip_reason(cell) or unavailable(cell):
+    method = find(cell.method)
+    row: Row = {**asdict(cell), **method.look(cell), **dict.fromkeys(FIGURES), "notes": []}
+    if reason := method.skip_reason(cell):
         return row | {"status": "skipped", "reason": reason}
     instance = build_instance(cell, files, source)
     expected = _expected(cell, folder, instance)
@@ -98,7 +100,7 @@ def noted_warnings(notes: list[str]) -> Iterator[None]:
 
 
 def unavailable(cell: Cell) -> str | None:
-    return None if cell.method == "cvxpylayers" else diffapqp.unavailable_reason(cell.solver)
+    return find(cell.method).missing()
 
 
 def _stored(folder: Path, cell: Cell, peer: str | None = None) -> Path:

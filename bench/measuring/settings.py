@@ -1,29 +1,25 @@
-"""The one table of settings, and which combinations of them exist. Imports nothing heavy."""
+"""The paper's solvers and their options, and which cells share data. Imports nothing heavy."""
 
 from __future__ import annotations
 
 from copy import deepcopy
-from dataclasses import dataclass
-from importlib.util import find_spec
 from typing import Any
 
 import generators
 from reports.cell import PAPER_PEERS, Cell
 
 __all__ = [
-    "BACKWARD_ARGS",
-    "METHODS",
     "MODES",
     "PAPER_PEERS",
     "PAPER_SOLVERS",
     "PEER_SOLVERS",
     "WRONG_ABOVE",
+    "problem_inputs",
     "reference_key",
     "skip_reason",
     "solver_args",
 ]
 
-METHODS = ("diffapqp", "cvxpylayers", "cvxpy")
 PAPER_SOLVERS = ("osqp", "scs", "qpalm", "clarabel", "gurobi")
 # Every back end of CvxpyLayers.
 PEER_SOLVERS = (*PAPER_PEERS, "moreau")
@@ -31,19 +27,8 @@ PEER_SOLVERS = (*PAPER_PEERS, "moreau")
 # An answer is wrong when its relative objective gap or a scaled violation exceeds this.
 WRONG_ABOVE = 1e-2
 
-
-@dataclass(frozen=True)
-class Switches:
-    warm_start: bool
-    update: bool
-
-
-MODES = {
-    "cs": Switches(warm_start=False, update=False),
-    "ws": Switches(warm_start=True, update=False),
-    "up": Switches(warm_start=False, update=True),
-    "wu": Switches(warm_start=True, update=True),
-}
+# Cold start, warm start, update of a kept workspace, and warm start with update.
+MODES = ("cs", "ws", "up", "wu")
 
 _GAPS = {"tol_gap_abs": 1e-8, "tol_gap_rel": 1e-8}
 _SOLVER_ARGS: dict[str, dict[str, Any]] = {
@@ -61,24 +46,6 @@ _ON_RANDOM_PROBLEMS = {
     "scs": {"eps_abs": 1e-6, "eps_rel": 1e-6},
 }
 
-# For each backward pass: the arguments of the layer's constructor, and of its call.
-_PAPER_ACTIVE_SET = {"act_ineq_tol": 1e-3, "act_ineq_tol_rel": 0.0}
-BACKWARD_ARGS: dict[str | None, tuple[dict[str, Any], dict[str, Any]]] = {
-    "full": (
-        {},
-        {"reduced_kkt": False, "mode_args": {"atol": 1e-6, "btol": 1e-6, "iter_lim": 5_000}},
-    ),
-    "reduced": (
-        _PAPER_ACTIVE_SET,
-        {"reduced_kkt": True, "mode_args": {"rtol": 1e-9, "maxiter": 10_000}},
-    ),
-    "direct": ({}, {}),
-    "value": ({}, {}),
-    None: ({}, {}),
-}
-
-_OPTIONAL_PACKAGES = {"gurobi": "gurobipy", "moreau": "moreau"}
-
 
 def solver_args(solver: str, problem: str) -> dict[str, Any]:
     """The options that every method gives `solver` on `problem`."""
@@ -95,33 +62,16 @@ def reference_key(cell: Cell) -> str:
         hours=cell.hours,
         batch=cell.batch,
         seed=cell.seed,
-        inputs=cell.inputs,
+        inputs=problem_inputs(cell),
     ).key
 
 
+def problem_inputs(cell: Cell) -> dict[str, str]:
+    """The cell's inputs without its method's file, on which the problem does not depend."""
+    return {role: label for role, label in cell.inputs.items() if role != "method"}
+
+
 def skip_reason(cell: Cell) -> str | None:
-    """Why a cell cannot run, as far as that is known without loading a solver."""
-    package = _OPTIONAL_PACKAGES.get(cell.solver)
-    if package and find_spec(package) is None:
-        return f"{package} is not installed: it comes with the '{cell.solver}' extra"
-    if cell.method == "cvxpylayers":
-        if cell.solver not in PEER_SOLVERS:
-            return f"CvxpyLayers runs with {', '.join(PEER_SOLVERS)}, not with {cell.solver}"
-        if cell.mode not in (None, "cs") and (cell.solver, cell.mode) != ("moreau", "wu"):
-            return "CvxpyLayers has one form of reuse: Moreau's warm start, which is mode wu"
-        if cell.backward not in (None, "default"):
-            return f"CvxpyLayers has no '{cell.backward}' backward pass, only its own"
-    elif cell.method == "cvxpy":
-        if cell.backward is not None:
-            return "stock CVXPY is measured on the forward pass only"
-        if cell.mode in ("ws", "up"):
-            return "stock CVXPY has one switch, warm_start: off is mode cs and on is mode wu"
-    elif cell.solver in ("clarabel", "gurobi") and cell.mode in ("ws", "up"):
-        return f"{cell.solver} has one form of reuse, which is measured as mode wu"
-    elif cell.solver == "moreau":
-        return "moreau is measured as a back end of CvxpyLayers only"
-    elif cell.backward not in BACKWARD_ARGS:
-        return f"the layer has no '{cell.backward}' backward pass"
-    elif cell.backward == "value" and cell.loss == "linear":
-        return "the value layer differentiates the optimal value, so it has no linear loss"
-    return None
+    from bench import methods
+
+    return methods.skip_reason(cell)

@@ -14,9 +14,9 @@ import numpy as np
 import torch
 
 from bench.measuring.expected import Expected
-from bench.measuring.methods import Forward, Method, build_method
 from bench.measuring.model import Arrays
 from bench.measuring.resources import Sampler, descendant_cpu_seconds, limited_threads
+from bench.methods import Built, Forward, build_method
 from generators.instance import Instance
 from reports.cell import Cell
 
@@ -86,7 +86,7 @@ class _Runner:
         self._last: Forward | None = None
         self._counted: Counter[str] = Counter()
 
-    def prime(self, method: Method) -> None:
+    def prime(self, method: Built) -> None:
         self.keep(method)
         method.reset()
         if method.keeps_state:
@@ -99,7 +99,7 @@ class _Runner:
                 self.notes.add("the base batch failed, so the timed one may have started cold")
         self._counted = method.counters
 
-    def timed(self, method: Method) -> None:
+    def timed(self, method: Built) -> None:
         repeat = self.repeats[self.done]
         # Finding the descendants takes CPU time too, so this process's clock is read inside it.
         cpu = descendant_cpu_seconds() + time.process_time()
@@ -112,7 +112,7 @@ class _Runner:
         repeat.cpu_s = time.process_time() + descendant_cpu_seconds() - cpu
         repeat.forward_s = solved - started
 
-    def keep(self, method: Method) -> None:
+    def keep(self, method: Built) -> None:
         """Copy out the last timed batch's results, and let go of the graph behind them."""
         if self._last is None:
             return
@@ -132,7 +132,9 @@ class _Runner:
 
 def _backward(out: Forward, weights: dict[str, torch.Tensor]) -> None:
     if out.value is None:
-        torch.autograd.backward([out.primal[name] for name in weights], list(weights.values()))
+        # A variable that no parameter moves may come back as a constant.
+        names = [name for name in weights if out.primal[name].requires_grad]
+        torch.autograd.backward([out.primal[n] for n in names], [weights[n] for n in names])
     else:
         out.value.backward(torch.ones_like(out.value))
 

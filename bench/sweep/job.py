@@ -11,7 +11,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
-from bench import environment, measuring
+from bench import environment, measuring, methods
+from bench.profile_options import dispatch_files
 from generators import DispatchFiles, InputError, build
 from reports.cell import Cell, Row
 
@@ -40,9 +41,7 @@ class Job:
 
     @property
     def files(self) -> DispatchFiles:
-        # A label with no path is the name of a built-in grid.
-        inputs = {role: label for role, label in self.cell.inputs.items() if role != "problem"}
-        return DispatchFiles(**{r: self.paths.get(name, Path(name)) for r, name in inputs.items()})
+        return dispatch_files(self.cell.inputs, self.paths)
 
     @property
     def source(self) -> str | None:
@@ -64,6 +63,8 @@ class Outcome:
 def perform(job: Job, stage: Stage, memory_bytes: float) -> Outcome:
     """Do the work in this process."""
     try:
+        if path := job.paths.get(job.cell.inputs.get("method", "")):
+            methods.load(f"{path}:{job.cell.method.rpartition(':')[2]}")
         figures = _check(job) if stage == "check" else _measure(job, stage, memory_bytes)
         outcome = Outcome(figures.pop("status", "ok"), figures.pop("reason", None), figures)
     except BaseException as error:

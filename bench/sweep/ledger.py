@@ -12,6 +12,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from bench import environment as environments
+from bench import methods
 from bench.environment import Environment
 from bench.sweep.job import BAD_INPUT, NO_SPACE, Job, Outcome
 from generators import InputError
@@ -76,7 +77,10 @@ class Ledger:
         return self._results.rows.get(cell, {}).get("status")
 
     def job(self, cell: Cell) -> Job:
-        return Job(cell, self.request.folder.absolute(), self.request.paths)
+        method, paths = methods.find(cell.method), dict(self.request.paths)
+        if method.source and method.path:
+            paths[method.source] = method.path
+        return Job(cell, self.request.folder.absolute(), paths)
 
     def groups(self) -> list[list[Cell]]:
         """The cells that are compared with each other, for each problem with work left.
@@ -141,7 +145,7 @@ class Ledger:
             store.write_environments(folder, self._results.environments)
         row = {"format": store.FORMAT, **asdict(cell), "status": outcome.status}
         row |= {"reason": outcome.reason, **dict.fromkeys(_FIGURES), **outcome.figures}
-        row |= {**asdict(cell), "environment": key}
+        row |= {**asdict(cell), **methods.find(cell.method).look(cell), "environment": key}
         # A figure that is not finite becomes null, as JSON has no word for it.
         row = json.loads(json.dumps(row), parse_constant=lambda _: None)
         store.append(folder, row)

@@ -6,7 +6,7 @@ import contextlib
 from collections import Counter
 
 from bench import environment as environments
-from bench.measuring.settings import skip_reason
+from bench.methods import skip_reason
 from bench.sweep import display
 from bench.sweep.job import BAD_INPUT, Limits
 from bench.sweep.ledger import Ledger, Request, locked

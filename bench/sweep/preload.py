@@ -12,6 +12,7 @@ import sys
 from contextlib import closing
 
 import generators
+from bench import methods
 from bench.sweep.job import Job, environment_key
 from reports.cell import Cell
 
@@ -19,7 +20,6 @@ from reports.cell import Cell
 def common() -> None:
     _load("bench.measuring.run", "multiprocessing.dummy", "multiprocessing.synchronize")
     _load("multiprocessing.queues", "encodings.cp437", "scs._scs_mkl")
-    _load("cvxpylayers.interfaces.diffcp_if", "cvxpylayers.interfaces.moreau_if")
     layer = importlib.import_module("diffapqp")
     _load(*(part.name for part in pkgutil.walk_packages(layer.__path__, "diffapqp.")))
     _compile_toys()
@@ -30,6 +30,8 @@ def for_job(job: Job) -> None:
     from diffapqp import threadpools
 
     cell, loaded = job.cell, len(sys.modules)
+    if cell.method in methods.built_in():
+        _load(*methods.find(cell.method).preload)
     if cell.problem in generators.DISPATCH_PROBLEMS:
         _load("generators.power")
         if not job.paths.keys() & cell.inputs.values():
@@ -52,8 +54,8 @@ def for_job(job: Job) -> None:
 
 def _compile_toys() -> None:
     """The first models fill the caches of CVXPY's many abstract classes."""
-    from bench.measuring.methods import build_method
     from bench.measuring.model import Evaluator, regularized
+    from bench.methods import build_method
 
     for name, eps in (("qp-dense-random", 0.0), ("lp-sparse-random", 1.0)):
         toy = generators.build(name, batch=1, seed=0, size=(20, 30, 4)).problem

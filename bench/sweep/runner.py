@@ -11,8 +11,9 @@ from collections.abc import Callable, Hashable
 from dataclasses import replace
 from multiprocessing.connection import Connection, Pipe
 
-from bench.environment import file_label
-from bench.measuring.settings import reference_key, skip_reason
+from bench.measuring.settings import reference_key
+from bench.methods import skip_reason
+from bench.sources import source_label
 from bench.sweep.job import BAD_INPUT, NO_SPACE, Job, Limits, Outcome, Stage
 from bench.sweep.privacy import anonymous
 from bench.sweep.server import THREAD_VARIABLES
@@ -49,7 +50,7 @@ class Runner:
         if reason := skip_reason(job.cell):
             return Outcome("skipped", reason)
         for label in job.paths.keys() & job.cell.inputs.values():
-            if file_label(job.paths[label]) != label:
+            if source_label(job.paths[label]) != label:
                 return Outcome(BAD_INPUT, f"{job.paths[label]} has changed since the sweep began.")
         outcome = self.prepare(job, cancelled)
         if outcome.status == "ok":

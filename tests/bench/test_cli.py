@@ -7,8 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from bench import cli
+from bench import cli, methods, sources
 from bench.cli import planning
+from bench.methods import _shared  # noqa: F401
 from reports import store
 
 STORED = Path(__file__).parents[1] / "reports" / "format1"
@@ -156,7 +157,9 @@ def test_inspect_prints_json(command):
 
 
 def test_list_says_why_a_solver_is_unavailable(command, monkeypatch):
-    monkeypatch.setitem(sys.modules, "moreau", None)
+    real = sources.version
+    for module in (methods._method, methods._shared):
+        monkeypatch.setattr(module, "version", lambda p: None if p == "moreau" else real(p))
     code, output, _ = command("list")
     assert code == 0
     assert "unavailable: moreau is not installed" in output

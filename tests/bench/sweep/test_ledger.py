@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from bench import environment
+from bench import environment, sources
 from bench.sweep.job import BAD_INPUT, Job, Limits, Outcome, drop_foreign_epochs, perform
 from bench.sweep.ledger import Ledger, Request
 from bench.sweep.privacy import anonymous
@@ -145,7 +145,7 @@ def test_epochs_from_another_environment_are_not_resumed(tmp_path):
 def test_a_file_edited_during_the_sweep_is_not_measured_under_its_old_name(tmp_path):
     path = tmp_path / "model.py"
     path.write_text("old")
-    label = environment.file_label(path)
+    label = sources.file_label(path)
     job = Job(Cell("model.py:f", inputs={"problem": label}), tmp_path, {label: path})
     path.write_text("newer")
     outcome = Runner(Limits(1)).measure(job)
