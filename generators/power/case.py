@@ -1,28 +1,27 @@
 """MATPOWER cases: those that PYPOWER ships, and `.m` files, which are parsed and never run."""
 
 import importlib
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from matpowercaseframes.reader import parse_file
-from pypower.idx_brch import BR_STATUS, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
+from pypower.idx_brch import ANGMAX, ANGMIN, BR_STATUS, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
 from pypower.idx_bus import BUS_AREA, BUS_I, BUS_TYPE, GS, NONE, PD
-from pypower.idx_gen import GEN_BUS, GEN_STATUS, PMAX, PMIN
+from pypower.idx_gen import GEN_BUS, GEN_STATUS, PMAX, PMIN, RAMP_10, RAMP_30, RAMP_AGC
 from scipy.sparse.csgraph import connected_components
 
 from generators.input_file import read_text
 from generators.instance import InputError
+from generators.power.matlab import read_fields
+from generators.power.matlab_expressions import MAX_ROWS
 
 BUILT_IN = (
     *("case6ww", "case9", "case14", "case24_ieee_rts", "case30", "case30pwl"),
     *("case39", "case57", "case118", "case300"),
 )
 MAX_MIB = 64
-MAX_ROWS = 200_000
 INFINITE = 1e15
 
 # The columns that must hold a finite number. PMAX, PMIN and RATE_A may be infinite.
@@ -32,6 +31,18 @@ _FINITE = {
     "branch": [F_BUS, T_BUS, BR_X, TAP, SHIFT, BR_STATUS],
 }
 _WIDTH = {"bus": BUS_AREA + 1, "gen": PMIN + 1, "branch": BR_STATUS + 1, "gencost": 5}
+# The fields that are modelled, or that only label things. Any other one gets a note.
+_ACCOUNTED_FOR = {
+    *("version", "baseMVA", *_WIDTH, "dcline", "dclinecost", "areas", "name", "gentype", "genfuel"),
+    *("bus_name", "gen_name", "branch_name"),
+}
+_MEANINGS = {
+    "A": "extra linear constraints",
+    "N": "extra costs",
+    "if": "interface flow limits",
+    "reserves": "reserve requirements",
+    "softlims": "soft limits",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,83 +108,26 @@ def describe_grid(path: Path) -> dict[str, Any]:
 
 
 def _parse(text: str) -> dict[str, Any]:
-    text = _without_comments(text)
-    if change := re.search(r"\bmpc\.(bus|gen|branch|gencost) ?\([^\n=]{0,200}\) ?=(?!=)", text):
-        raise InputError(
-            f"the statement {change[0]!r} changes a table, and a case file is read but never "
-            "run: load it in MATPOWER and write it out with savecase"
-        )
-    base = re.search(r"\bmpc\.baseMVA\s*=\s*([^;\s]+) ?(;|$)", text, re.MULTILINE)
-    if base is None:
+    fields: dict[str, Any] = read_fields(text)
+    base = fields.get("baseMVA")
+    if not isinstance(base, np.ndarray) or base.size != 1:
         raise InputError("no number for mpc.baseMVA: this is not a version 2 MATPOWER case")
-    tables: dict[str, Any] = {"baseMVA": _number(base[1], "mpc.baseMVA")}
-    for name in (*_WIDTH, "dcline"):
-        if (body := _block(text, name, "[]")) is not None:
-            tables[name] = _table(name, body)
-    if (body := _block(text, "gen_name", "{}")) is not None:
+    fields["baseMVA"] = base.item()
+    for name in fields.keys() & {*_WIDTH, "dcline"}:
+        if not isinstance(table := fields[name], np.ndarray):
+            raise InputError(f"mpc.{name} is not a table of numbers")
+        fields[name] = np.where(np.abs(table) >= INFINITE, np.copysign(np.inf, table), table)
+    if "gen_name" in fields:
+        if not isinstance(cells := fields["gen_name"], list):
+            raise InputError("mpc.gen_name is not a list of names in braces")
         # RTS-GMLC lists a type and a fuel after each name.
-        cells = [re.findall(r"'([^']*)'|\"([^\"]*)\"", row) for row in re.split(r"[;\n]", body)]
-        cells = [row for row in cells if row]
-        names = cells[0] if len(cells) == 1 else [row[0] for row in cells]
-        tables["gen_name"] = ["".join(name).strip() for name in names]
-    last = text.rpartition("mpc.")[2]
-    if re.match(r"\w+\s*=\s*[\[{]", last) and not re.search(r"[\]}]", last):
-        raise InputError("the last table is never closed: the file is truncated")
-    return tables
-
-
-def _without_comments(text: str) -> str:
-    lines, depth = [], 0
-    for line in text.split("\n"):
-        depth += line.strip() == "%{"
-        if not depth:
-            code = re.sub(r"""('[^']*'|"[^"]*")|[%#].*""", lambda match: match[1] or "", line)
-            code, continued, _ = " ".join(code.split()).partition("...")
-            lines.append(code + (" " if continued else "\n"))
-        depth -= depth > 0 and line.strip() == "%}"
-    return "".join(lines)
-
-
-def _block(text: str, name: str, brackets: str) -> str | None:
-    """What stands between the brackets in `mpc.NAME = [...]`."""
-    starts = list(re.finditer(rf"\bmpc\.{name}\s*=\s*", text))
-    if not starts:
-        return None
-    if len(starts) > 1:
-        raise InputError(f"mpc.{name} is defined more than once")
-    rest = text[starts[0].end() :]
-    body, closed, after = rest[1:].partition(brackets[1])
-    if rest[:1] == brackets[0] and (not closed or "mpc." in body):
-        raise InputError(f"mpc.{name} is never closed: the file is truncated")
-    if rest[:1] != brackets[0] or not re.match(r" ?([;,\n]|$)", after):
-        raise InputError(f"mpc.{name} is computed, and a case file is read but never run")
-    return body
-
-
-def _table(name: str, body: str) -> np.ndarray:
-    lines = [line for line in body.replace(",", " ").replace(";", "\n").split("\n") if line.strip()]
-    if len(lines) > MAX_ROWS:
-        raise InputError(f"mpc.{name} has {len(lines):,} rows, above the limit of {MAX_ROWS:,}")
-    try:
-        # The library wants one row a line, and no commas.
-        rows = parse_file(name, f"mpc.{name} = [" + "\n".join(lines) + "];")
-    except OverflowError:
-        raise InputError(f"mpc.{name} holds a number that is too large") from None
-    for index, row in enumerate(rows):
-        if len(row) != len(rows[0]):
-            raise InputError(
-                f"row {index + 1} of mpc.{name} has {len(row)} values, but row 1 has {len(rows[0])}"
-            )
-        rows[index] = [_number(value, f"row {index + 1} of mpc.{name}") for value in row]
-    table = np.array(rows, dtype=float).reshape(len(rows), len(rows[0]) if rows else 0)
-    return np.where(np.abs(table) >= INFINITE, np.copysign(np.inf, table), table)
-
-
-def _number(value: str | float, where: str) -> float:
-    try:
-        return float(value)
-    except (ValueError, OverflowError):
-        raise InputError(f"{where} holds {str(value)[:40]!r}, which is not a number") from None
+        rows = [[each.strip() for each in row if isinstance(each, str)] for row in cells]
+        rows = [row for row in rows if row]
+        one_row = len(rows) == 1 and len(fields.get("gen", ())) > 1
+        fields["gen_name"] = rows[0] if one_row else [row[0] for row in rows]
+    if not np.size(fields.get("gencost", ())):
+        fields.pop("gencost", None)
+    return fields
 
 
 def _case(name: str, tables: dict[str, Any], *, built_in: bool) -> Case:
@@ -192,7 +146,16 @@ def _case(name: str, tables: dict[str, Any], *, built_in: bool) -> Case:
         raise InputError(f"mpc.gen_name has {len(names)} names for {len(gen)} units")
     if gencost is not None and len(gencost) not in (len(gen), 2 * len(gen)):
         raise InputError(f"mpc.gencost has {len(gencost)} rows for {len(gen)} units")
-    left_out = {"isolated buses": isolated.sum(), "DC lines": len(tables.get("dcline", ()))}
+    left_out = {
+        "isolated buses": isolated.sum(),
+        "DC lines": len(tables.get("dcline", ())),
+        "angle limits that could bind": _angle_limits(branch[closed], tables["baseMVA"]),
+        "10- and 30-minute ramp limits": _reserve_ramps(gen[connected]),
+    }
+    notes = [f"{what} ignored: {count}" for what, count in left_out.items() if count]
+    notes += _unmodelled_fields(tables)
+    if gencost is None:
+        notes.append("the case has no costs (mpc.gencost), so it cannot be dispatched")
     case = Case(
         name=name,
         built_in=built_in,
@@ -203,19 +166,57 @@ def _case(name: str, tables: dict[str, Any], *, built_in: bool) -> Case:
         # A second block of rows, where there is one, prices reactive power.
         gencost=None if gencost is None else np.array(gencost, dtype=float)[: len(gen)][connected],
         gen_names=tuple(names[row] for row in np.flatnonzero(connected)),
-        notes=tuple(f"{what} ignored: {count}" for what, count in left_out.items() if count),
+        notes=tuple(notes),
     )
     _check_connected(case)
     return case
 
 
+def _angle_limits(branch: np.ndarray, base_mva: float) -> int:
+    """How many branches could reach a limit of angle before their limit of flow."""
+    if branch.shape[1] <= ANGMAX:
+        return 0
+    low, high = branch[:, ANGMIN], branch[:, ANGMAX]
+    reactance = np.abs(branch[:, BR_X] * np.where(branch[:, TAP] == 0, 1, branch[:, TAP]))
+    rating = np.where(branch[:, RATE_A] > 0, branch[:, RATE_A], np.inf)
+    swing = np.rad2deg(rating / base_mva * reactance)
+    below = (low > -360) & (low > branch[:, SHIFT] - swing)
+    above = (high < 360) & (high < branch[:, SHIFT] + swing)
+    # MATPOWER takes two zeros for no limit.
+    return int(((below | above) & ((low != 0) | (high != 0))).sum())
+
+
+def _reserve_ramps(gen: np.ndarray) -> int:
+    """How many units have only these ramp rates, which the models do not read."""
+    if gen.shape[1] <= RAMP_30:
+        return 0
+    hourly = gen[:, [RAMP_10, RAMP_30]] * [6, 2]
+    tight = ((hourly > 0) & (hourly < gen[:, [PMAX]])).any(axis=1)
+    return int((tight & (gen[:, RAMP_AGC] <= 0) & (gen[:, GEN_STATUS] > 0)).sum())
+
+
+def _unmodelled_fields(tables: dict[str, Any]) -> list[str]:
+    names = [
+        name.partition(".")[0]
+        for name, value in tables.items()
+        if not (isinstance(value, np.ndarray) and value.size == 0)
+    ]
+    return [
+        f"mpc.{name} ignored" + (f": {_MEANINGS[name]}" if name in _MEANINGS else "")
+        for name in dict.fromkeys(names)
+        if name not in _ACCOUNTED_FOR
+    ]
+
+
 def _check(tables: dict[str, Any]) -> None:
-    if not 0 < tables["baseMVA"] < np.inf:
+    if not 1 / INFINITE < tables["baseMVA"] < INFINITE:
         raise InputError("mpc.baseMVA must be a positive number")
     for name in _FINITE:
         if not len(tables.get(name, ())):
             raise InputError(f"mpc.{name} is missing or empty: the file may be truncated")
     for name, width in _WIDTH.items():
+        if (count := len(tables.get(name, ()))) > MAX_ROWS:
+            raise InputError(f"mpc.{name} has {count:,} rows, above the limit of {MAX_ROWS:,}")
         if name in tables and (found := tables[name].shape[1]) < width:
             raise InputError(f"mpc.{name} has {found} columns, but needs at least {width}")
     for name, limits in (("bus", []), ("gen", [PMAX, PMIN]), ("branch", [RATE_A])):

@@ -48,7 +48,7 @@ def build_units(case: Case, rows: np.ndarray, notes: list[str]) -> Units:
     """The units in these rows of `case.gen`. Each kind of change adds one note."""
     if case.gencost is None:
         raise InputError(
-            f"{case.name} has no mpc.gencost, which a dispatch needs: is it truncated?"
+            f"{case.name} has no costs: a dispatch needs them, and there is no mpc.gencost"
         )
     if not rows.size:
         raise InputError(f"{case.name} has no dispatchable unit in service")

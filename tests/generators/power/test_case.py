@@ -5,7 +5,8 @@ import pytest
 
 from generators.instance import DispatchFiles, InputError
 from generators.power import describe_grid, load_system
-from generators.power.case import BUILT_IN, MAX_MIB, MAX_ROWS
+from generators.power.case import BUILT_IN, MAX_MIB, MAX_ROWS, read_case
+from generators.power.matlab import read_fields
 
 
 @pytest.mark.parametrize(
@@ -68,15 +69,13 @@ def test_encodings_and_line_ends_change_nothing(awkward, tmp_path, encoding):
         ("30\t1\t90", "12\t1\t90", "bus 12 is listed twice"),
         ("45\t1001\t0", "45\t1002\t0", "row 6 of mpc.branch names bus 1002"),
         ("0\t0.20\t0", "0\t0\t0", "row 4 of mpc.branch has no reactance"),
-        ("0\t0.20\t0", "0\t1/5\t0", "row 4 of mpc.branch holds '1/5'"),
+        ("0\t0.20\t0", "0\t1/x\t0", "line 32: row 4 of mpc.branch: 'x' is no variable"),
         ("0\t0.20\t0", "0\tNaN\t0", "row 4 of mpc.branch holds NaN"),
         ("0\t0.20\t0", "0\t0.20", "row 4 of mpc.branch has 12 values"),
         ("baseMVA = 50", "baseMVA = 0", "baseMVA must be a positive"),
-        ("baseMVA = 50", "baseMVA = 50 * 2", "no number for mpc.baseMVA"),
-        ("mpc.gen_name", "mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;%", "never run"),
-        ("];\nmpc.gencost", "] / 100;\nmpc.gencost", "mpc.branch is computed"),
-        ("mpc.gen = [", "mpc.gen = zeros(1e9, 1e9); x = [", "mpc.gen is computed"),
-        ("mpc.gencost", "mpc.other", "no mpc.gencost"),
+        ("baseMVA = 50", "baseMVA = '50'", "no number for mpc.baseMVA"),
+        ("function mpc", "function [baseMVA, bus]", "not a version 2"),
+        ("mpc.gencost", "mpc.other", "has no costs"),
         ("1\t0\t0\t3\t0", "1\t0\t0\t1e12\t0", "unit 4 declares 2e\\+12 values"),
         ("75\t1875", "175\t1875", "unit 4 needs two or more points in rising order"),
         ("0.02\t10", "0.02\t1e308", "unit 1 holds NaN or Inf"),
@@ -89,6 +88,116 @@ def test_a_faulty_case_is_refused_with_its_cause(awkward, tmp_path, old, new, me
     path.write_text(text.replace(old, new))
     with pytest.raises(InputError, match=f"faulty.m.*{message}"):
         load_system(DispatchFiles(case=path), 0)
+
+
+@pytest.fixture
+def amended(awkward, tmp_path):
+    """The awkward case with more statements, from line 48 on."""
+
+    def write(statements):
+        path = tmp_path / "amended.m"
+        path.write_text(awkward.read_text() + statements + "\n")
+        return path
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("expression", "value"),
+    [
+        ("50/3", [[50 / 3]]),
+        ("[12/sqrt(3) -2^2, 2^-1 2^3^2]", [[12 / 3**0.5, -4, 0.5, 64]]),
+        ("[1 -2 - 3 4-5 (6 -7) +8]", [[1, -5, -1, -1, 8]]),
+        ("1 - 2 - 3 * 4 / 8 / 3", [[-1.5]]),
+        ("[1d2 .5 2. ... 9\n 1e-1 % 9\n]'", [[100], [0.5], [2], [0.1]]),
+        ("[1 2; 3 4] .* [10 100] ./ 2.^[0; 1]", [[10, 200], [15, 200]]),
+        ("[[1; 2] ones(2, 1); 1:2:3]", [[1, 1], [2, 1], [1, 3]]),
+        ("sin(acos(0.6))", [[0.8]]),
+        ("find(~([3 5 7] == 5) & 1)", [[1], [3]]),
+    ],
+)
+def test_arithmetic_follows_matlab(expression, value):
+    np.testing.assert_allclose(read_fields(f"mpc.x = {expression};")["x"], value)
+
+
+def test_whole_columns_are_scaled_as_in_matpowers_distribution_cases(awkward, amended):
+    before = read_case(awkward)
+    after = read_case(
+        amended(
+            "[~, ~, ~, ~, ~, ~, P, Q, ~, ~, ~, ~, ...\n ~, KV] = idx_bus;\n"
+            "ohms = (mpc.bus(1, KV) * 1e3)^2 / (mpc.baseMVA * 1e6);\n"
+            "mpc.branch(:, [BR_R BR_X]) = mpc.branch(:, [BR_R BR_X]) / ohms;\n"
+            "mpc.bus(:, [P, Q]) = mpc.bus(:, [P, Q]) / 1e3;\nend"
+        )
+    )
+    np.testing.assert_allclose(after.demand, [0.09, 0, 0.03, 0, 0.12])
+    np.testing.assert_allclose(after.branch[:, 3], before.branch[:, 3] * 50 / 230**2)
+
+
+@pytest.mark.parametrize(
+    ("statements", "key", "value"),
+    [
+        ("mpc.gen(mpc.gen(:,1) == 7, 8) = 0;", "generators", 2),
+        ("mpc.baseMVA = 10;", "base_mva", 10),
+        ("old = mpc.bus; mpc.bus(end-1, PD) = 0; mpc.bus = old;", "load_mw", 230),
+        ("define_constants\nmpc.bus(1:2, PD) = [1 2];", "load_mw", 143),
+        ("on = 0;\nif on\n for k = 1:2, mpc = f(x(end)); end\nend", "base_mva", 50),
+        ("if 1 > 2\n mpc.baseMVA = 1;\nelse\n mpc.baseMVA = 2;\nend", "base_mva", 2),
+        ("if 1 < 2\n mpc.baseMVA = 1;\nelse\n mpc.baseMVA = 2;\nend", "base_mva", 1),
+        ("return;\nmpc.baseMVA = 1;", "base_mva", 50),
+    ],
+)
+def test_a_statement_that_is_understood_is_applied(amended, statements, key, value):
+    assert describe_grid(amended(statements))[key] == value
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "mpc = scale_load(2, mpc);",
+        "mpc.bus(:,3) *= 2;",
+        "mpc.('bus') = [];",
+        "mpc.gen(2, :) = [];",
+        "mpc.gen(end + 1, :) = mpc.gen(1, :);",
+        "mpc.bus(3) = 0;",
+        "mpc.bus(:, 3) = mpc.bus(:, 3) * mpc.bus(:, 3);",
+        "mpc = struct();",
+        "eval('mpc.baseMVA = 1');",
+        "for k = 1:2, mpc.bus(k, 3) = 0; end",
+        "x = zeros(1e9, 1e9);",
+        "x = 1:1e18;",
+        "x = (1:9000)' + (1:9000);",
+        "x = [1 2];" + "x = [x x];" * 40,
+        "x = 'ab';" + "x = [x x];" * 40,
+        "x = " + "(" * 5000 + "1" + ")" * 5000,
+        "x = " + "-" * 5000 + "1",
+    ],
+    ids=lambda statement: statement[:30],
+)
+def test_any_other_statement_is_refused_by_its_line(amended, statement):
+    with pytest.raises(InputError, match=r"amended\.m: line 48: "):
+        read_case(amended(statement))
+
+
+@pytest.mark.parametrize(
+    ("statements", "notes"),
+    [
+        # At its rating the first branch spans 10.3°, and the third has no rating.
+        ("mpc.branch(1, ANGMAX) = 11;", ()),
+        ("mpc.branch(:, [ANGMIN ANGMAX]) = 0;", ()),
+        ("mpc.branch(1, ANGMAX) = 10;", ("angle limits that could bind ignored: 1",)),
+        ("mpc.branch(3, ANGMIN) = -60;", ("angle limits that could bind ignored: 1",)),
+        ("mpc.A = sparse(1, 2, 1, 1, 9);", ("mpc.A ignored: extra linear constraints",)),
+        ("mpc.if.map = [1 2]; mpc.if.lims = [1 0 9];", ("mpc.if ignored: interface flow limits",)),
+        ("mpc.storage = [1 2]; mpc.A = []; mpc.genfuel = {'ng'};", ("mpc.storage ignored",)),
+        (
+            "mpc.gen = [mpc.gen zeros(size(mpc.gen, 1), 11)]; mpc.gen(1, RAMP_30) = 5;",
+            ("10- and 30-minute ramp limits ignored: 1",),
+        ),
+    ],
+)
+def test_whatever_could_bind_and_is_not_modelled_is_noted(amended, statements, notes):
+    assert read_case(amended(statements)).notes[1:] == notes
 
 
 def test_a_file_cut_off_in_any_table_is_refused(awkward, tmp_path):
