@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import os
 import platform
 import subprocess
 from collections.abc import Iterable
@@ -12,18 +11,17 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import psutil
-
-from bench import methods
+from bench import machine, methods
 from bench.sources import version
 
-__all__ = ["SOFTWARE", "Environment", "cpus", "describe", "differences", "key"]
+__all__ = ["FACTS", "SOFTWARE", "Environment", "describe", "differences", "key"]
 
 Environment = dict[str, Any]
 
 ROOT = Path(__file__).resolve().parents[1]
 SOFTWARE = ("python", "packages", "code")
 _MACHINE = ("cpu", "cores", "memory_gib", "platform", "blas")
+FACTS = _MACHINE + SOFTWARE
 _CPU_INFO = Path("/proc/cpuinfo")
 _CPU_DESIGN = ("cpu family", "model", "CPU implementer", "CPU part")
 # Only these can move a figure. The docs, the reports and the command line cannot.
@@ -33,13 +31,6 @@ _PACKAGES = (
     *("clarabel", "cvxpy", "daqp", "gurobipy", "highspy", "moreau", "numpy", "osqp", "piqp"),
     *("pypower", "qdldl", "qpalm", "scipy", "scs", "torch"),
 )
-
-
-def cpus() -> list[int]:
-    """The processors that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return sorted(os.sched_getaffinity(0))
-    return list(range(os.cpu_count() or 1))
 
 
 def describe() -> Environment:
@@ -53,26 +44,25 @@ def describe() -> Environment:
     }
     return {
         "cpu": _cpu(),
-        "cores": len(cpus()),
-        "memory_gib": round(psutil.virtual_memory().total / 2**30),
+        "cores": machine.cores(),
+        "memory_gib": round(machine.total_memory() / 2**30),
         "platform": f"{platform.system()} {platform.machine()}",
         "python": platform.python_version(),
         "blas": f"{blas.get('name')} {blas.get('version')}",
         "packages": {name: version(name) for name in sorted(packages) if version(name)},
         "code": _code_digest(),
         "commit": _commit(),
+        "user_commit": _head(Path.cwd()),
     }
 
 
 def key(environment: Environment) -> str:
     """Equal for like environments. The commit is left out, as `code` says what it changed."""
-    facts = {name: environment.get(name) for name in _MACHINE + SOFTWARE}
+    facts = {name: environment.get(name) for name in FACTS}
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:12]
 
 
-def differences(
-    old: Environment, new: Environment, names: Iterable[str] = _MACHINE + SOFTWARE
-) -> list[str]:
+def differences(old: Environment, new: Environment, names: Iterable[str] = FACTS) -> list[str]:
     """One phrase for each fact that changed, such as "scs 3.3.0 -> 3.4.0"."""
     before, after = (_facts(environment, names) for environment in (old, new))
     return [
@@ -110,15 +100,21 @@ def _code_digest() -> str:
 def _commit() -> str | None:
     """The checkout's commit, or the one that pip installed from. A plain wheel has none."""
     if (ROOT / ".git").exists():
-        git = ("git", "--no-optional-locks", "-C", str(ROOT))
-        commit = _output(*git, "rev-parse", "--short=12", "HEAD")
-        modified = _output(*git, "status", "--porcelain", "--", *_MEASURED_CODE)
-        return f"{commit}-modified" if commit and modified else commit
+        return _head(ROOT, *_MEASURED_CODE)
     try:
         origin = metadata.distribution("diffapqp-bench").read_text("direct_url.json")
     except metadata.PackageNotFoundError:
         return None
     return json.loads(origin or "{}").get("vcs_info", {}).get("commit_id", "")[:12] or None
+
+
+def _head(folder: Path, *watched: str) -> str | None:
+    """The commit of the repository around `folder`, marked if the watched files differ from it."""
+    git = ("git", "--no-optional-locks", "-C", str(folder))
+    commit = _output(*git, "rev-parse", "--short=12", "HEAD")
+    untracked = "--untracked-files=" + ("normal" if watched else "no")
+    modified = commit and _output(*git, "status", "--porcelain", untracked, "--", *watched)
+    return f"{commit}-modified" if modified else commit
 
 
 def _output(*command: str) -> str | None:

@@ -37,6 +37,8 @@ class Profile:
     # The two experiments that are not the paper's can be thinned.
     own_problems: tuple[str, ...] = RANDOM_PROBLEMS
     fast_path_modes: tuple[str, ...] = MODES
+    # The processes that share a cell's repeats.
+    rounds: int = 3
     cores: int = 1
     seed: int = 404
 

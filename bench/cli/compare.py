@@ -1,7 +1,7 @@
 """`compare`: look for regressions between two folders."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -17,9 +17,18 @@ def compare(
         Path | None, Option(metavar="FILE", help="Also write the comparison as Markdown.")
     ] = None,
     min_effect: options.MinEffect = 0.1,
+    accept_model: Annotated[
+        bool, Option("--accept-model", help="Compare though a model or method file has changed.")
+    ] = False,
+    accept_packages: Annotated[
+        bool, Option("--accept-packages", help="Compare though a package's version has changed.")
+    ] = False,
+    drift: options.Drift = None,
 ) -> None:
     """Compare two folders. Exit 0: no regression; 1: a regression; 2: cannot compare."""
-    comparison = reports.compare(base, new, min_effect=min_effect)
+    accept = [n for n, given in (("model", accept_model), ("packages", accept_packages)) if given]
+    given: dict[str, Any] = {} if drift is None else {"drift": drift}
+    comparison = reports.compare(base, new, min_effect, accept=accept, **given)
     print(comparison.text())
     if markdown:
         markdown.write_text(comparison.markdown(), encoding="utf-8")

@@ -114,8 +114,8 @@ def _json_object(text: str) -> dict[str, Any]:
     return value
 
 
-def _whole(metavar: str, help: str, least: int = 1) -> Any:
-    return Option(min=least, metavar=metavar, help=help)
+def _whole(metavar: str, help: str, least: int = 1, most: int | None = None) -> Any:
+    return Option(min=least, max=most, metavar=metavar, help=help)
 
 
 def _file(help: str) -> Any:
@@ -126,12 +126,16 @@ Size = Annotated[
     Any, _counts("N,M_IN,M_EQ", (1, 0, 0), "A random problem's variables and rows of each kind.")
 ]
 Days = Annotated[Any, _counts("TRAIN,VAL,TEST", (1, 1, 1), "Days in each part of the split.")]
-Batch = Annotated[int | None, _whole("B", "Samples in a batch.")]
-Repeats = Annotated[int | None, _whole("R", "Timed repeats of each cell.")]
+Batch = Annotated[int | None, _whole("B", "Samples in a batch.", most=1_000_000)]
+Repeats = Annotated[int | None, _whole("R", "Timed repeats of each cell.", most=100_000)]
 Epochs = Annotated[int | None, _whole("E", "Epochs, of which the first only evaluates.")]
 PretrainSteps = Annotated[int | None, _whole("K", "The step budget of pre-training.", least=0)]
 Seed = Annotated[int | None, _whole("S", "Seeds the problems, data and forecaster.", least=0)]
 Regularization = Annotated[float, _amount("EPS", "Add EPS/2 |x|^2 to the cost.", zero=True)]
+Drift = Annotated[
+    float | None,
+    _amount("SHARE", "How far the machine's own speed may differ between the runs.", zero=True),
+]
 MinEffect = Annotated[float, _amount("SHARE", "The least change that counts.", zero=True)]
 Methods = Annotated[
     list[str] | None,
@@ -172,13 +176,21 @@ class SweepOptions:
     out: Annotated[
         Path | None, Option(metavar="DIR", help="The results folder. Use it again to resume.")
     ] = None
-    timeout: Annotated[float | None, _amount("SECONDS", "The time limit of each cell.")] = None
-    max_memory: Annotated[float | None, _amount("GIB", "The memory cap of each cell.")] = None
+    timeout: Annotated[float | None, _amount("SECONDS", "The time limit of each process.")] = None
+    max_memory: Annotated[float | None, _amount("GIB", "The memory cap of each process.")] = None
     cores: Annotated[int | None, _whole("N", "Cores for each cell. All, by default.")] = None
+    rounds: Annotated[
+        int | None, _whole("K", "Spread each cell's repeats over K processes.", most=10_000)
+    ] = None
+    strict: Annotated[
+        bool, Option("--strict", help="Exit 1 if a cell is wrong, fails or passes a limit.")
+    ] = False
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster, which you trust.")
     ] = None
-    dry_run: Annotated[bool, Option("--dry-run", help="List the cells and run none.")] = False
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="List the cells, estimate their time, and run none.")
+    ] = False
     retry_failed: Annotated[
         bool, Option("--retry-failed", help="Run again each cell that left no figures.")
     ] = False

@@ -11,8 +11,8 @@ from typing import Any
 
 from bench import methods
 from bench.cli.options import DispatchOptions, SweepOptions
-from bench.environment import cpus
 from bench.experiments import EXPERIMENTS, Profile
+from bench.machine import cores
 from bench.methods import Method
 from bench.sources import file_label, source_label
 from generators import DISPATCH_PROBLEMS, RANDOM_PROBLEMS, InputError, source_file
@@ -31,7 +31,7 @@ def adjusted(
     profile: Profile, dispatch: DispatchOptions, sweep: SweepOptions, **changes: Any
 ) -> tuple[Profile, Paths]:
     """The profile with each option that was given, and the file behind each input label."""
-    available = len(cpus())
+    available = cores()
     if sweep.cores and sweep.cores > available and not (sweep.scheduler or sweep.dry_run):
         raise InputError(f"--cores {sweep.cores}: this machine has only {available}.")
     files = {role: getattr(dispatch, role) for role in _FILES}

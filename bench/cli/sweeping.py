@@ -4,6 +4,7 @@ import os
 import shlex
 import signal
 import sys
+from collections.abc import Collection
 from pathlib import Path
 
 import typer
@@ -23,6 +24,7 @@ def run_sweep(
     paths: planning.Paths,
     given: SweepOptions,
     profile: str | None = None,
+    test_set: Collection[str] = (),
 ) -> None:
     from bench.sweep import Limits, Request, display, dry_run, sweep
 
@@ -35,6 +37,9 @@ def run_sweep(
         paths,
         given.retry_failed,
         given.accept_environment,
+        rounds=given.rounds or min(sizes.rounds, sizes.repeats),
+        add_rounds=given.rounds is not None,
+        test_set=test_set,
     )
     if given.dry_run:
         dry_run(request)
@@ -42,7 +47,7 @@ def run_sweep(
     if not hasattr(os, "fork"):
         raise InputError("Cells run on Linux and macOS only. On Windows, use WSL.")
     command = shlex.join(["diffapqp-bench", *sys.argv[1:]])
-    resume = f"Every finished cell is kept in {folder}. To resume, run again: {command}"
+    resume = f"Every finished round is kept in {folder}. To resume, run again: {command}"
     for number in (signal.SIGTERM, signal.SIGHUP):
         # One that is ignored stays so: the sweep was started under nohup.
         if signal.getsignal(number) != signal.SIG_IGN:
@@ -62,6 +67,8 @@ def run_sweep(
         if not store.exists(folder):
             raise
         raise InputError(f"The sweep stopped: {error.strerror or error}. {resume}") from error
+    if given.strict and counts.keys() - {"ok", "skipped"}:
+        raise typer.Exit(1)
 
 
 def complain(message: str) -> None:

@@ -16,7 +16,8 @@ from bench.experiments import PROFILES, grid
 from bench.gate.command import run_command
 from bench.gate.faults import planted, slower
 from bench.sweep.job import Job, Limits
-from bench.sweep.ledger import Ledger, Request
+from bench.sweep.ledger import Ledger
+from bench.sweep.plan import Request
 from bench.sweep.runner import Runner
 from reports import compare
 from reports.cell import Cell

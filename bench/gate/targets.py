@@ -12,11 +12,11 @@ from typing import Annotated, Any
 
 import typer
 
-from bench.environment import cpus
 from bench.experiments import PROFILES, Profile, grid
 from bench.gate.budgets import Budget, Figures, NotMade, judge, show
 from bench.gate.command import chosen, run_command
 from bench.gate.rig import Rig, run_benchmarks
+from bench.machine import cores
 from bench.measuring.resources import Sampler, limited_threads
 from bench.measuring.run import build_instance
 from bench.measuring.settings import PAPER_PEERS
@@ -54,10 +54,10 @@ def _over_bare(cell: Cell, rig: Rig) -> Figures:
 
 
 def _two_cores(cell: Cell, rig: Rig) -> Figures:
-    if len(cpus()) < 2:
+    if cores() < 2:
         return {"speed_up": NotMade("this machine has one core")}
     # In turn, since a shared machine's speed drifts by more than the target's margin.
-    one, two = (replace(cell, cores=cores, repeats=1) for cores in (1, 2))
+    one, two = (replace(cell, cores=count, repeats=1) for count in (1, 2))
     ratios = [_seconds(rig.row(one)) / _seconds(rig.row(two)) for _ in range(cell.repeats)]
     typer.echo(f"two cores over one: {', '.join(f'{ratio:.2f}' for ratio in ratios)}", err=True)
     return {"speed_up": median(ratios)}

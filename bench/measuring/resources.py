@@ -7,7 +7,7 @@ import gc
 import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -29,15 +29,16 @@ RESOLUTION_BYTES = 4 * 2**20
 DUTY = 0.02
 
 
-def descendants(pid: int) -> list[int]:
+def descendants(pid: int, apart_from: Container[int] = ()) -> list[int]:
     """From the kernel's lists of children where it has them: psutil reads every process."""
     if not (PROC / "thread-self/children").exists():
-        return [child.pid for child in psutil.Process(pid).children(recursive=True)]
+        found = psutil.Process(pid).children(recursive=True)
+        return [child.pid for child in found if child.pid not in apart_from]
     children: list[int] = []
     with suppress(OSError):
         for task in os.listdir(f"{PROC}/{pid}/task"):
             with suppress(OSError), open(f"{PROC}/{pid}/task/{task}/children", "rb") as listed:
-                children += map(int, listed.read().split())
+                children += [c for c in map(int, listed.read().split()) if c not in apart_from]
     return children + [each for child in children for each in descendants(child)]
 
 
@@ -68,10 +69,9 @@ def _sizes(pid: int, name: str) -> dict[str, int]:
     return {row[0][:-1].decode(): int(row[1]) * 1024 for row in rows}
 
 
-def _proportional(pid: int) -> int:
-    # Pages of library files are left out: their share moves with what other programs load.
-    sizes = _sizes(pid, "smaps_rollup")
-    return sizes.get("Pss_Anon", 0) + sizes.get("Pss_Shmem", 0)
+def _private(pid: int) -> int:
+    """What a descendant adds. Its share of common pages would move with the other cells alive."""
+    return _sizes(pid, "smaps_rollup").get("Private_Dirty", 0)
 
 
 def _resident(pid: int) -> int:
@@ -84,9 +84,9 @@ def _resident(pid: int) -> int:
 class Sampler:
     """The peak memory of the process tree inside a `with` block, above its level on entry.
 
-    `kind` is "pss", or "rss" where the platform has no proportional figure. Reading the
-    proportional size walks every page and stalls the process, so it is done only while there are
-    children. What a lone process adds is its own, and the kernel counts that for free.
+    `kind` is "pss" where a page that processes share counts once, and "rss" where the platform
+    cannot tell. Finding that out walks every page and stalls the process, so it is done for
+    descendants only. What this process adds is its own, and the kernel counts that for free.
     """
 
     def __init__(self) -> None:
@@ -106,16 +106,13 @@ class Sampler:
         gc.collect()
         with suppress(AttributeError, OSError, TypeError):
             ctypes.CDLL(None).malloc_trim(0)
-        own = _proportional(self._pid)
-        self.kind, self._size = ("pss", _proportional) if own else ("rss", _resident)
-        others = sum(map(self._size, descendants(self._pid)))
-        self._tree_start = (own or _resident(self._pid)) + others
+        self.kind, self._size = ("pss", _private) if _private(self._pid) else ("rss", _resident)
         self._has_mark = False
         if self.kind == "pss":
             with suppress(OSError):
                 (PROC / "self/clear_refs").write_text("5")  # resets the high-water mark
                 self._has_mark = True
-            self._own_start = self._own("VmRSS")
+        self._own_start, self._others_start = self._own("VmRSS"), self._others()
         self._thread.start()
         return self
 
@@ -125,17 +122,19 @@ class Sampler:
         self._sample()
 
     def _own(self, counter: str) -> int:
+        if self.kind == "rss":
+            return _resident(self._pid)
+        # Pages of library files are left out: they come and go with what other programs load.
         status = _sizes(self._pid, "status")
         return status[counter] - status["RssFile"]
 
+    def _others(self) -> int:
+        return sum(map(self._size, descendants(self._pid)))
+
     def _sample(self) -> None:
-        growth = [self.peak_bytes]
-        others = descendants(self._pid)
-        if others or self.kind == "rss":
-            growth.append(sum(map(self._size, (self._pid, *others))) - self._tree_start)
-        if self.kind == "pss":
-            growth.append(self._own("VmHWM" if self._has_mark else "VmRSS") - self._own_start)
-        self.peak_bytes = max(growth)
+        now = self._own("VmRSS") + self._others() - self._others_start
+        mark = self._own("VmHWM") if self._has_mark else 0
+        self.peak_bytes = max(self.peak_bytes, max(now, mark) - self._own_start)
 
     def _watch(self) -> None:
         pause = INTERVAL_S

@@ -7,16 +7,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 import diffapqp
 import generators
-from bench.measuring import checks
-from bench.measuring.expected import Expected, compute_expected, load_arrays, save_arrays
+from bench.measuring import checks, cosines
+from bench.measuring.expected import Expected, compute_expected
 from bench.measuring.model import Arrays, Evaluator, mean_of_known, regularized
-from bench.measuring.settings import PEER_SOLVERS, reference_key
 from bench.measuring.trial import Repeat, Rounds, Trial, in_turn, run_trial
 from bench.methods import find
 from generators.instance import DispatchFiles, Instance
@@ -50,7 +48,7 @@ def prepare(
     cell: Cell, folder: Path, files: DispatchFiles = BUILT_IN, source: str | None = None
 ) -> None:
     """Keep the cell's exact answers and gradients under `folder`, unless they are there."""
-    if Expected.load(_stored(folder, cell)) is None:
+    if Expected.load(cosines.reference_file(folder, cell)) is None:
         _expected(cell, folder, build_instance(cell, files, source))
 
 
@@ -103,17 +101,12 @@ def unavailable(cell: Cell) -> str | None:
     return find(cell.method).missing()
 
 
-def _stored(folder: Path, cell: Cell, peer: str | None = None) -> Path:
-    suffix = f"-{cell.loss or 'objective'}-{peer}" if peer else ""
-    return folder / "references" / f"{reference_key(cell)}{suffix}.npz"
-
-
 def _expected(cell: Cell, folder: Path, instance: Instance) -> Expected:
-    path = _stored(folder, cell)
+    path = cosines.reference_file(folder, cell)
     expected = Expected.load(path)
     if expected is None or not expected.belongs_to(instance, cell.regularization_eps):
-        for peer in path.parent.glob(f"{path.stem}-*.npz"):
-            peer.unlink(missing_ok=True)
+        for gradient in path.parent.glob(f"{path.stem}-*.npz"):
+            gradient.unlink(missing_ok=True)
         expected = compute_expected(instance, cell.regularization_eps, cell.seed)
         expected.save(path)
     return expected
@@ -172,9 +165,9 @@ def _accuracy(
         answers = replace(answers, finite=answers.finite & checks.finite(gradient))
     figures["status"], figures["reason"] = checks.verdict(answers, expected)
     if gradients:
-        if cell.method == "cvxpylayers" and cell.mode != "wu" and figures["status"] == "ok":
-            save_arrays(_stored(folder, cell, cell.solver), gradients[-1])
-        figures |= _gradient_figures(cell, folder, expected, gradients)
+        figures |= _gradient_figures(cell, expected, gradients)
+        cosines.keep(folder, cell, gradients[-1], figures["status"])
+        figures["cosine"] = cosines.with_baselines(figures["cosine"], folder, cell, expected)
     return figures
 
 
@@ -186,17 +179,11 @@ def _total_gradient(cell: Cell, expected: Expected, repeat: Repeat) -> Arrays:
     return checks.along_valid_changes(gradient, expected)
 
 
-def _gradient_figures(cell: Cell, folder: Path, expected: Expected, gradients: list[Arrays]) -> Row:
+def _gradient_figures(cell: Cell, expected: Expected, gradients: list[Arrays]) -> Row:
     exact, unique = expected.gradient(cell.loss), expected.unique_gradient
     errors = [checks.gradient_errors(gradient, exact, unique) for gradient in gradients]
-    others = {"exact": exact} | {
-        peer: load_arrays(_stored(folder, cell, peer)) for peer in PEER_SOLVERS
-    }
-    cosine: dict[str, dict[str, Any]] = {name: dict.fromkeys(others) for name in exact}
-    for label, other in others.items():
-        if other is not None:
-            for name, values in checks.cosines(gradients[-1], other, unique, exact).items():
-                cosine[name][label] = mean_of_known(_listed(values))
+    by_sample = checks.cosines(gradients[-1], exact, unique, exact)
+    cosine = {name: {"exact": mean_of_known(_listed(each))} for name, each in by_sample.items()}
     return {"gradient_error": _listed(np.max(errors, axis=0)), "cosine": cosine}
 
 

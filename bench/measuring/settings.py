@@ -14,6 +14,7 @@ __all__ = [
     "PAPER_SOLVERS",
     "PEER_SOLVERS",
     "WRONG_ABOVE",
+    "model_of",
     "problem_inputs",
     "reference_key",
     "skip_reason",
@@ -64,6 +65,11 @@ def reference_key(cell: Cell) -> str:
         seed=cell.seed,
         inputs=problem_inputs(cell),
     ).key
+
+
+def model_of(problem: str) -> str:
+    """The problem that this one is a spelling of: "ed" for "ed-angles", and else itself."""
+    return next((m for m, names in generators.SPELLINGS.items() if problem in names), problem)
 
 
 def problem_inputs(cell: Cell) -> dict[str, str]:

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -20,16 +21,49 @@ from bench.methods import Built, Forward, build_method
 from generators.instance import Instance
 from reports.cell import Cell
 
-__all__ = ["Repeat", "Rounds", "Trial", "in_turn", "load_libraries", "run_trial"]
+__all__ = ["Repeat", "Rounds", "Trial", "in_turn", "load_libraries", "run_trial", "taking_turns"]
 
-# Calls `prime` and then `timed`, at most `count` times. A caller's own can watch or interleave.
-Rounds = Callable[[Callable[[], None], Callable[[], None], int], object]
+# Calls `prime` and then `timed`, `count` times. A caller's own can watch or interleave, and with
+# `prime(discard=True)` it takes the last timed call back.
+Rounds = Callable[[Callable[..., None], Callable[[], None], int], object]
+
+# A process's first repeat pays for memory that is touched for the first time. Where the repeat is
+# shorter than this, that would show, so it does not count.
+_WARM_UP_BELOW_S = 0.5
+# Another process's turn empties the processor's caches. A repeat this short is rehearsed first.
+_REHEARSE_BELOW_S = 0.05
 
 
 def in_turn(prime: Callable[[], None], timed: Callable[[], None], count: int) -> None:
     for _ in range(count):
         prime()
         timed()
+
+
+def taking_turns(wait: Callable[[], None]) -> Rounds:
+    """Repeats that let other processes go in between. `wait` returns at this one's next turn."""
+
+    def rounds(prime: Callable[..., None], timed: Callable[[], None], count: int) -> None:
+        def repeat(discard: bool) -> float:
+            started = time.perf_counter()
+            prime(discard=discard)
+            timed()
+            return time.perf_counter() - started
+
+        took = repeat(False)
+        discard = took < _WARM_UP_BELOW_S
+        turns = count if discard else count - 1
+        for _ in range(turns):
+            wait()
+            if took < _REHEARSE_BELOW_S:
+                repeat(discard)
+                discard = True
+            took, discard = repeat(discard), False
+        if turns:
+            # Or the checks of this cell would come between the others' last calls.
+            wait()
+
+    return rounds
 
 
 @dataclass
@@ -64,7 +98,7 @@ def run_trial(cell: Cell, instance: Instance, expected: Expected, rounds: Rounds
             method = build_method(cell, instance.problem)
             setup_s = time.perf_counter() - started
             with closing(method):
-                rounds(lambda: runner.prime(method), lambda: runner.timed(method), cell.repeats)
+                rounds(partial(runner.prime, method), partial(runner.timed, method), cell.repeats)
                 runner.keep(method)
     return Trial(setup_s, runner.repeats[: runner.done], memory, runner.notes)
 
@@ -86,8 +120,10 @@ class _Runner:
         self._last: Forward | None = None
         self._counted: Counter[str] = Counter()
 
-    def prime(self, method: Built) -> None:
+    def prime(self, method: Built, discard: bool = False) -> None:
         self.keep(method)
+        if discard:
+            self.done -= 1
         method.reset()
         if method.keeps_state:
             try:

@@ -73,6 +73,8 @@ class Method:
     entries: Sequence[Mapping[str, Any]] | None = None
     # The spellings of a problem that suit it, which the leaderboard then runs instead.
     spellings: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    # Solvers whose gradients every other cell reports a cosine with, as the paper does.
+    baselines: Sequence[str] = ()
 
     # Whether it applies `regularization_eps` itself. If not, its problem has the term already.
     regularizes: bool = False

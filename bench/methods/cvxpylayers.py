@@ -30,6 +30,7 @@ class CvxpyLayers:
     )
     solvers: ClassVar = {"scs": "SCS", "clarabel": "Clarabel", "moreau": "Moreau"}
     default_solvers = ("scs", "clarabel")
+    baselines = tuple(solvers)
     modes = ("cs", "wu")
     passes = ("default", "lpgd")
     entries = (

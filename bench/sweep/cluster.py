@@ -1,4 +1,4 @@
-"""Spreads a sweep over a Dask cluster: a problem's cells go to one worker, one at a time."""
+"""Spreads a sweep over a Dask cluster: a problem's cells go to one worker, a round at a time."""
 
 from __future__ import annotations
 
@@ -10,11 +10,14 @@ import warnings
 from collections import Counter
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from bench import environment as environments
 from bench.environment import Environment
+from bench.measuring.settings import reference_key
+from bench.sources import neighbours
 from bench.sweep.display import Bar
-from bench.sweep.job import Limits, Outcome
+from bench.sweep.job import Job, Limits, Outcome
 from bench.sweep.ledger import Ledger
 from generators import InputError
 from reports.cell import Cell
@@ -31,7 +34,7 @@ except ImportError as error:
 _CONNECT_S = 10
 _FETCH_S = 120
 _POLL_S = 0.5
-# After this many, the cell is taken to be the cause, and spares the other workers.
+# After this many, the round is taken to be the cause, and spares the other workers.
 _MAX_LOSSES = 3
 
 
@@ -42,7 +45,7 @@ class _Worker:
     slot: int
     environment: Environment
     group: list[Cell] = field(default_factory=list)
-    queue: list[Cell] = field(default_factory=list)
+    jobs: list[Job] = field(default_factory=list)
     running: Future | None = None
     has_inputs: set[str] = field(default_factory=set)
     has_files: remote.Stamps = field(default_factory=dict)
@@ -148,26 +151,30 @@ class _Spread:
         if worker.running is not None:
             return
         key = environments.key(worker.environment)
-        if not worker.queue:
-            group = next((group for group in self.waiting if self._may_take(worker, group)), None)
-            if group is None:
+        while not (jobs := self.ledger.next_round(worker.group)):
+            worker.group = next((g for g in self.waiting if self._may_take(worker, g)), [])
+            if not worker.group:
                 return
-            self.waiting.remove(group)
-            worker.group, worker.queue = group, self.ledger.claim(group, key)
-            self.hosts[group[0]] = worker.host
-        cell, request = worker.queue[0], self.ledger.request
-        labels = (request.paths.keys() & cell.inputs.values()) - worker.has_inputs
-        inputs = {k: (request.paths[k].name, request.paths[k].read_bytes()) for k in labels}
-        changes = remote.changes_since(request.folder, worker.has_files)
-        worker.has_inputs |= labels
-        worker.has_files = remote.stamps(request.folder)
-        parcel = remote.Parcel(self.name, cell, self.limits, worker.slot, inputs, changes)
+            self.waiting.remove(worker.group)
+            self.ledger.claim(worker.group, key)
+            self.hosts[worker.group[0]] = worker.host
+        worker.jobs, folder = jobs, self.ledger.request.folder
+        used = {
+            k: job.paths[k] for job in jobs for k in job.paths.keys() & job.cell.inputs.values()
+        }
+        inputs = {label: _packed(used[label]) for label in used.keys() - worker.has_inputs}
+        needed = ("training/", *(f"references/{reference_key(job.cell)}." for job in jobs))
+        changes = remote.changes_since(folder, worker.has_files, needed)
+        worker.has_inputs |= inputs.keys()
+        self._note_files(worker, changes)
+        sent = [(job.cell, job.round, job.repeats) for job in jobs]
+        parcel = remote.Parcel(self.name, sent, self.limits, worker.slot, inputs, changes)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             worker.running = self.client.submit(
                 remote.measure, parcel, workers=[worker.address], pure=False
             )
-        self.bar.started(cell)
+        self.bar.started(*jobs)
 
     def _may_take(self, worker: _Worker, group: list[Cell]) -> bool:
         """A begun group waits for its own host, or else a like one, while the cluster has any."""
@@ -181,30 +188,44 @@ class _Spread:
         if worker.running is None or not worker.running.done():
             return
         try:
-            outcome, changes = worker.running.result(timeout=_FETCH_S)
+            outcomes, changes = worker.running.result(timeout=_FETCH_S)
         except Exception as error:
             # A cell's own failure is an outcome, so this one is the worker's: a full disk, say.
             self.refused.add(identity)
             self._lose(identity, f"failed ({type(error).__name__}: {error})")
             return
-        folder = self.ledger.request.folder
-        remote.apply(folder, changes)
-        now = remote.stamps(folder)
-        worker.has_files |= {name: now[name] for name in changes if name in now}
+        remote.apply(self.ledger.request.folder, changes)
+        self._note_files(worker, changes)
         worker.running = None
-        self._record(worker, outcome)
+        self._record(worker, outcomes)
+
+    def _note_files(self, worker: _Worker, changes: remote.Changes) -> None:
+        """The worker and this folder now agree on these files."""
+        now = remote.stamps(self.ledger.request.folder)
+        known = worker.has_files.keys() - changes.keys()
+        worker.has_files = {name: worker.has_files[name] for name in known}
+        worker.has_files |= {name: now[name] for name in changes if name in now}
 
     def _lose(self, identity: str, fate: str = "has gone") -> None:
         worker = self.workers.pop(identity)
         self.bar.say(f"The worker at {worker.address} {fate}. Its cells will run elsewhere.")
         if worker.running is not None:
             worker.running.cancel()
-            self.losses[worker.queue[0]] += 1
-            if self.losses[worker.queue[0]] >= _MAX_LOSSES:
-                self._record(worker, Outcome("failed", f"{_MAX_LOSSES} workers died running it"))
-        if worker.queue:
+            self.losses[worker.jobs[0].cell] += 1
+            if self.losses[worker.jobs[0].cell] >= _MAX_LOSSES:
+                lost = Outcome("failed", f"{_MAX_LOSSES} workers died running its round")
+                self._record(worker, dict.fromkeys(range(len(worker.jobs)), lost))
+        if self.ledger.pending.intersection(worker.group):
             self.waiting.insert(0, worker.group)
 
-    def _record(self, worker: _Worker, outcome: Outcome) -> None:
-        cell = worker.queue.pop(0)
-        self.bar.finished(cell, self.ledger.record(cell, outcome, worker.environment))
+    def _record(self, worker: _Worker, outcomes: dict[int, Outcome]) -> None:
+        for index, outcome in outcomes.items():
+            self.ledger.record(worker.jobs[index].cell, outcome, worker.environment)
+        self.bar.advance()
+
+
+def _packed(path: Path) -> dict[str, bytes]:
+    """A file and then the neighbours that it imports, by their places within its folder."""
+    home = path.resolve().parent
+    others = {str(other.relative_to(home)): other.read_bytes() for other in neighbours(path)}
+    return {path.name: path.read_bytes(), **others}

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import json
 import math
 import time
 from collections import defaultdict
-from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from rich.console import Console
@@ -16,6 +16,9 @@ from reports.cell import Cell, Row
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from bench.sweep.job import Job
+    from bench.sweep.ledger import Ledger
 
 _LOG_EVERY_S = 30.0
 # Roughly how many other cells a training cell lasts as long as.
@@ -30,6 +33,7 @@ def plain(text: object) -> str:
 def label(cell: Cell) -> str:
     parts = [cell.setting, cell.problem, cell.method, cell.solver, cell.mode, cell.backward]
     parts += [cell.loss, f"eps={cell.regularization_eps:g}" if cell.regularization_eps else None]
+    parts.append(json.dumps(cell.options) if cell.options else None)
     return plain(" ".join(part for part in parts if part))
 
 
@@ -50,8 +54,9 @@ def table(summary: pd.DataFrame) -> str:
 class Bar:
     """A progress bar with the time remaining, or an occasional line where the output is a file."""
 
-    def __init__(self, pending: set[Cell]) -> None:
-        self._pending, self._done, self._logged = pending, 0, time.monotonic()
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, self._done, self._logged = ledger, 0, time.monotonic()
+        ledger.finished = self._finished
         self._remaining = TimeRemainingColumn()
         shown = Console(stderr=True, markup=False, emoji=False, highlight=False)
         rest_of_line = Column(ratio=1, no_wrap=True)
@@ -69,31 +74,36 @@ class Bar:
             speed_estimate_period=math.inf,
             transient=True,
         )
-        self._task = self.progress.add_task("", total=_weight(pending), count=self._count())
+        self._task = self.progress.add_task("", total=self._work_left(), count=self._count())
 
     def say(self, text: str) -> None:
         self.progress.console.print(plain(text), soft_wrap=True)
 
-    def started(self, cell: Cell) -> None:
-        self.progress.update(self._task, description=label(cell))
+    def started(self, job: Job, *others: Job) -> None:
+        text = f"{plain(job.cell.problem)}, {len(others) + 1} cells" if others else label(job.cell)
+        self.progress.update(self._task, description=f"{text}, round {job.round + 1}")
 
-    def finished(self, cell: Cell, row: Row) -> None:
-        self._done += 1
+    def advance(self) -> None:
         (task,) = self.progress.tasks
-        if row["status"] != "skipped":
-            self.progress.advance(self._task, _weight([cell]))
-        total = task.completed + _weight(self._pending)
+        left = self._work_left()
+        self.progress.advance(self._task, max(0, (task.remaining or 0) - left))
         # Set in place, since `update` would forget the speed so far.
-        task.total, task.fields["count"] = total, self._count()
-        if row["status"] not in ("ok", "skipped"):
-            self.say(f"{row['status']}: {label(cell)}: {row['reason']}")
+        task.total, task.fields["count"] = task.completed + left, self._count()
         if not self.progress.console.is_terminal and time.monotonic() > self._logged + _LOG_EVERY_S:
             self._logged = time.monotonic()
             self.say(f"{self._count()} cells, {self._remaining.render(task)} left")
 
+    def _finished(self, cell: Cell, row: Row) -> None:
+        self._done += 1
+        if row["status"] not in ("ok", "skipped"):
+            self.say(f"{row['status']}: {label(cell)}: {row['reason']}")
+
     def _count(self) -> str:
-        return f"{self._done}/{self._done + len(self._pending)}"
+        return f"{self._done}/{self._done + len(self._ledger.pending)}"
 
-
-def _weight(cells: Iterable[Cell]) -> int:
-    return sum(_TRAINING_WEIGHT if cell.setting else 1 for cell in cells)
+    def _work_left(self) -> int:
+        ledger = self._ledger
+        return sum(
+            ledger.rounds_left(cell) * (_TRAINING_WEIGHT if cell.setting else 1)
+            for cell in ledger.pending
+        )

@@ -4,28 +4,39 @@ from __future__ import annotations
 
 import errno
 import functools
+import json
 import os
 import traceback
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from bench import environment, measuring, methods
+from bench.measuring.settings import reference_key
 from bench.profile_options import dispatch_files
-from generators import DispatchFiles, InputError, build
+from generators import DispatchFiles, InputError
 from reports.cell import Cell, Row
 
-Stage = Literal["check", "prepare", "measure"]
+if TYPE_CHECKING:
+    from multiprocessing.connection import Connection
+
+Stage = Literal["describe", "check", "prepare", "measure"]
 
 # Two outcomes that are no fault of the cell. They stop the sweep and leave no row.
 BAD_INPUT, NO_SPACE = "bad_input", "no_space"
+# The process is alive and waits for its next turn; its fork server has died.
+WAITING, LOST = "waiting", "lost"
+# Above this, the batch's size is reckoned from one sample before the whole of it is built.
+_LARGE_BATCH = 4096
+# About how many arrays of the parameters' and variables' size a cell and its reference hold.
+_COPIES = 10
 _NO_SPACE_TEXTS = tuple(map(os.strerror, (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)))
 
 
 @dataclass(frozen=True)
 class Limits:
-    """For one cell's whole process tree. With no memory cap, most of what is free is allowed."""
+    """For a process with its descendants. With no memory cap, most of what is free is allowed."""
 
     seconds: float
     memory_gib: float | None = None
@@ -33,11 +44,21 @@ class Limits:
 
 @dataclass(frozen=True)
 class Job:
-    """`paths` leads from each label in the cell's `inputs` to the file on this machine."""
+    """One round of a cell. `paths` leads from the labels in its `inputs` to the files here."""
 
     cell: Cell
     folder: Path
     paths: Mapping[str, Path]
+    round: int = 0
+    # How many of the cell's repeats this round times. All, by default.
+    repeats: int | None = None
+
+    @classmethod
+    def of(cls, values: dict[str, Any]) -> Job:
+        """After a trip through `send`."""
+        paths = {label: Path(path) for label, path in values["paths"].items()}
+        folder, cell = Path(values["folder"]), Cell.of(values["cell"])
+        return cls(cell, folder, paths, values["round"], values["repeats"])
 
     @property
     def files(self) -> DispatchFiles:
@@ -60,12 +81,45 @@ class Outcome:
     output: str = ""
 
 
-def perform(job: Job, stage: Stage, memory_bytes: float) -> Outcome:
-    """Do the work in this process."""
+def send(connection: Connection, message: Any) -> None:
+    """As JSON and not as a pickle, because the other end may be another version of Python."""
+    connection.send_bytes(json.dumps(message, default=_plain).encode())
+
+
+def receive(connection: Connection) -> Any:
+    return json.loads(connection.recv_bytes())
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Job | Limits | Outcome):
+        return asdict(value)
+    return str(value) if isinstance(value, os.PathLike) else value.tolist()
+
+
+def has_rounds(cell: Cell) -> bool:
+    """Real training happens once. Everything else is timed in several processes."""
+    return cell.setting is None or cell.replay_days is not None
+
+
+def shared_work(cell: Cell) -> Hashable:
+    """Equal for the cells whose stage "prepare" does the same."""
+    training = cell.setting, cell.days, cell.pretrain_steps, cell.learning_rate, cell.replay_days
+    return reference_key(cell), training
+
+
+def perform(
+    job: Job, stage: Stage, memory_bytes: float, wait: Callable[[], None] = lambda: None
+) -> Outcome:
+    """Do the work in this process. `wait` gives the others their turns."""
     try:
         if path := job.paths.get(job.cell.inputs.get("method", "")):
             methods.load(f"{path}:{job.cell.method.rpartition(':')[2]}")
-        figures = _check(job) if stage == "check" else _measure(job, stage, memory_bytes)
+        if stage == "describe":
+            figures = environment.describe()
+        elif job.cell.setting:
+            figures = _train(job, stage, memory_bytes)
+        else:
+            figures = _measure(job, stage, memory_bytes, wait)
         outcome = Outcome(figures.pop("status", "ok"), figures.pop("reason", None), figures)
     except BaseException as error:
         traceback.print_exc()
@@ -95,35 +149,45 @@ def drop_foreign_epochs(job: Job, key: str) -> None:
         mark.write_text(key)
 
 
-def _check(job: Job) -> Row:
+def _check(job: Job, memory_bytes: float) -> Row:
+    from bench.measuring.run import build_instance
+
     cell = job.cell
-    if cell.setting and cell.hours:
-        from bench.training.data import split_days
-        from generators.power import load_system
-
-        split_days(load_system(job.files, cell.seed).n_days, cell.hours, cell.seed, cell.days)
-    instance = build(
-        job.source or cell.problem,
-        batch=cell.batch,
-        seed=cell.seed,
-        size=cell.size,
-        hours=cell.hours,
-        files=job.files,
-    )
-    return {"notes": list(instance.notes)}
+    if cell.batch > _LARGE_BATCH:
+        problem = build_instance(replace(cell, batch=1), job.files, job.source).problem
+        entries = sum(leaf.size for leaf in problem.variables() + problem.parameters())
+        if (needed := 8 * _COPIES * entries * cell.batch) > memory_bytes:
+            raise InputError(
+                f"A batch of {cell.batch:,} for {cell.problem} needs about {needed / 2**30:.3g} "
+                f"GiB for its data alone, and {memory_bytes / 2**30:.3g} GiB may be used."
+            )
+    return {"notes": list(build_instance(cell, job.files, job.source).notes)}
 
 
-def _measure(job: Job, stage: Stage, memory_bytes: float) -> Row:
-    cell, folder, files = job.cell, job.folder, job.files
-    if cell.setting:
-        from bench import training
+def _measure(job: Job, stage: Stage, memory_bytes: float, wait: Callable[[], None]) -> Row:
+    from bench.measuring.trial import taking_turns
 
-        if stage == "measure":
-            drop_foreign_epochs(job, environment_key())
-            return training.train(cell, folder, files, memory_bytes)
-        training.prepare(cell, folder, files)
-    elif stage == "measure":
-        return measuring.measure(cell, folder, files, job.source)
-    else:
-        measuring.prepare(cell, folder, files, job.source)
-    return {}
+    if stage == "check":
+        return _check(job, memory_bytes)
+    if stage == "prepare":
+        measuring.prepare(job.cell, job.folder, job.files, job.source)
+        return {}
+    cell = replace(job.cell, repeats=job.repeats or job.cell.repeats)
+    return measuring.measure(cell, job.folder, job.files, job.source, rounds=taking_turns(wait))
+
+
+def _train(job: Job, stage: Stage, memory_bytes: float) -> Row:
+    from bench import training
+    from bench.training.data import split_days
+    from generators.power import load_system
+
+    cell = job.cell
+    if stage == "check":
+        if cell.hours:
+            split_days(load_system(job.files, cell.seed).n_days, cell.hours, cell.seed, cell.days)
+        return _check(job, memory_bytes)
+    if stage == "prepare":
+        training.prepare(cell, job.folder, job.files)
+        return {}
+    drop_foreign_epochs(job, environment_key())
+    return training.train(cell, job.folder, job.files, memory_bytes)

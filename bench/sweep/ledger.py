@@ -1,12 +1,16 @@
-"""A sweep's books: what is planned, what is done, and what may join the rows already there."""
+"""A sweep's books: which rounds are due, and the rows that come of them.
+
+A cell's rounds wait in DIR/rounds/ until the last, so that results.jsonl has finished cells only.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import json
+import uuid
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import asdict
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -14,39 +18,20 @@ from filelock import FileLock, Timeout
 from bench import environment as environments
 from bench import methods
 from bench.environment import Environment
-from bench.sweep.job import BAD_INPUT, NO_SPACE, Job, Outcome
+from bench.measuring import cosines
+from bench.measuring.settings import model_of, reference_key
+from bench.sweep.job import BAD_INPUT, NO_SPACE, Job, Limits, Outcome, has_rounds
+from bench.sweep.merging import joined, rounds_in
+from bench.sweep.plan import MEASURED, Request, merged
+from bench.sweep.rounds import share
 from generators import InputError
 from reports import store
 from reports.cell import Cell, Row
 
-MEASURED = ("ok", "wrong")
 _FIGURES = (
     *("setup_s", "forward_s", "backward_s", "cpu_s", "peak_memory_bytes", "iterations"),
     *("objective", "violation", "gradient_error", "cosine"),
 )
-
-# Within an experiment, cells that agree on the left must not part on the settings on the right.
-_SHARED_SETTINGS: tuple[tuple[Callable[[Cell], Hashable], tuple[str, ...]], ...] = (
-    (lambda c: None, ("batch", "cores", "seed", "size", "hours")),
-    (lambda c: c.problem, ("inputs",)),
-    (
-        lambda c: (c.problem, c.setting, c.method, c.solver, c.mode, c.backward, c.loss),
-        ("solver_args", "repeats", "days", "n_epochs", "pretrain_steps"),
-    ),
-)
-
-
-@dataclass(frozen=True)
-class Request:
-    """The cells that one command asks for. `paths` leads from their input labels to files."""
-
-    experiments: Mapping[str, list[Cell]]
-    folder: Path
-    command: str
-    profile: str | None = None
-    paths: Mapping[str, Path] = field(default_factory=dict)
-    retry_failed: bool = False
-    accept_environment: bool = False
 
 
 @contextlib.contextmanager
@@ -66,40 +51,64 @@ def locked(folder: Path) -> Iterator[None]:
 class Ledger:
     """Writes nothing until `begin`, so that a refusal leaves the folder as it was."""
 
-    def __init__(self, request: Request) -> None:
-        self.request = request
+    def __init__(self, request: Request, limits: Limits | None = None) -> None:
+        self.request, self._limits = request, limits
         folder = request.folder
-        self._results = _merged(store.read(folder) if store.exists(folder) else None, request)
+        self._results = merged(store.read(folder) if store.exists(folder) else None, request)
         self.cells = list(dict.fromkeys(c for cs in request.experiments.values() for c in cs))
         self.pending = {cell for cell in self.cells if self._is_due(cell)}
+        # The rounds so far of each pending cell that has any.
+        self._begun = {cell: row for cell in self.pending if (row := self._rounds_so_far(cell))}
+        # The occasion on which each cell's current round takes place.
+        self._turns: dict[Cell, str] = {}
+        # Told of each row as it is written.
+        self.finished: Callable[[Cell, Row], None] = lambda cell, row: None
+
+    def rounds_left(self, cell: Cell) -> int:
+        if cell not in self.pending:
+            return 0
+        wanted = self.request.rounds if has_rounds(cell) else 1
+        return max(0, wanted - rounds_in(self._begun.get(cell)))
 
     def status(self, cell: Cell) -> str | None:
         return self._results.rows.get(cell, {}).get("status")
 
     def job(self, cell: Cell) -> Job:
+        """The cell's next round."""
         method, paths = methods.find(cell.method), dict(self.request.paths)
         if method.source and method.path:
             paths[method.source] = method.path
-        return Job(cell, self.request.folder.absolute(), paths)
+        number = rounds_in(self._begun.get(cell))
+        repeats = share(cell.repeats, self.request.rounds, number)
+        return Job(cell, self.request.folder.absolute(), paths, number, repeats)
 
     def groups(self) -> list[list[Cell]]:
-        """The cells that are compared with each other, for each problem with work left.
+        """The cells that must share a machine, for each problem with work left."""
+        groups = _grouped(self.cells, lambda c: (model_of(c.problem), c.setting is not None))
+        return [group for group in groups if self.pending.intersection(group)]
 
-        CvxpyLayers comes first, as the others' gradients are compared with its own.
-        """
-        groups = defaultdict(list)
-        for cell in sorted(self.cells, key=lambda cell: cell.method != "cvxpylayers"):
-            groups[_group(cell)].append(cell)
-        in_order = dict.fromkeys(map(_group, self.cells))
-        return [groups[name] for name in in_order if self.pending.intersection(groups[name])]
+    def next_round(self, group: list[Cell]) -> list[Job]:
+        """The jobs that take turns next. Empty once the group is finished."""
+        self._settle(group)
+        due = [cell for cell in group if self.rounds_left(cell)]
+        if not due:
+            return []
+        rivals = _grouped(due, lambda c: (_race(c), c.size, c.hours) if has_rounds(c) else c)[0]
+        jobs = [self.job(cell) for cell in rivals]
+        number, turn = min(job.round for job in jobs), uuid.uuid4().hex[:12]
+        jobs = [job for job in jobs if job.round == number]
+        self._turns |= {job.cell: turn for job in jobs}
+        return jobs
 
     def measured_in(self, group: list[Cell]) -> set[str]:
         """The keys of the environments in which a group's figures were measured."""
-        return {self._results.rows[cell].get("environment", "") for cell in self._peers(group)}
+        rows = [self._results.rows[cell] for cell in self._rivals(group)]
+        rows += [self._begun[cell] for cell in group if cell in self._begun]
+        return {row.get("environment", "") for row in rows}
 
     def claim(self, group: list[Cell], key: str) -> list[Cell]:
         """What to run of a group in an environment: what is left, and what was run elsewhere."""
-        unlike = [c for c in self._peers(group) if self._results.rows[c].get("environment") != key]
+        unlike = [c for c in self._rivals(group) if self._results.rows[c].get("environment") != key]
         if outside := set(unlike) - set(group):
             raise InputError(
                 f"{len(outside)} other cells of {group[0].problem} in {self.request.folder} were "
@@ -107,24 +116,30 @@ class Ledger:
                 "too, so that they are measured again, or choose another --out."
             )
         self.pending.update(unlike)
+        for cell in self.pending.intersection(group):
+            self._begun.pop(cell, None)
+            row = self._rounds_so_far(cell)
+            if row and row.get("environment") == key and not _changed_packages(cell, row):
+                self._begun[cell] = row
         return [cell for cell in group if cell in self.pending]
 
     def admit(self, environment: Environment, *, software_only: bool = False) -> None:
         """Refuse an environment unlike the one that measured the folder's latest figures."""
-        keys = [self._results.rows[cell].get("environment") for cell in self._measured()]
-        if self.request.accept_environment or not keys:
+        rows = {cell: self._results.rows[cell] for cell in self._measured()} | self._begun
+        if self.request.accept_environment or not rows:
             return
-        if environments.key(environment) in keys:
-            return
-        old = self._results.environments.get(keys[-1] or "", {})
-        changes = (
-            environments.differences(old, environment, environments.SOFTWARE)
-            if software_only
-            else environments.differences(old, environment)
-        )
+        keys = [row.get("environment") for row in rows.values()]
+        changes = []
+        if environments.key(environment) not in keys:
+            old = self._results.environments.get(keys[-1] or "", {})
+            names = environments.SOFTWARE if software_only else environments.FACTS
+            changes = environments.differences(old, environment, names)
+        for cell in self.cells:
+            changes += _changed_packages(cell, rows.get(cell, {}))
         if changes:
             raise InputError(
-                f"{self.request.folder} was measured in another environment: {'; '.join(changes)}. "
+                f"{self.request.folder} was measured in another environment: "
+                f"{'; '.join(dict.fromkeys(changes))}. "
                 "Choose another --out, or add --accept-environment to keep the finished problems "
                 "and measure the others here from their start."
             )
@@ -134,7 +149,11 @@ class Ledger:
             say(f"Resuming: {done} of {len(self.cells)} cells are already done.")
         store.write_plan(self.request.folder, self._results)
 
-    def record(self, cell: Cell, outcome: Outcome, environment: Environment) -> Row:
+    def record(self, cell: Cell, outcome: Outcome, environment: Environment) -> None:
+        """Keep a round's outcome. A failure ends the cell, and is its row."""
+        if outcome.status == BAD_INPUT and cell.problem in self.request.test_set:
+            name = str(self.request.paths[cell.inputs["problem"]])
+            outcome = Outcome("skipped", str(outcome.reason).replace(name, cell.problem))
         if outcome.status == BAD_INPUT:
             raise InputError(outcome.reason)
         if outcome.status == NO_SPACE:
@@ -146,87 +165,111 @@ class Ledger:
         row = {"format": store.FORMAT, **asdict(cell), "status": outcome.status}
         row |= {"reason": outcome.reason, **dict.fromkeys(_FIGURES), **outcome.figures}
         row |= {**asdict(cell), **methods.find(cell.method).look(cell), "environment": key}
+        if (model := model_of(cell.problem)) != cell.problem:
+            row["spelling_of"] = model
+        if self._limits:
+            row["timeout_s"] = self._limits.seconds
         # A figure that is not finite becomes null, as JSON has no word for it.
         row = json.loads(json.dumps(row), parse_constant=lambda _: None)
-        store.append(folder, row)
-        self._results.rows[cell] = row
-        self.pending.discard(cell)
         if outcome.output and outcome.status not in ("ok", "skipped"):
-            (folder / "logs").mkdir(exist_ok=True)
-            store.write_atomically(folder / "logs" / f"{cell.key}.log", outcome.output.encode())
-        return row
+            _write(folder / "logs" / f"{cell.key}.log", outcome.output)
+        if outcome.status not in MEASURED:
+            self._finish(cell, row)
+        else:
+            turn = self._turns.get(cell) or uuid.uuid4().hex[:12]
+            self._begun[cell] = joined(self._begun.get(cell), row, turn)
+            _write(self._rounds_file(cell), json.dumps(self._begun[cell]))
+        self._settle([other for other in self._begun if other.problem == cell.problem])
+
+    def _settle(self, cells: list[Cell]) -> None:
+        """Write the rows whose rounds are over, once those of their baselines are too."""
+        over = [cell for cell in cells if cell in self._begun and not self.rounds_left(cell)]
+        if not over:
+            return
+        problems = {cell.problem for cell in over}
+        baselines = [c for c in self.pending if c.problem in problems and cosines.baseline_name(c)]
+        awaited = {_question(cell) for cell in baselines if self.rounds_left(cell)}
+        for cell in sorted(over, key=lambda cell: cell not in baselines):
+            if _question(cell) not in awaited:
+                self._finish(cell, self._begun[cell])
+
+    def _finish(self, cell: Cell, row: Row) -> None:
+        folder, is_baseline = self.request.folder, cosines.baseline_name(cell)
+        if is_baseline and row["status"] != "ok":
+            cosines.gradient_file(folder, cell).unlink(missing_ok=True)
+        elif is_baseline:
+            # The rows of earlier commands gain their cosines with this baseline.
+            for other, old in list(self._results.rows.items()):
+                if other.problem != cell.problem or other in self.pending:
+                    continue
+                if _question(other) == _question(cell) and self._related(other, old) != old:
+                    self._append(other, self._related(other, old))
+        self._append(cell, self._related(cell, row))
+        self.pending.discard(cell)
+        self._begun.pop(cell, None)
+        self._rounds_file(cell).unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            self._rounds_file(cell).parent.rmdir()
+        self.finished(cell, row)
+
+    def _related(self, cell: Cell, row: Row) -> Row:
+        if not row.get("cosine"):
+            return row
+        return row | {"cosine": cosines.with_baselines(row["cosine"], self.request.folder, cell)}
+
+    def _append(self, cell: Cell, row: Row) -> None:
+        store.append(self.request.folder, row)
+        self._results.rows[cell] = row
+
+    def _rounds_file(self, cell: Cell) -> Path:
+        return self.request.folder / "rounds" / f"{cell.key}.json"
+
+    def _rounds_so_far(self, cell: Cell) -> Row | None:
+        # Rounds whose file is damaged are measured again.
+        with contextlib.suppress(OSError, ValueError, TypeError):
+            row = json.loads(self._rounds_file(cell).read_bytes())
+            return row if Cell.of(row) == cell else None
+        finished = self._results.rows.get(cell, {})
+        return finished if finished.get("turns") else None
 
     def _is_due(self, cell: Cell) -> bool:
-        status = self.status(cell)
-        return status is None or (self.request.retry_failed and status not in MEASURED)
+        request, row = self.request, self._results.rows.get(cell)
+        if row is None or row["status"] not in MEASURED:
+            return row is None or request.retry_failed
+        return request.add_rounds and has_rounds(cell) and rounds_in(row) < request.rounds
 
     def _measured(self) -> list[Cell]:
         return [cell for cell, row in self._results.rows.items() if row["status"] in MEASURED]
 
-    def _peers(self, group: list[Cell]) -> list[Cell]:
+    def _rivals(self, group: list[Cell]) -> list[Cell]:
         races = set(map(_race, group))
         return [cell for cell in self._measured() if _race(cell) in races]
 
 
-def _group(cell: Cell) -> tuple[str, bool]:
-    return cell.problem, cell.setting is not None
-
-
 def _race(cell: Cell) -> Hashable:
     """Cells that differ in this enter no ratio together, so they may come from two machines."""
-    return cell.problem, cell.setting, cell.loss, cell.batch, cell.cores
+    return model_of(cell.problem), cell.setting, cell.loss, cell.batch, cell.cores
 
 
-def _merged(old: store.Results | None, request: Request) -> store.Results:
-    """The folder's plan with the request added. Unlike cells leave it, unless they have figures."""
-    old = old or store.Results()
-    measured = {cell for cell, row in old.rows.items() if row["status"] in MEASURED}
-    advice = "Repeat the earlier settings, or choose another --out."
-    experiments = dict(old.experiments)
-    if request.profile and old.profile and request.profile != old.profile:
-        if measured:
-            raise InputError(
-                f"{request.folder} was measured with other settings: "
-                f"profile {old.profile} -> {request.profile}. {advice}"
-            )
-        experiments = {}
-    for name, cells in request.experiments.items():
-        planned = experiments.get(name, [])
-        clashes = list(_clashes(planned, cells))
-        if changes := dict.fromkeys(text for cell, text in clashes if cell in measured):
-            raise InputError(
-                f"{request.folder} was measured with other settings: {'; '.join(changes)}. {advice}"
-            )
-        dropped = {cell for cell, _ in clashes}
-        experiments[name] = list(dict.fromkeys([c for c in planned if c not in dropped] + cells))
-    commands = old.command.splitlines() if measured else []
-    if experiments != old.experiments or not commands:
-        commands = list(dict.fromkeys([*commands, request.command]))
-    profile = request.profile or old.profile
-    return replace(old, experiments=experiments, profile=profile, command="\n".join(commands))
+def _question(cell: Cell) -> Hashable:
+    """Equal for the cells that should find the same gradient."""
+    return reference_key(cell), cell.loss, cell.setting
 
 
-def _clashes(planned: list[Cell], requested: list[Cell]) -> Iterator[tuple[Cell, str]]:
-    """Each planned cell with a setting that the request changes, and that change in words."""
-    for scope, settings in _SHARED_SETTINGS:
-        for setting in settings:
-            old, new = (_values(cells, scope, setting) for cells in (planned, requested))
-            for cell in planned:
-                before, after = old.get(scope(cell)), new.get(scope(cell))
-                if _applies(cell, setting) and before and after and not before & after:
-                    yield cell, f"{setting} {min(before)} -> {min(after)}"
-
-
-def _values(
-    cells: Iterable[Cell], scope: Callable[[Cell], Hashable], setting: str
-) -> dict[Hashable, set[str]]:
-    values = defaultdict(set)
+def _grouped(cells: Iterable[Cell], key: Callable[[Cell], Hashable]) -> list[list[Cell]]:
+    groups = defaultdict(list)
     for cell in cells:
-        if _applies(cell, setting):
-            value = getattr(cell, setting)
-            values[scope(cell)].add(json.dumps(value, sort_keys=True, ensure_ascii=False))
-    return values
+        groups[key(cell)].append(cell)
+    return list(groups.values())
 
 
-def _applies(cell: Cell, setting: str) -> bool:
-    return setting not in ("size", "hours") or getattr(cell, setting) is not None
+def _changed_packages(cell: Cell, row: Row) -> list[str]:
+    """A method that is not built in has its packages in its rows, and not in the environment."""
+    if not row.get("packages"):
+        return []
+    return environments.differences(row, methods.find(cell.method).look(cell), ["packages"])
+
+
+def _write(path: Path, text: str) -> None:
+    path.parent.mkdir(exist_ok=True)
+    store.write_atomically(path, text.encode())

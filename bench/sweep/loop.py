@@ -6,10 +6,13 @@ import contextlib
 from collections import Counter
 
 from bench import environment as environments
+from bench.measuring.settings import problem_inputs
 from bench.methods import skip_reason
 from bench.sweep import display
 from bench.sweep.job import BAD_INPUT, Limits
-from bench.sweep.ledger import Ledger, Request, locked
+from bench.sweep.ledger import Ledger, locked
+from bench.sweep.plan import Request
+from bench.sweep.rounds import play
 from bench.sweep.runner import Runner
 from generators import InputError
 
@@ -17,8 +20,8 @@ from generators import InputError
 def sweep(request: Request, limits: Limits, scheduler: str | None = None) -> Counter[str | None]:
     """Run the cells that the folder still lacks. Returns the count of each status."""
     with locked(request.folder), contextlib.closing(Runner(limits)) as runner:
-        ledger = Ledger(request)
-        bar = display.Bar(ledger.pending)
+        ledger = Ledger(request, limits)
+        bar = display.Bar(ledger)
         with bar.progress:
             if scheduler is None:
                 _run_here(ledger, runner, bar)
@@ -55,24 +58,29 @@ def _run_here(ledger: Ledger, runner: Runner, bar: display.Bar) -> None:
     environment = environments.describe()
     ledger.admit(environment)
     key = environments.key(environment)
-    queue = [cell for group in ledger.groups() for cell in ledger.claim(group, key)]
+    groups = ledger.groups()
+    for group in groups:
+        ledger.claim(group, key)
     _check_inputs(ledger, runner, bar, here=True)
     ledger.begin(bar.say)
-    for cell in queue:
-        bar.started(cell)
-        bar.finished(cell, ledger.record(cell, runner.measure(ledger.job(cell)), environment))
+    for group in groups:
+        while jobs := ledger.next_round(group):
+            bar.started(*jobs)
+            for index, outcome in play([(runner, job) for job in jobs]):
+                ledger.record(jobs[index].cell, outcome, environment)
+                bar.advance()
 
 
 def _check_inputs(ledger: Ledger, runner: Runner, bar: display.Bar, *, here: bool) -> None:
     """Build each kind of problem once, so that a mistake is found now and not hours later."""
     kinds = {
-        (cell.size, cell.hours, cell.days, *cell.inputs.values(), cell.size or cell.problem): cell
-        for cell in reversed(ledger.cells)
-        if cell in ledger.pending and not skip_reason(cell)
+        (c.size or c.problem, c.hours, c.days, c.batch, *problem_inputs(c).values()): c
+        for c in reversed(ledger.cells)
+        if c in ledger.pending and c.problem not in ledger.request.test_set and not skip_reason(c)
     }
     notes: dict[str, None] = {}
     for cell in reversed(kinds.values()):
-        bar.started(cell)
+        bar.started(ledger.job(cell))
         # Only its reference shows that a user's model is an APQP, and that is needed anyway.
         check = runner.prepare if here and ".py:" in cell.problem else runner.check
         outcome = check(ledger.job(cell))

@@ -19,7 +19,7 @@ from reports.cell import Cell
 
 def common() -> None:
     _load("bench.measuring.run", "multiprocessing.dummy", "multiprocessing.synchronize")
-    _load("multiprocessing.queues", "encodings.cp437", "scs._scs_mkl")
+    _load("multiprocessing.queues", "joblib", "encodings.cp437", "scs._scs_mkl")
     layer = importlib.import_module("diffapqp")
     _load(*(part.name for part in pkgutil.walk_packages(layer.__path__, "diffapqp.")))
     _compile_toys()

@@ -11,6 +11,7 @@ from pathlib import Path
 from distributed import get_worker
 
 from bench.sweep.job import Job, Limits, Outcome
+from bench.sweep.rounds import play
 from bench.sweep.runner import Runner
 from reports.cell import Cell
 from reports.store import write_atomically
@@ -27,13 +28,14 @@ Changes = dict[str, bytes | None]
 
 @dataclass(frozen=True)
 class Parcel:
-    """One cell for a worker, with the files that the worker does not have yet."""
+    """One round for a worker, with the files that the worker does not have yet."""
 
     sweep: str
-    cell: Cell
+    # Each cell, with the number of its round and its repeats in that.
+    jobs: list[tuple[Cell, int, int | None]]
     limits: Limits
     slot: int
-    inputs: Mapping[str, tuple[str, bytes]]
+    inputs: Mapping[str, dict[str, bytes]]
     changes: Changes
 
 
@@ -58,10 +60,11 @@ def stamps(folder: Path) -> Stamps:
     }
 
 
-def changes_since(folder: Path, before: Stamps) -> Changes:
+def changes_since(folder: Path, before: Stamps, beginning: tuple[str, ...] = ("",)) -> Changes:
     now = stamps(folder)
-    changed = {name: (folder / name).read_bytes() for name in now if now[name] != before.get(name)}
-    return {**dict.fromkeys(before.keys() - now.keys()), **changed}
+    changed = [n for n in now if now[n] != before.get(n) and n.startswith(beginning)]
+    gone = before.keys() - now.keys()
+    return dict.fromkeys(gone) | {name: (folder / name).read_bytes() for name in changed}
 
 
 def apply(folder: Path, changes: Changes) -> None:
@@ -74,7 +77,7 @@ def apply(folder: Path, changes: Changes) -> None:
             write_atomically(path, content)
 
 
-def measure(parcel: Parcel) -> tuple[Outcome, Changes]:
+def measure(parcel: Parcel) -> tuple[dict[int, Outcome], Changes]:
     """A Dask task. It waits its turn however many threads the worker has."""
     cancelled = _cancellation()
     with _one_at_a_time:
@@ -106,17 +109,19 @@ def finish(sweep: str) -> None:
 
 def _measure(
     session: _Session, parcel: Parcel, cancelled: Callable[[], bool]
-) -> tuple[Outcome, Changes]:
-    for label, (name, content) in parcel.inputs.items():
-        place = f"inputs/{len(session.paths)}/{name}"
-        apply(session.home, {place: content})
-        session.paths[label] = session.home / place
+) -> tuple[dict[int, Outcome], Changes]:
+    for label, files in parcel.inputs.items():
+        place = session.home / "inputs" / str(len(session.paths))
+        apply(place, {**files})
+        session.paths[label] = place / next(iter(files))
     folder = session.home / "results"
     folder.mkdir(parents=True, exist_ok=True)
     apply(folder, parcel.changes)
     before = stamps(folder)
-    outcome = session.runner.measure(Job(parcel.cell, folder, session.paths), cancelled)
-    return outcome, changes_since(folder, before)
+    session.runner.cancelled = cancelled
+    jobs = [Job(cell, folder, session.paths, n, repeats) for cell, n, repeats in parcel.jobs]
+    outcomes = dict(play([(session.runner, job) for job in jobs]))
+    return outcomes, changes_since(folder, before)
 
 
 def _cancellation() -> Callable[[], bool]:

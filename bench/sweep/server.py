@@ -2,6 +2,8 @@
 
 It runs no solver and starts no thread, so every child begins from the same clean state.
 It is a process apart from the sweep so that it can still clean up when the sweep is killed.
+Several children can be alive, but all except the one whose turn it is are stopped: a library's idle
+threads would otherwise go on spinning into the next cell's time.
 """
 
 from __future__ import annotations
@@ -13,23 +15,39 @@ import os
 import signal
 import sys
 import time
-from dataclasses import replace
+from collections.abc import Container, Iterable
+from dataclasses import dataclass, field, replace
 from multiprocessing.connection import Connection, Pipe, wait
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import psutil
 
-from bench.environment import cpus
+from bench import machine
 from bench.measuring.resources import descendants
 from bench.sweep import preload
-from bench.sweep.job import Job, Outcome, Stage, perform
+from bench.sweep.job import WAITING, Job, Limits, Outcome, Stage, perform, receive, send
 
 THREAD_VARIABLES = tuple(f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "RAYON"))
 _POLL_S = 0.1
 _OUTPUT_BYTES = 2**16
 _DEFAULT_SHARE_OF_FREE_MEMORY = 0.9
 _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
+
+
+@dataclass
+class _Child:
+    pid: int
+    connection: Connection
+    output: int
+    seconds: float
+    cap: float
+    system_kills: int
+    # Only its own turns count against its time limit.
+    spent: float = 0.0
+    printed: bytes = b""
+    # It and its descendants, while they wait for their next turn.
+    stopped: set[int] = field(default_factory=set)
 
 
 def main() -> NoReturn:
@@ -42,38 +60,65 @@ def _serve(sweep: Connection) -> None:
     preload.common()
     # A process that a cell orphans becomes this one's child, and so stays in the watched tree.
     _prctl(_PR_SET_CHILD_SUBREAPER, 1)
-    with contextlib.suppress(EOFError, ConnectionError):
-        while True:
-            job, stage, limits, slot = sweep.recv()
-            preload.for_job(job)
-            # A collection in the child would otherwise copy every page that holds an object.
-            gc.freeze()
-            free = _DEFAULT_SHARE_OF_FREE_MEMORY * psutil.virtual_memory().available
-            cap = limits.memory_gib * 2**30 if limits.memory_gib else free
-            answers, answer = Pipe(duplex=False)
-            output, printed = os.pipe()
-            if (pid := os.fork()) == 0:
-                sweep.close()
-                _child(job, stage, cap, slot, answer, printed)
-            answer.close()
-            os.close(printed)
-            try:
-                outcome = _watch(pid, limits.seconds, cap, sweep, answers, output)
-            finally:
-                _kill_descendants()
-                answers.close()
-                os.close(output)
-            sweep.send(outcome)
+    waiting: dict[int, _Child] = {}
+    try:
+        with contextlib.suppress(EOFError, ConnectionError):
+            while True:
+                send(sweep, _turn(receive(sweep), waiting, sweep))
+    finally:
+        _kill_descendants()
+
+
+def _turn(request: dict[str, Any], waiting: dict[int, _Child], sweep: Connection) -> Outcome:
+    """Start or continue a child, and watch it until it waits again or ends."""
+    if child := waiting.pop(request["process"], None):
+        _signal(child.stopped, signal.SIGCONT)
+        with contextlib.suppress(ConnectionError):  # It has died, which `_watch` will find.
+            send(child.connection, None)
+    else:
+        child = _start(request, sweep)
+    others = {pid for other in waiting.values() for pid in other.stopped}
+    started = time.monotonic()
+    outcome = _watch(child, others, sweep)
+    child.spent += time.monotonic() - started
+    if outcome.status == WAITING:
+        child.stopped = set()
+        # Again and again, as a process may fork between the listing and the signal.
+        while running := set(descendants(os.getpid(), others)) - child.stopped:
+            _signal(running, signal.SIGSTOP)
+            child.stopped |= running
+        waiting[request["process"]] = child
+        return outcome
+    _kill_descendants(others)
+    child.connection.close()
+    os.close(child.output)
+    return replace(outcome, output=child.printed.decode(errors="replace"))
+
+
+def _start(request: dict[str, Any], sweep: Connection) -> _Child:
+    job, limits = Job.of(request["job"]), Limits(**request["limits"])
+    preload.for_job(job)
+    # A collection in the child would otherwise copy every page that holds an object.
+    gc.freeze()
+    free = _DEFAULT_SHARE_OF_FREE_MEMORY * machine.free_memory()
+    cap = limits.memory_gib * 2**30 if limits.memory_gib else free
+    (ours, theirs), (output, printed) = Pipe(), os.pipe()
+    system_kills = _system_kills()
+    if (pid := os.fork()) == 0:
+        sweep.close()
+        _child(job, request["stage"], cap, request["slot"], theirs, printed)
+    theirs.close()
+    os.close(printed)
+    return _Child(pid, ours, output, limits.seconds, cap, system_kills)
 
 
 def _child(
-    job: Job,
-    stage: Stage,
-    cap: float,
-    slot: int,
-    answer: Connection,
-    printed: int,
+    job: Job, stage: Stage, cap: float, slot: int, server: Connection, printed: int
 ) -> NoReturn:
+    def wait_for_turn() -> None:
+        send(server, Outcome(WAITING))
+        receive(server)
+
     try:
         os.dup2(printed, 1)
         os.dup2(printed, 2)
@@ -82,7 +127,7 @@ def _child(
         with contextlib.suppress(OSError):
             Path("/proc/self/oom_score_adj").write_text("1000")
         _use_cores(job.cell.cores, slot)
-        answer.send(perform(job, stage, cap))
+        send(server, perform(job, stage, cap, wait_for_turn))
         # The server ends this process with the rest of its tree, so any exit is a fault.
         while True:
             signal.pause()
@@ -96,45 +141,44 @@ def _use_cores(count: int, slot: int) -> None:
 
     from diffapqp import threadpools
 
-    if hasattr(os, "sched_setaffinity"):
-        allowed = cpus()
+    allowed = machine.cpus()
+    # A container with a quota sees all the host's processors. So do its neighbours, and they would
+    # all choose the same ones.
+    if hasattr(os, "sched_setaffinity") and machine.cores() >= len(allowed):
         os.sched_setaffinity(0, {allowed[(slot * count + i) % len(allowed)] for i in range(count)})
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(count)))
     threadpools.loaded().limit(limits=count)
     torch.set_num_threads(count)
 
 
-def _watch(
-    pid: int, seconds: float, cap: float, sweep: Connection, answers: Connection, output: int
-) -> Outcome:
-    over_cap = Outcome("out_of_memory", f"passed the memory cap of {cap / 2**30:.3g} GiB")
-    deadline, next_poll = time.monotonic() + seconds, time.monotonic() + _POLL_S
-    system_kills, text = _system_kills(), b""
-    sources: list[Connection | int] = [sweep, answers, output]
+def _watch(child: _Child, others: Container[int], sweep: Connection) -> Outcome:
+    over_cap = Outcome("out_of_memory", f"passed the memory cap of {child.cap / 2**30:.3g} GiB")
+    deadline = time.monotonic() + child.seconds - child.spent
+    next_poll = time.monotonic() + _POLL_S
+    sources: list[Connection | int] = [sweep, child.connection, child.output]
     outcome = None
     while outcome is None:
         ready = wait(sources, max(0.0, min(next_poll, deadline) - time.monotonic()))
         if sweep in ready:
             raise EOFError("the sweep has gone")
-        if output in ready:
-            chunk = os.read(output, _OUTPUT_BYTES)
-            text = (text + chunk)[-_OUTPUT_BYTES:]
+        if child.output in ready:
+            chunk = os.read(child.output, _OUTPUT_BYTES)
+            child.printed = (child.printed + chunk)[-_OUTPUT_BYTES:]
             if not chunk:
-                sources.remove(output)
-        if answers in ready:
+                sources.remove(child.output)
+        if child.connection in ready:
             try:
-                outcome = answers.recv()
+                outcome = Outcome(**receive(child.connection))
             except (EOFError, OSError):
-                sources.remove(answers)
+                sources.remove(child.connection)
         elif time.monotonic() >= deadline:
-            outcome = Outcome("timeout", f"passed the time limit of {seconds:g} s")
+            outcome = Outcome("timeout", f"passed the time limit of {child.seconds:g} s")
         elif time.monotonic() >= next_poll:
             next_poll = time.monotonic() + _POLL_S
-            outcome = over_cap if _tree_exceeds(cap) else _death(pid, system_kills)
+            exceeds = _exceeds(descendants(os.getpid(), others), child.cap)
+            outcome = over_cap if exceeds else _death(child.pid, child.system_kills)
     # The cell's own figure includes the kernel's high-water mark, which sees between two polls.
-    if (outcome.figures.get("peak_memory_bytes") or 0) > cap:
-        outcome = over_cap
-    return replace(outcome, output=text.decode(errors="replace"))
+    return over_cap if (outcome.figures.get("peak_memory_bytes") or 0) > child.cap else outcome
 
 
 def _death(pid: int, system_kills: int) -> Outcome | None:
@@ -150,8 +194,7 @@ def _death(pid: int, system_kills: int) -> Outcome | None:
     return Outcome("failed", f"the process died of signal {-code} ({signal.strsignal(-code)})")
 
 
-def _tree_exceeds(cap: float) -> bool:
-    tree = descendants(os.getpid())
+def _exceeds(tree: list[int], cap: float) -> bool:
     # Resident sizes are cheap to read and never less than proportional ones, which are not.
     return all(sum(_memory(pid, exact) for pid in tree) > cap for exact in (False, True))
 
@@ -173,14 +216,19 @@ def _system_kills() -> int:
     return sum(int(line.split()[1]) for line in lines if line.startswith("oom_kill "))
 
 
-def _kill_descendants() -> None:
+def _kill_descendants(apart_from: Container[int] = ()) -> None:
     # Again and again, as a process may fork between the listing and the kill.
-    while tree := descendants(os.getpid()):
+    while tree := descendants(os.getpid(), apart_from):
+        _signal(tree, signal.SIGKILL)
         for pid in tree:
-            with contextlib.suppress(ProcessLookupError, PermissionError):
-                os.kill(pid, signal.SIGKILL)
-        with contextlib.suppress(ChildProcessError):
-            os.wait()
+            with contextlib.suppress(ChildProcessError):
+                os.waitpid(pid, 0)
+
+
+def _signal(pids: Iterable[int], number: int) -> None:
+    for pid in pids:
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.kill(pid, number)
 
 
 def _prctl(option: int, value: int) -> None:

@@ -67,7 +67,7 @@ def test_a_dead_workers_cells_run_elsewhere_and_ctrl_c_leaves_no_process(lab):
     for row in lab.rows():
         assert results.environments[row["environment"]]["cpu"]
         assert row["cosine"]["d"]["scs"] == pytest.approx(1)
-    # The exact reference and CvxpyLayers' gradients of both problems came back.
-    assert len(list((lab.out / "references").glob("*.npz"))) == 4
+    # The exact reference and both cells' gradients of both problems came back.
+    assert len(list((lab.out / "references").glob("*.npz"))) == 6
     assert "127.0.0.1" not in (lab.out / "plan.json").read_text()
     lab.until(lambda: len(list(lab.folder.glob("*/**/inputs/*/model.py"))) == 1)

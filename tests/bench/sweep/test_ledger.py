@@ -7,7 +7,8 @@ import pytest
 
 from bench import environment, sources
 from bench.sweep.job import BAD_INPUT, Job, Limits, Outcome, drop_foreign_epochs, perform
-from bench.sweep.ledger import Ledger, Request
+from bench.sweep.ledger import Ledger
+from bench.sweep.plan import Request
 from bench.sweep.privacy import anonymous
 from bench.sweep.runner import Runner
 from generators import InputError
@@ -164,12 +165,6 @@ def test_a_reference_that_does_not_fit_on_the_disk_is_not_held_against_the_cell(
     with pytest.raises(OSError, match="File too large"):
         ledger.record(OSQP, outcome, HERE)
     assert opened(tmp_path, [OSQP]).pending == {OSQP}
-
-
-def test_cvxpylayers_goes_first_within_each_problem(tmp_path):
-    baseline = replace(SCS, method="cvxpylayers", mode=None)
-    groups = opened(tmp_path, [OTHER_PROBLEM, OSQP, baseline]).groups()
-    assert groups == [[OTHER_PROBLEM], [baseline, OSQP]]
 
 
 def test_a_figure_that_is_not_finite_is_stored_as_null(tmp_path):
