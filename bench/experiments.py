@@ -7,12 +7,13 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from bench import methods
+from bench import leaderboard, methods
+from bench.leaderboard import Board
 from bench.measuring.settings import MODES, PAPER_PEERS, PAPER_SOLVERS, PEER_SOLVERS
 from generators import DISPATCH_PROBLEMS, RANDOM_PROBLEMS, SPELLINGS
 from reports.cell import Cell
 
-__all__ = ["EXPERIMENTS", "MODES", "PROFILES", "Profile", "grid", "training"]
+__all__ = ["EXPERIMENTS", "MODES", "PROFILES", "Profile", "grid", "training", "with_guests"]
 
 _LINEAR_PROGRAMS = tuple(name for name in RANDOM_PROBLEMS if name.startswith("lp"))
 _SPELLINGS = (*SPELLINGS["ed"][1:], "ed-storage")
@@ -39,6 +40,7 @@ class Profile:
     fast_path_modes: tuple[str, ...] = MODES
     # The processes that share a cell's repeats.
     rounds: int = 3
+    board: Board = Board(tiny_batch=1024, small_batch=128, large_batch=2)  # noqa: RUF009
     cores: int = 1
     seed: int = 404
 
@@ -59,6 +61,7 @@ PROFILES = {
         inputs={"case": "case9"},
         own_problems=("qp-dense-random", "lp-sparse-random"),
         fast_path_modes=("wu",),
+        board=Board(4, 2, 2, most_entries=1, dispatch=("ed", "rd")),
     ),
     "quick": Profile(
         size=(105, 150, 60),
@@ -74,6 +77,7 @@ PROFILES = {
             *("qp-dense-random", "qp-sparse-conditioned"),
             *("lp-dense-conditioned", "lp-sparse-random"),
         ),
+        board=Board(32, 8, 2, most_entries=2, dispatch=("ed", "rd")),
     ),
     "paper": Profile(
         size=(700, 1000, 400),
@@ -211,6 +215,21 @@ def _fast_path(profile: Profile) -> list[Cell]:
     ]
 
 
+def _leaderboard(profile: Profile) -> list[Cell]:
+    return [_cell(profile, each) for each in leaderboard.fields(profile.board, profile.size)]
+
+
+def with_guests(cells: list[Cell], guests: Iterable[methods.Method]) -> list[Cell]:
+    """An experiment's cells, and other methods on each problem and loss that those have."""
+    added = [
+        guest.completed(replace(cell, **variant, options={}))
+        for guest in guests
+        for cell in cells
+        for variant in guest.variants(modes=guest.modes, passes=None if cell.backward else [None])
+    ]
+    return list(dict.fromkeys(cells + added))
+
+
 EXPERIMENTS: dict[str, Callable[[Profile], list[Cell]]] = {
     "interfaces": _interfaces,
     "forward-modes": _forward_modes,
@@ -220,4 +239,5 @@ EXPERIMENTS: dict[str, Callable[[Profile], list[Cell]]] = {
     "counterfactual": _counterfactual,
     "dispatch-gradients": _dispatch_gradients,
     "fast-path": _fast_path,
+    "leaderboard": _leaderboard,
 }

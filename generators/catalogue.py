@@ -30,7 +30,7 @@ BUILT_IN_PROBLEMS = RANDOM_PROBLEMS + APPLICATION_PROBLEMS + DISPATCH_PROBLEMS
 DEFAULT_SIZE = (105, 150, 60)
 DEFAULT_HOURS = 24
 
-_PROBLEM_SUFFIXES = (".mat", ".qps", ".mps")
+PROBLEM_SUFFIXES = (".mat", ".qps", ".mps")
 PROFILE_SUFFIXES = (".csv", ".tsv", ".txt")
 _BUILT_IN = DispatchFiles()
 
@@ -42,7 +42,7 @@ def source_file(problem: str) -> Path | None:
     script, _, function = problem.rpartition(":")
     if script.lower().endswith(".py") and function:
         path = Path(script)
-    elif suffix(problem) in _PROBLEM_SUFFIXES:
+    elif suffix(problem) in PROBLEM_SUFFIXES:
         path = Path(problem)
     elif problem.lower().rstrip(":").endswith(".py"):
         raise InputError(f"{problem}: name the function too, as in model.py:function.")
@@ -110,7 +110,7 @@ def describe(
         from generators.power import describe_profile
 
         return describe_profile(path)
-    if suffix(target) in _PROBLEM_SUFFIXES:
+    if suffix(target) in PROBLEM_SUFFIXES:
         from generators.problem_file import describe_problem
 
         return describe_problem(path)

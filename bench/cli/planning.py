@@ -11,12 +11,21 @@ from typing import Any
 
 from bench import methods
 from bench.cli.options import DispatchOptions, SweepOptions
-from bench.experiments import EXPERIMENTS, Profile
+from bench.experiments import EXPERIMENTS, Profile, with_guests
 from bench.machine import cores
+from bench.measuring.settings import model_of
 from bench.methods import Method
 from bench.sources import file_label, source_label
-from generators import DISPATCH_PROBLEMS, RANDOM_PROBLEMS, InputError, source_file
+from generators import (
+    BUILT_IN_PROBLEMS,
+    DISPATCH_PROBLEMS,
+    RANDOM_PROBLEMS,
+    InputError,
+    source_file,
+)
+from generators.catalogue import PROBLEM_SUFFIXES, suffix
 from reports.cell import Cell
+from reports.paper import OUTPUTS
 
 _FILES = ("case", "load", "solar", "wind", "weather")
 _FILE_OPTIONS = tuple(
@@ -36,7 +45,9 @@ def adjusted(
         raise InputError(f"--cores {sweep.cores}: this machine has only {available}.")
     files = {role: getattr(dispatch, role) for role in _FILES}
     changes |= {"hours": dispatch.hours, "timeout_s": sweep.timeout}
-    changes["training_batch"] = changes.get("batch")
+    if batch := changes.get("batch"):
+        board = replace(profile.board, tiny_batch=batch, small_batch=batch, large_batch=batch)
+        changes |= {"training_batch": batch, "board": board}
     inputs, paths = dict(profile.inputs), {}
     for role, path in files.items():
         if path is None:
@@ -50,6 +61,23 @@ def adjusted(
     inputs |= dispatch.choice_inputs(files)
     given = {name: value for name, value in changes.items() if value is not None}
     return replace(profile, **given, inputs=inputs, cores=sweep.cores or available), paths
+
+
+def test_set(given: Sequence[str]) -> dict[str, list[str]]:
+    """The problem files in each folder that was given."""
+    found = {}
+    for folder in given:
+        if folder.lower() not in BUILT_IN_PROBLEMS and os.path.isdir(folder):
+            files = (path for path in sorted(Path(folder).iterdir()) if _is_problem_file(path))
+            found[folder] = list(map(str, files))
+            if not found[folder]:
+                raise InputError(f"The folder {folder} holds no .mat, .qps or .mps file.")
+    return found
+
+
+def _is_problem_file(path: Path) -> bool:
+    # Archives made on macOS hold a hidden twin of each file.
+    return path.is_file() and suffix(path.name) in PROBLEM_SUFFIXES and path.name[0] != "."
 
 
 def problems(given: Sequence[str]) -> tuple[dict[str, dict[str, str]], Paths]:
@@ -128,17 +156,35 @@ def cvxpy_solvers() -> list[str]:
 def experiments(
     profile: Profile, only: Sequence[str] | None, filters: Mapping[str, Sequence[str] | None]
 ) -> dict[str, list[Cell]]:
-    """The experiments' cells that pass every filter. CvxpyLayers' own mode counts as cs."""
+    """The cells that pass every filter, of the experiments or of the paper's outputs in `only`.
 
-    def wanted(cell: Cell) -> bool:
+    A method that is named, and that none of the paper's experiments has, joins them all.
+    """
+    named = tuple(filters.get("method") or ())
+    profile = replace(profile, board=replace(profile.board, methods=named))
+    asked = {name for each in only or EXPERIMENTS for name in OUTPUTS.get(each, [each])}
+    papers = {name: make(profile) for name, make in EXPERIMENTS.items() if name != "leaderboard"}
+    usual = {cell.method for cells in papers.values() for cell in cells}
+    guests = [methods.find(name) for name in named if name not in usual]
+
+    def wanted(cell: Cell, problems: set[str]) -> bool:
         values = vars(cell) | {"mode": cell.mode or "cs", "backward": cell.backward or "none"}
-        return all(not allowed or values[name] in allowed for name, allowed in filters.items())
+        return all(
+            problems.intersection(allowed) if name == "problem" else values[name] in allowed
+            for name, allowed in filters.items()
+            if allowed
+        )
 
-    chosen = {
-        name: cells
-        for name, declare in EXPERIMENTS.items()
-        if (not only or name in only) and (cells := list(filter(wanted, declare(profile))))
-    }
+    chosen = {}
+    for name in filter(asked.__contains__, EXPERIMENTS):
+        if name in papers:
+            cells = [c for c in with_guests(papers[name], guests) if wanted(c, {c.problem})]
+        else:
+            # There a problem stands for all its spellings.
+            cells = EXPERIMENTS[name](profile)
+            cells = [c for c in cells if wanted(c, {c.problem, model_of(c.problem)})]
+        if cells:
+            chosen[name] = cells
     if not chosen:
         given = " ".join(f"--{name} {' '.join(v)}" for name, v in filters.items() if v)
         raise InputError(f"No cell of {', '.join(only or EXPERIMENTS)} matches {given}.")
@@ -155,7 +201,7 @@ def public_command(arguments: Sequence[str]) -> str:
             words.append(option)
             if not equals:
                 continue
-        name = os.path.basename(value) if option in _FILE_OPTIONS else value
+        name = os.path.basename(value.rstrip("/")) if option in _FILE_OPTIONS else value
         words.append(_PLACEHOLDERS.get(option, name))
     return shlex.join(words)
 

@@ -14,13 +14,16 @@ from bench.cli.options import (
 from bench.cli.sweeping import run_sweep
 from bench.experiments import EXPERIMENTS, PROFILES
 from generators import BUILT_IN_PROBLEMS
+from reports.paper import OUTPUTS
 
 
 @flattened
 def reproduce(
     *,
     profile: Annotated[str, one_of(PROFILES, "The sizes")] = "quick",
-    only: Annotated[list[str] | None, one_of(EXPERIMENTS, "Experiments")] = None,
+    only: Annotated[
+        list[str] | None, one_of([*EXPERIMENTS, *OUTPUTS], "Experiments, or the paper's outputs")
+    ] = None,
     problem: Annotated[list[str] | None, one_of(BUILT_IN_PROBLEMS, "Only these problems")] = None,
     method: Methods = None,
     solver: options.Solvers = None,
@@ -39,7 +42,7 @@ def reproduce(
     """Run the paper's experiments, and draw their tables and figures.
 
     --problem, --method, --solver, --mode and --backward narrow the experiments, so that a long
-    run can be made in pieces into one folder.
+    run can be made in pieces into one folder. A method of your own joins every experiment.
     """
     changes = {"size": size, "batch": batch, "repeats": repeats, "seed": seed}
     changes |= {"days": days, "epochs": epochs, "pretrain_steps": pretrain_steps}

@@ -41,8 +41,9 @@ def run_sweep(
         add_rounds=given.rounds is not None,
         test_set=test_set,
     )
+    limits = Limits(sizes.timeout_s, given.max_memory)
     if given.dry_run:
-        dry_run(request)
+        dry_run(request, limits)
         return
     if not hasattr(os, "fork"):
         raise InputError("Cells run on Linux and macOS only. On Windows, use WSL.")
@@ -53,7 +54,7 @@ def run_sweep(
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, signal.default_int_handler)
     try:
-        counts = sweep(request, Limits(sizes.timeout_s, given.max_memory), given.scheduler)
+        counts = sweep(request, limits, given.scheduler)
         print(display.table(reports.summary(store.read(folder))))
         tally = ", ".join(
             f"{counts[status]} {status}" for status in store.STATUSES if counts[status]

@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,11 +22,13 @@ from bench.measuring import measure
 from bench.measuring.resources import descendant_cpu_seconds
 from bench.measuring.run import build_instance
 from bench.measuring.settings import solver_args
+from bench.sweep.duel import Duel
 from bench.sweep.job import Job, Limits
+from bench.sweep.rounds import Seat
 from bench.sweep.runner import Runner
 from reports.cell import Cell, Row
 
-__all__ = ["Rig", "UnmeasuredError", "make_cell", "run_benchmarks"]
+__all__ = ["Rig", "UnmeasuredError", "duel", "make_cell", "run_benchmarks"]
 
 # Two cores count as idle while two threads that only compute keep at least this many busy.
 IDLE_CORES = 1.85
@@ -43,6 +45,14 @@ def make_cell(problem: str, solver: str, mode: str | None, **fields: Any) -> Cel
     )
 
 
+def duel(seats: Sequence[Seat], rounds: int) -> Duel:
+    """Seats that have taken turns, each with an accepted answer."""
+    played = Duel(seats).play(rounds)
+    for row in played.rows:
+        _accepted(row)
+    return played
+
+
 @dataclass(frozen=True)
 class Rig:
     folder: Path
@@ -50,8 +60,14 @@ class Rig:
 
     def row(self, cell: Cell) -> Row:
         """Measure in a clean process, as a sweep does."""
-        outcome = self.runner.measure(Job(cell, self.folder, {}))
-        return _accepted({**outcome.figures, "status": outcome.status, "reason": outcome.reason})
+        return duel([(self.runner, Job(cell, self.folder, {}))], 1).rows[0]
+
+    def ratio(self, top: Cell, bottom: Cell, metric: str = "total") -> float:
+        """Over as many rounds as the first cell has repeats."""
+        seats = [(self.runner, Job(cell, self.folder, {}, repeats=1)) for cell in (top, bottom)]
+        estimate = duel(seats, top.repeats).ratio(metric=metric)
+        print(f"  {estimate.text('×')}", file=sys.stderr)
+        return estimate.value
 
     def beside_bare(
         self, cell: Cell, source: str | None = None, *, bare_may_fail: bool = False

@@ -56,11 +56,7 @@ def _over_bare(cell: Cell, rig: Rig) -> Figures:
 def _two_cores(cell: Cell, rig: Rig) -> Figures:
     if cores() < 2:
         return {"speed_up": NotMade("this machine has one core")}
-    # In turn, since a shared machine's speed drifts by more than the target's margin.
-    one, two = (replace(cell, cores=count, repeats=1) for count in (1, 2))
-    ratios = [_seconds(rig.row(one)) / _seconds(rig.row(two)) for _ in range(cell.repeats)]
-    typer.echo(f"two cores over one: {', '.join(f'{ratio:.2f}' for ratio in ratios)}", err=True)
-    return {"speed_up": median(ratios)}
+    return {"speed_up": rig.ratio(replace(cell, cores=1), replace(cell, cores=2))}
 
 
 def _memory_share(cell: Cell, rig: Rig) -> Figures:

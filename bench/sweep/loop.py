@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections import Counter
 
 from bench import environment as environments
 from bench.measuring.settings import problem_inputs
 from bench.methods import skip_reason
 from bench.sweep import display
+from bench.sweep.estimate import estimate
 from bench.sweep.job import BAD_INPUT, Limits
 from bench.sweep.ledger import Ledger, locked
 from bench.sweep.plan import Request
@@ -35,7 +37,7 @@ def sweep(request: Request, limits: Limits, scheduler: str | None = None) -> Cou
     return Counter(map(ledger.status, ledger.cells))
 
 
-def dry_run(request: Request) -> None:
+def dry_run(request: Request, limits: Limits | None = None) -> None:
     """List the cells and what has become of each. Nothing is run or written."""
     ledger = Ledger(request)
     states = {cell: ledger.status(cell) for cell in ledger.cells if cell not in ledger.pending}
@@ -46,6 +48,8 @@ def dry_run(request: Request) -> None:
             sizes = {"size": cell.size, "hours": cell.hours, "days": cell.days, **cell.inputs}
             shown = " ".join(f"{k}={v}" for k, v in (sizes | {"batch": cell.batch}).items() if v)
             print(f"  {states[cell]:<13} {display.label(cell)}  {display.plain(shown)}")
+    if due := [cell for cell, state in states.items() if state == "to run"]:
+        print(estimate(ledger, due, limits.seconds if limits else math.inf))
     counts = Counter(states.values())
     run, skip = counts["to run"], counts["to skip"]
     print(

@@ -1,0 +1,58 @@
+"""The leaderboard: every method's own entries, cold and warm, on what the field solves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from bench import methods
+from generators import APPLICATION_PROBLEMS, SPELLINGS
+
+__all__ = ["Board", "fields"]
+
+_DENSE, _SPARSE = "qp-dense-conditioned", "qp-sparse-conditioned"
+
+
+@dataclass(frozen=True)
+class Board:
+    """The batches of the tiny, the small and the large problems, and who competes."""
+
+    tiny_batch: int
+    small_batch: int
+    large_batch: int
+    # A trial run takes only the first few of each method's entries, and of the dispatch models.
+    most_entries: int | None = None
+    dispatch: tuple[str, ...] = tuple(SPELLINGS)
+    # By default, every method that is built in or installed.
+    methods: tuple[str, ...] = ()
+
+
+def fields(board: Board, size: tuple[int, int, int]) -> Iterator[dict[str, Any]]:
+    """What sets each cell apart. `size` is that of the large random problems."""
+    problems: list[dict[str, Any]] = [
+        *({"problem": name, "batch": board.small_batch} for name in APPLICATION_PROBLEMS),
+        {"problem": _DENSE, "size": (10, 20, 0), "batch": board.tiny_batch},
+        {"problem": _DENSE, "size": (50, 100, 0), "batch": board.small_batch},
+        *({"problem": p, "size": size, "batch": board.large_batch} for p in (_DENSE, _SPARSE)),
+        *({"problem": name, "batch": board.large_batch} for name in board.dispatch),
+    ]
+    contestants = [methods.find(name) for name in board.methods or methods.names()]
+    for problem in problems:
+        for method in contestants:
+            for spelling in method.spellings.get(problem["problem"], [problem["problem"]]):
+                for variant in _variants(method, board.most_entries):
+                    # Unlike the objective, this loss has a gradient that is hard to get right.
+                    yield problem | variant | {"problem": spelling, "loss": "linear"}
+
+
+def _variants(method: methods.Method, most: int | None) -> Iterator[dict[str, Any]]:
+    if not method.passes:
+        return
+    solvers = dict.fromkeys(variant["solver"] for variant in method.variants())
+    entries = [{"solver": s} for s in solvers] if method.entries is None else method.entries
+    modes = [mode for mode in ("cs", "wu") if mode in method.modes]
+    for entry in entries[:most]:
+        solver, backward = ([entry[key]] if key in entry else [] for key in ("solver", "backward"))
+        for variant in method.variants(solver, modes, backward):
+            yield variant | {"options": dict(entry.get("options", {}))}
