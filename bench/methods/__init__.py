@@ -20,10 +20,12 @@ from bench.methods._registry import built_in, find, load, names, skip_reason
 
 if TYPE_CHECKING:
     from bench.methods._built import Built, Forward, build_method
+    from bench.methods._matrix_form import MatrixForm
 
 __all__ = [
     "Built",
     "Forward",
+    "MatrixForm",
     "Method",
     "Settings",
     "build_method",
@@ -35,7 +37,12 @@ __all__ = [
 ]
 
 # These need torch, which takes seconds to import.
-_LAZY = {"Built": "_built", "Forward": "_built", "build_method": "_built"}
+_LAZY = {
+    "Built": "_built",
+    "Forward": "_built",
+    "build_method": "_built",
+    "MatrixForm": "_matrix_form",
+}
 
 
 def __getattr__(name: str) -> Any:

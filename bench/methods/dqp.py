@@ -1,0 +1,119 @@
+"""dQP, which differentiates the answer of any solver: dense with DAQP, or sparse with PIQP."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import sys
+import time
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from bench.methods import Settings
+from generators import SPELLINGS
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+    from torch import Tensor
+
+
+# From how many variables joblib's workers pay, and their kind: PIQP gains nothing by threads.
+_WORKERS = {"daqp": (300, "threading"), "piqp": (2_000, "loky")}
+
+
+class Dqp:
+    label = "dQP"
+    colour = "#AA4499"
+    packages = ("libdqp", "qpsolvers")
+    install = "run `make peers`, or `pip install --no-deps libdqp qpsolvers`"
+    # All that dqp imports, but not dqp, which prints as it loads.
+    preload = ("qpsolvers", "joblib", "pandas", "matplotlib.pyplot", "bench.methods._peers")
+    solvers: ClassVar = {"daqp": "DAQP", "piqp": "PIQP"}
+    default_solvers = ("daqp", "piqp")
+    spellings: ClassVar = {name: (f"{name}-angles",) for name in SPELLINGS}
+    keeps_state = False
+
+    @staticmethod
+    def defaults(settings: Settings) -> dict[str, Any]:
+        """The options are those of `dqp.build_settings`, and `lsq_solver` for its sparse pass."""
+        if settings.solver == "daqp":
+            return {}
+        # Where active rows are dependent, as in a dispatch, dQP falls back on least squares. Its
+        # own choice for that, "scipy", leaves the gradient about 40% off. PIQP is exact and quicker.
+        return {"eps_abs": 1e-9, "lsq_solver": "piqp"}
+
+    def __init__(self, problem: cp.Problem, settings: Settings) -> None:
+        _import_quietly()
+        import dqp
+        import joblib
+
+        from bench.methods import MatrixForm
+        from bench.methods._peers import dense, require_dense_fit
+
+        self._form = form = MatrixForm(problem, needs_inequality=True)
+        self._sparse = settings.solver == "piqp"
+        matrices = form.P, form.A, form.G
+        if self._sparse:
+            self._matrices = [dqp.csc_scipy_to_torch(each.tocsc()) for each in matrices]
+        else:
+            require_dense_fit(form, settings.batch, "dQP with DAQP")
+            self._matrices = [dense(each) for each in matrices]
+
+        options = dict(settings.options)
+        _choose_least_squares(options.pop("lsq_solver", "scipy"))
+        least_variables, self._backend = _WORKERS[settings.solver]
+        large = form.P.shape[0] >= least_variables
+        chosen = {
+            "solve_type": "sparse" if self._sparse else "dense",
+            "qp_solver": settings.solver,
+            "omp_parallel": large and min(settings.cores, settings.batch) > 1,
+            "n_cpu": settings.cores,
+        }
+        self._layer = dqp.dQP_layer(dqp.build_settings(**chosen | options))
+        self._workers: dict[str, Any] = {}
+        if self._layer.omp_parallel and self._backend == "loky":
+            # They take seconds to start, which belongs to the set-up.
+            self._workers = {"initializer": _import_quietly}
+            with joblib.parallel_config(self._backend, **self._workers):
+                joblib.Parallel(settings.cores)(
+                    [joblib.delayed(time.sleep)(0.1)] * 8 * settings.cores
+                )
+
+    def __call__(self, params: dict[str, Tensor], ids: Sequence[int]) -> dict[str, Tensor]:
+        import joblib
+
+        q, b, h = self._form.vectors(params)
+        P, A, G = (self._for_each(matrix, len(q)) for matrix in self._matrices)
+        with joblib.parallel_config(self._backend, **self._workers):
+            x, *_ = self._layer(P, q, G, h, *((A, b) if b.shape[1] else ()))
+        return self._form.variables(x)
+
+    def close(self) -> None:
+        from joblib.externals.loky import get_reusable_executor
+
+        if self._workers:
+            get_reusable_executor(reuse=True).shutdown()
+
+    def _for_each(self, matrix: Tensor, batch: int) -> Tensor | list[Tensor]:
+        if batch == 1:
+            return matrix
+        return [matrix] * batch if self._sparse else matrix.expand(batch, -1, -1)
+
+
+def _import_quietly() -> None:
+    """dQP prints as it loads, and for each sample that needs least squares."""
+    with contextlib.redirect_stdout(io.StringIO()):
+        import dqp  # noqa: F401
+    for name in ("dqp.dQP", "dqp.lin_solvers"):
+        vars(sys.modules[name])["print"] = lambda *_, **__: None
+
+
+def _choose_least_squares(solver: str) -> None:
+    """dQP has no setting for this, and tells its users to edit the call in its source."""
+    names = vars(sys.modules["dqp.lin_solvers"])
+    original = names.setdefault("original_sparse_LSQ", names["sparse_LSQ"])
+    chosen = {} if solver == "scipy" else {"lsq_solver": solver, "eps_abs": 1e-9, "eps_rel": 1e-9}
+    names["sparse_LSQ"] = lambda A, b, **own: original(A, b, **own | chosen)
+
+
+METHOD = Dqp

@@ -1,0 +1,127 @@
+"""OSQP with its own adjoint derivatives, and a kept workspace for each place in the batch.
+
+`osqp.nn` does the same, but sets its solvers up anew at each call.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from bench.methods import Settings
+from generators import SPELLINGS
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+    import numpy as np
+    from torch import Tensor
+
+
+class Osqp:
+    label = "OSQP adjoint"
+    colour = "#999933"
+    packages = ("osqp",)
+    preload = ("osqp", "bench.methods._peers")
+    modes = ("cs", "wu")
+    entries = (
+        {"options": {"eps_abs": 1e-3, "eps_rel": 1e-3}},
+        {},
+        {"options": {"eps_abs": 1e-8, "eps_rel": 1e-8}},
+    )
+    spellings: ClassVar = {name: (f"{name}-angles",) for name in SPELLINGS}
+
+    @staticmethod
+    def defaults(settings: Settings) -> dict[str, Any]:
+        """The options are OSQP's settings, and `scale`, which multiplies the cost and every row."""
+        # The adjoint has a fixed regularisation, which swamps a small slack: a few samples of a
+        # batch are then over 10% off. Scaling enlarges the slacks and keeps the multipliers.
+        return {
+            "eps_abs": 1e-5,
+            "eps_rel": 1e-5,
+            "polishing": True,
+            "max_iter": 100_000,
+            "adaptive_rho_interval": 50,
+            "scale": 100.0,
+        }
+
+    def __init__(self, problem: cp.Problem, settings: Settings) -> None:
+        import scipy.sparse as sp
+
+        from bench.methods import MatrixForm
+        from bench.methods._peers import Workspaces
+
+        self._form = form = MatrixForm(problem, needs_inequality=True)
+        self._rows = form.two_sided()
+        self._options = {"verbose": False, **settings.options, "warm_starting": settings.warm}
+        self._scale = self._options.pop("scale")
+        self._P = sp.csc_matrix(self._scale * sp.triu(form.P))
+        self._C = sp.csc_matrix(self._scale * sp.vstack([form.A, self._rows.C]))
+        self._layer = Workspaces(self._solve, self._adjoint)
+        self._cores, self._pool = settings.cores, ThreadPoolExecutor(settings.cores)
+        self._solvers: dict[int, Any] = {}
+        self._last: dict[int, Any] = {}
+
+    def __call__(self, params: dict[str, Tensor], ids: Sequence[int]) -> dict[str, Tensor]:
+        import torch
+
+        q, b, h = self._form.vectors(params)
+        lower, upper = (torch.cat([b, side], dim=1) for side in self._rows.limits(h))
+        x = self._layer(ids, *(self._scale * each for each in (q, lower, upper)))
+        return self._form.variables(x)
+
+    def reset(self) -> None:
+        self._solvers.clear()
+        self._last.clear()
+
+    def close(self) -> None:
+        self._pool.shutdown()
+
+    def _solve(
+        self, ids: Sequence[int], q: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    ) -> np.ndarray:
+        import numpy as np
+        import osqp
+
+        def solve(k: int) -> Any:
+            if k in self._solvers:
+                solver = self._solvers[k]
+                solver.update(q=q[k], l=lower[k], u=upper[k])
+            else:
+                solver = osqp.OSQP()
+                solver.setup(self._P, q[k], self._C, lower[k], upper[k], **self._options)
+                self._solvers[k] = solver
+            if last := self._last.get(ids[k]):
+                solver.warm_start(x=last.x, y=last.y)
+            result = solver.solve(raise_error=False)
+            if result.info.status_val != osqp.SolverStatus.OSQP_SOLVED:
+                raise RuntimeError(f"OSQP ended sample {k} as {result.info.status}")
+            return result
+
+        # OSQP drops an update whose limits cross, and would solve the sample before it again.
+        if (crossed := (lower > upper).any(axis=1)).any():
+            raise RuntimeError(f"sample {crossed.argmax()} is infeasible: two of its limits cross")
+        results = self._each(solve, len(ids))
+        if self._options["warm_starting"]:
+            self._last.update(zip(ids, results, strict=True))
+        self.iterations = float(np.mean([result.info.iter for result in results]))
+        return np.array([result.x for result in results])
+
+    def _adjoint(self, gradient: np.ndarray) -> list[np.ndarray]:
+        import numpy as np
+
+        def adjoint(k: int) -> tuple[np.ndarray, ...]:
+            self._solvers[k].adjoint_derivative_compute(dx=gradient[k])
+            return self._solvers[k].adjoint_derivative_get_vec()
+
+        return [np.array(each) for each in zip(*self._each(adjoint, len(gradient)), strict=True)]
+
+    def _each(self, work: Callable[[int], Any], batch: int) -> list[Any]:
+        """The work on every sample, with a run of them for each thread."""
+        step = -(-batch // self._cores)
+        runs = [range(batch)[first : first + step] for first in range(0, batch, step)]
+        spread = map if len(runs) == 1 else self._pool.map
+        return [each for done in spread(lambda run: list(map(work, run)), runs) for each in done]
+
+
+METHOD = Osqp

@@ -1,0 +1,117 @@
+"""ProxSuite: the dense ProxQP solver with its own backward pass, both in parallel.
+
+This makes the calls of `proxsuite.torch.qplayer.QPFunction` itself. That layer chooses its own
+threads and factorisation, has no warm start, and also copies out the matrices' gradients.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from bench.methods import Settings
+from generators import SPELLINGS
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+    import numpy as np
+    from torch import Tensor
+
+_BACKWARD = ("eps_backward", "rho_backward", "mu_backward")
+
+
+class ProxSuite:
+    label = "ProxSuite"
+    colour = "#332288"
+    packages = ("proxsuite",)
+    install = "it comes with the 'peers' extra"
+    preload = ("proxsuite", "bench.methods._peers")
+    modes = ("cs", "wu")
+    entries = ({"options": {"eps_abs": 1e-6}}, {})
+    spellings: ClassVar = {name: (f"{name}-angles",) for name in SPELLINGS}
+
+    @staticmethod
+    def defaults(settings: Settings) -> dict[str, Any]:
+        """The options are ProxQP's settings, and the three of QPFunction's backward pass."""
+        # The gradient's error is some tens of times mu_backward, which costs no time to lower.
+        # At its usual eps_primal_inf, ProxQP calls some feasible LPs infeasible.
+        return {"eps_abs": 1e-9, "eps_primal_inf": 1e-12, **dict.fromkeys(_BACKWARD, 1e-9)}
+
+    def __init__(self, problem: cp.Problem, settings: Settings) -> None:
+        from bench.methods import MatrixForm
+        from bench.methods._peers import Workspaces, require_dense_fit
+
+        self._form = form = MatrixForm(problem)
+        require_dense_fit(form, settings.batch, self.label)
+        self._rows = form.two_sided()
+        self._P, self._A, self._C = (each.toarray() for each in (form.P, form.A, self._rows.C))
+        self._options = dict(settings.options)
+        self._backward = [self._options.pop(name) for name in _BACKWARD]
+        self._layer = Workspaces(self._solve, self._adjoint)
+        self._cores, self._warm = settings.cores, settings.warm
+        self._solvers: Any = []
+        self._last: dict[int, tuple[np.ndarray, ...]] = {}
+
+    def __call__(self, params: dict[str, Tensor], ids: Sequence[int]) -> dict[str, Tensor]:
+        q, b, h = self._form.vectors(params)
+        return self._form.variables(self._layer(ids, q, b, *self._rows.limits(h)))
+
+    def reset(self) -> None:
+        self._solvers = []
+        self._last.clear()
+
+    close = reset
+
+    def _solve(self, ids: Sequence[int], *vectors: np.ndarray) -> np.ndarray:
+        import numpy as np
+        from proxsuite import proxqp
+
+        # New workspaces each time: one that is updated after a backward pass gives wrong gradients.
+        self._solvers = proxqp.dense.VectorQP()
+        for key, *sample in zip(ids, *vectors, strict=True):
+            self._solvers.append(self._workspace(self._last.get(key), *sample))
+        proxqp.dense.solve_in_parallel(self._solvers, self._cores)
+
+        results = [solver.results for solver in self._solvers]
+        for sample, (key, result) in enumerate(zip(ids, results, strict=True)):
+            if result.info.status != proxqp.QPSolverOutput.PROXQP_SOLVED:
+                raise RuntimeError(f"ProxQP ended sample {sample} as {result.info.status.name}")
+            if self._warm:
+                self._last[key] = result.x.copy(), result.y.copy(), result.z.copy()
+        self.iterations = float(np.mean([result.info.iter for result in results]))
+        return np.array([result.x for result in results])
+
+    def _workspace(self, start: tuple[np.ndarray, ...] | None, *sample: np.ndarray) -> Any:
+        from proxsuite import proxqp
+
+        q, b, lower, upper = sample
+        # Left to itself it takes PrimalLDLT where rows far outnumber variables, and its backward
+        # pass is then some percent off.
+        backend = proxqp.dense.DenseBackend.PrimalDualLDLT
+        solver = proxqp.dense.QP(len(q), len(b), len(upper), dense_backend=backend)
+        for name, value in self._options.items():
+            setattr(solver.settings, name, value)
+        if start:
+            solver.settings.initial_guess = proxqp.InitialGuess.WARM_START
+        solver.init(self._P, q, self._A, b, self._C, lower, upper)
+        if start:
+            solver.results.x, solver.results.y, solver.results.z = start
+        return solver
+
+    def _adjoint(self, gradient: np.ndarray) -> list[np.ndarray]:
+        import numpy as np
+        from proxsuite import proxqp
+
+        # It takes the loss's gradient by the multipliers too, which is zero.
+        derivatives = proxqp.dense.VectorLossDerivatives()
+        for row in np.pad(gradient, [(0, 0), (0, len(self._A) + len(self._C))]):
+            derivatives.append(row)
+        proxqp.dense.solve_backward_in_parallel(
+            self._cores, self._solvers, derivatives, *self._backward
+        )
+        found = [solver.model.backward_data for solver in self._solvers]
+        names = "dL_dg", "dL_db", "dL_dl", "dL_du"
+        return [np.array([getattr(each, name) for each in found]) for name in names]
+
+
+METHOD = ProxSuite
