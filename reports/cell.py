@@ -10,6 +10,8 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 Row = dict[str, Any]
+# The method that the paper's claims are about, and the one that they set it against.
+OURS, PAPER_BASELINE = "diffapqp", "cvxpylayers"
 # The back ends of CvxpyLayers that the paper compares with.
 PAPER_PEERS = ("scs", "clarabel")
 

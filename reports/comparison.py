@@ -256,7 +256,7 @@ def _environment(results: store.Results, record: Record) -> tuple[dict[str, Any]
     """The hardware, and the software."""
     entry = dict(results.environments.get(str(record.row.environment), {}))
     software = {name: entry.pop(name, None) for name in ("python", "blas")}
-    software |= entry.pop("packages", None) or {}
+    software |= (entry.pop("packages", None) or {}) | (record.row.packages or {})
     for name in UNDER_TEST:
         entry.pop(name, None)
         software.pop(name, None)

@@ -7,7 +7,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from reports.drawing import Figure, Sheet, colour, key, log_axis, mark_status, method_keys, pages
+from reports.drawing import Figure, Sheet, log_axis, mark_status, pages
+from reports.looks import colour, key, method_keys
+from reports.ratios import ends
 from reports.records import Record
 
 __all__ = ["dot_figures"]
@@ -22,7 +24,6 @@ def dot_figures(
     axis: str,
     *,
     unit: float = 1.0,
-    log: bool = True,
 ) -> Iterator[Figure]:
     """One metric of every cell: a panel for each problem and its settings, a line for each method.
 
@@ -40,14 +41,10 @@ def dot_figures(
         figures = [v / unit for r in shown if r.ok for m in metrics for v in r.samples(m)]
         for ax, panel, rows in sheet.lined_panels(legend):
             ax.set_xlabel(axis)
-            if log:
-                log_axis(ax.xaxis, figures)
-            else:
-                ax.set_xlim(0, 1.1 * max([1.0, *figures]))
-                ax.locator_params(axis="x", nbins=4)
+            log_axis(ax.xaxis, figures)
             _dots(ax, panel, rows, metric, unit, split)
 
-    for page, shown in pages(name, records):
+    for page, shown in pages(name, [r for r in records if r.status != "skipped"]):
         yield Figure(page, heading, caption, shown, draw)
 
 
@@ -60,7 +57,7 @@ def _dots(
             mark_status(ax, record, rows[record.label], "below resolution")
     y, colours = [rows[r.label] for r in drawn], [colour(r) for r in drawn]
     x = [(r.value(metric) or 0) / unit for r in drawn]
-    low, high = ([end(r.samples(metric)) / unit for r in drawn] for end in (np.min, np.max))
+    low, high = np.reshape([ends(r.rounds(metric)) for r in drawn], (-1, 2)).T / unit
     if split:
         forward = [r.value("forward") or np.nan for r in drawn]
         ax.hlines(y, forward, x, colors=colours, linewidth=0.6, linestyle=":")

@@ -1,24 +1,26 @@
-"""What all figures share: colours, the page layout, labels and log axes."""
+"""What all figures share: the page layout, labels and log axes."""
 
 from __future__ import annotations
 
 import math
+import shutil
 import textwrap
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure as Canvas
-from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 from matplotlib.transforms import ScaledTranslation
 
-from reports.records import Record, describe, group, solver_name, varying
+from reports.looks import ordered
+from reports.records import Record, describe, group, varying
 from reports.tables import about, plain
 
 __all__ = [
@@ -26,40 +28,13 @@ __all__ = [
     "ROW",
     "Figure",
     "Sheet",
-    "colour",
-    "key",
     "label_rows",
     "log_axis",
     "mark_status",
-    "marker",
-    "method_keys",
-    "ordered",
     "pages",
-    "solver_keys",
     "title",
 ]
 
-# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
-COLOURS = {
-    "DiffAPQP, forward only": "#666666",
-    "DiffAPQP, full KKT": "#E69F00",
-    "DiffAPQP, reduced KKT": "#0072B2",
-    "DiffAPQP, value layer": "#56B4E9",
-    "DiffAPQP, direct": "#009E73",
-    "CvxpyLayers": "#D55E00",
-    "CVXPY": "#CC79A7",
-}
-BACKWARDS = (None, "full", "reduced", "value", "direct")
-MARKERS = {
-    "auto": "*",
-    "osqp": "o",
-    "scs": "s",
-    "qpalm": "^",
-    "clarabel": "D",
-    "gurobi": "v",
-    "moreau": "P",
-}
-MODES = (None, "cs", "ws", "up", "wu")
 STYLE: Any = {
     # Ships with Matplotlib, suits a paper, and embeds in half the time of the default font.
     "font.family": "STIXGeneral",
@@ -81,8 +56,18 @@ STYLE: Any = {
     "text.parse_math": False,
     "text.usetex": False,
 }
+# At the width of an IEEE page these are the printed sizes, in points.
+PRINTED_STYLE: Any = STYLE | {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "axes.linewidth": 0.6,
+    "hatch.linewidth": 0.4,
+    "lines.markersize": 3.5,
+    "lines.linewidth": 0.9,
+    **{f"{axis}tick.major.{k}": v for axis in "xy" for k, v in (("size", 2), ("pad", 2))},
+}
 # Inches.
-WIDTH, LABELS, ROW, LINE = 10.0, 2.45, 0.14, 0.18
+WIDTH, PRINTED_WIDTH, LABELS, ROW = 10.0, 7.16, 2.45, 0.14
 PANELS_ON_A_PAGE = 12
 
 
@@ -93,14 +78,26 @@ class Figure:
     caption: str
     records: Sequence[Record]
     draw: Callable[[Sheet], None]
+    # For pasting into a paper, which brings its own title and caption. The footnote stays.
+    printed: bool = False
+    footnote: str = ""
+    # Other names under which the same drawing is saved.
+    copies: Sequence[str] = ()
+
+    @property
+    def files(self) -> list[str]:
+        return [f"{name}.{kind}" for name in (self.name, *self.copies) for kind in ("png", "pdf")]
 
     def save(self, folder: Path) -> None:
-        with mpl.rc_context(STYLE), warnings.catch_warnings():
+        with mpl.rc_context(PRINTED_STYLE if self.printed else STYLE), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from")
             sheet = Sheet(self)
             self.draw(sheet)
-            sheet.canvas.savefig(folder / f"{self.name}.png", dpi=140)
+            sheet.canvas.savefig(folder / f"{self.name}.png", dpi=220 if self.printed else 140)
             sheet.canvas.savefig(folder / f"{self.name}.pdf", metadata={"CreationDate": None})
+        for name in self.copies:
+            for suffix in ("png", "pdf"):
+                shutil.copyfile(folder / f"{self.name}.{suffix}", folder / f"{name}.{suffix}")
 
 
 class Sheet:
@@ -114,98 +111,100 @@ class Sheet:
         self,
         heights: Sequence[float],
         columns: int,
-        legend: Sequence[Line2D],
+        legend: Sequence[Artist],
         left: float = 0.8,
         gap: float = 0.7,
+        above: float = 0.38,
+        below: float = 0.45,
+        right: float = 0.25,
     ) -> list[Axes]:
         """Panels in reading order: a row for each height."""
-        footer = textwrap.wrap(plain(f"{self.figure.caption} {describe(self.figure.records)}"), 170)
-        legend_columns = min(len(legend), 6)
-        top = 0.45 + 0.2 * math.ceil(len(legend) / max(legend_columns, 1))
-        above, below = 0.38, 0.45
-        total = top + sum(heights) + (above + below) * len(heights) + LINE * len(footer) + 0.12
-        canvas = self.canvas
-        canvas.set_size_inches(WIDTH, total)
-        synthetic = any(record.synthetic for record in self.figure.records)
-        heading = plain(self.figure.title) + " (synthetic data)" * synthetic
-        canvas.text(0.012, 1 - 0.1 / total, heading, size=13, va="top")
-        canvas.text(0.012, 0.08 / total, "\n".join(footer), size=8.5, color="#444444", va="bottom")
+        figure, canvas = self.figure, self.canvas
+        page, size = (PRINTED_WIDTH, 7.0) if figure.printed else (WIDTH, 8.5)
+        text = f"{figure.footnote if figure.printed else figure.caption} {describe(figure.records)}"
+        footer = textwrap.wrap(plain(text).strip(), int(page * 158 / size))
+        # In characters: the page's width, and that of each entry of the legend.
+        room, entries = page * 160 / (size + 1), [len(str(e.get_label())) + 6 for e in legend]
+        legend_columns = max(1, len(entries) if sum(entries) < room else int(room / max(entries)))
+        heading = 0.0 if figure.printed else 0.3
+        top = heading + 0.08 + 0.021 * size * math.ceil(len(legend) / legend_columns)
+        bottom = 0.0195 * size * len(footer) + 0.14
+        total = top + sum(heights) + (above + below) * len(heights) + bottom
+        canvas.set_size_inches(page, total)
+        if heading:
+            mark = " (synthetic data)" if any(r.synthetic for r in figure.records) else ""
+            canvas.text(0.012, 1 - 0.1 / total, plain(figure.title) + mark, size=13, va="top")
+        canvas.text(0.012, 0.05 / total, "\n".join(footer), size=size, color="#444444", va="bottom")
         if legend:
-            anchor = (0.005, 1 - 0.28 / total)
             canvas.legend(
                 handles=legend,
+                labels=[str(entry.get_label()) for entry in legend],
                 loc="upper left",
-                bbox_to_anchor=anchor,
+                bbox_to_anchor=(0.005, 1 - heading / total),
                 ncols=legend_columns,
                 frameon=False,
+                borderaxespad=0.1,
+                labelspacing=0.3,
+                handlelength=1.5,
+                handletextpad=0.4,
+                columnspacing=1.4,
             )
-        width = (WIDTH - left - 0.25 - gap * (columns - 1)) / columns
+        width = (page - left - right - gap * (columns - 1)) / columns
         axes, floor = [], total - top
         for height in heights:
             floor -= above + height
             for column in range(columns):
                 x = left + column * (width + gap)
                 axes.append(
-                    canvas.add_axes((x / WIDTH, floor / total, width / WIDTH, height / total))
+                    canvas.add_axes((x / page, floor / total, width / page, height / total))
                 )
             floor -= below
         return axes
 
     def panels(
-        self, legend: Sequence[Line2D], height: Callable[[list[Record]], float], **margins: float
+        self,
+        legend: Sequence[Artist],
+        height: Callable[[list[Record]], float],
+        name: Callable[[Record], str] | None = None,
+        **margins: float,
     ) -> Iterator[tuple[Axes, list[Record], list[Record]]]:
         """A titled panel for each problem and its settings, its records, and its row's records."""
         records = self.figure.records
-        panels = list(group(records, lambda r: r.conditions).values())
+        names = varying(records)
+        panels = list(group(records, name or (lambda r: about(r, names))).items())
         columns = min(len(panels), 4)
         bands = [
-            [record for panel in panels[start : start + columns] for record in panel]
+            [record for _, panel in panels[start : start + columns] for record in panel]
             for start in range(0, len(panels), columns)
         ]
         axes = self.grid([height(band) for band in bands], columns, legend, **margins)
         for ax in axes[len(panels) :]:
             ax.remove()
-        names = varying(records)
-        for index, (ax, panel) in enumerate(zip(axes, panels, strict=False)):
-            title(ax, about(panel[0], names), columns)
+        for index, (ax, (heading, panel)) in enumerate(zip(axes, panels, strict=False)):
+            title(ax, heading, columns)
             yield ax, panel, bands[index // columns]
 
     def lined_panels(
-        self, legend: Sequence[Line2D], pitch: float = ROW
+        self, legend: Sequence[Artist]
     ) -> Iterator[tuple[Axes, list[Record], dict[str, int]]]:
         """Panels with a line for each method, their records, and each label's line."""
         panels = self.panels(
-            legend, lambda band: pitch * (len(ordered(band)) + 1), left=LABELS, gap=0.25
+            legend, lambda band: ROW * (len(ordered(band)) + 1), left=LABELS, gap=0.25
         )
         for ax, panel, band in panels:
             yield ax, panel, label_rows(ax, ordered(band), visible=panel[0] is band[0])
 
 
-def pages(name: str, records: Sequence[Record]) -> Iterator[tuple[str, list[Record]]]:
+def pages(
+    name: str,
+    records: Sequence[Record],
+    panel: Callable[[Record], Hashable] = lambda r: r.conditions,
+) -> Iterator[tuple[str, list[Record]]]:
     """File names with their records, so that many problems give many figures and not a huge one."""
-    panels = list(group(records, lambda r: r.conditions).values())
+    panels = list(group(records, panel).values())
     for number, start in enumerate(range(0, len(panels), PANELS_ON_A_PAGE), start=1):
-        shown = [r for panel in panels[start : start + PANELS_ON_A_PAGE] for r in panel]
+        shown = [r for alike in panels[start : start + PANELS_ON_A_PAGE] for r in alike]
         yield (name if number == 1 else f"{name}-{number}"), shown
-
-
-def ordered(records: Sequence[Record]) -> list[Record]:
-    """One record for each label, by solver, with the baselines first."""
-
-    def rank(value: Any, order: Sequence[Any]) -> int:
-        return order.index(value) if value in order else len(order)
-
-    return sorted(
-        {record.label: record for record in records}.values(),
-        key=lambda r: (
-            rank(r.cell.solver, list(MARKERS)),
-            r.cell.solver,
-            r.cell.method == "diffapqp",
-            r.cell.regularization_eps,
-            rank(r.cell.backward, BACKWARDS),
-            rank(r.cell.mode, MODES),
-        ),
-    )
 
 
 def label_rows(ax: Axes, lines: Sequence[Record], visible: bool = True) -> dict[str, int]:
@@ -214,11 +213,12 @@ def label_rows(ax: Axes, lines: Sequence[Record], visible: bool = True) -> dict[
     ax.yaxis.set_major_locator(NullLocator())
     ax.grid(axis="x")
     rows = {record.label: y for y, record in enumerate(lines)}
-    for band in list(group(lines, lambda r: r.cell.solver).values())[1::2]:
+    for band in list(group(lines, lambda r: (r.method, r.cell.solver)).values())[1::2]:
         ax.axhspan(rows[band[0].label] - 0.5, rows[band[-1].label] + 0.5, color="#F3F3F3", zorder=0)
     place = ax.get_yaxis_transform() + ScaledTranslation(-0.06, 0, ax.figure.dpi_scale_trans)
     for label, y in rows.items() if visible else ():
-        ax.text(0, y, plain(label), ha="right", va="center", size=9, transform=place)
+        text = plain(label if len(label) <= 42 else f"{label[:20]}…{label[-21:]}")
+        ax.text(0, y, text, ha="right", va="center", size=9, transform=place)
     return rows
 
 
@@ -248,33 +248,3 @@ def log_axis(axis: Axis, figures: Sequence[float]) -> None:
 
 def title(ax: Axes, text: str, columns: int) -> None:
     ax.set_title(textwrap.fill(plain(text), 108 // columns, max_lines=2, placeholder="…"), pad=4)
-
-
-def colour(record: Record) -> str:
-    return COLOURS.get(_family(record), "black")
-
-
-def key(label: str, color: str = "black", **style: Any) -> Line2D:
-    """One entry of a legend."""
-    return Line2D([], [], label=label, color=color, **{"linestyle": "none", **style})
-
-
-def method_keys(records: Sequence[Record]) -> list[Line2D]:
-    families = {_family(record) for record in records}
-    return [key(name, value, marker="o") for name, value in COLOURS.items() if name in families]
-
-
-def solver_keys(records: Sequence[Record]) -> list[Line2D]:
-    markers = {record.cell.solver: marker(record) for record in ordered(records)}
-    return [key(solver_name(name), marker=shape, mfc="white") for name, shape in markers.items()]
-
-
-def marker(record: Record) -> str:
-    return MARKERS.get(record.cell.solver, "X")
-
-
-def _family(record: Record) -> str:
-    cell = record.cell
-    if cell.method == "diffapqp" and cell.backward in BACKWARDS:
-        return list(COLOURS)[BACKWARDS.index(cell.backward)]
-    return record.method

@@ -8,11 +8,21 @@ from typing import Any
 
 import pandas as pd
 
+from reports.ratios import level
 from reports.records import Record, load, varying
+from reports.rows import NOT_CHECKED
 from reports.store import STATUSES, Results
-from reports.tables import Table, about, plain, precise, show, table
+from reports.tables import Shown, Table, about, plain, precise, show, table
 
-__all__ = ["MIB", "cells_table", "counts", "mebibytes", "rejected_tables", "summary"]
+__all__ = [
+    "MIB",
+    "cells_table",
+    "counts",
+    "gradient_error",
+    "mebibytes",
+    "rejected_tables",
+    "summary",
+]
 
 MIB = 2**20
 LISTED_CELLS = 24
@@ -26,12 +36,12 @@ def summary(results: Results) -> pd.DataFrame:
     rows = [
         {
             "problem": plain(about(record, names)) + (" (synthetic)" if record.synthetic else ""),
-            "method": record.label,
+            "method": plain(record.label),
             "status": record.status,
-            "forward (s)": record.value("forward"),
-            "backward (s)": record.value("backward"),
+            "forward (s)": level(record.rounds("forward")),
+            "backward (s)": level(record.rounds("backward")),
             "memory (MiB)": mebibytes(record),
-            "gradient error": record.gradient_error,
+            "gradient error": gradient_error(record),
             "test loss": precise(record.value("test_loss")),
         }
         for record in records
@@ -57,22 +67,24 @@ def cells_table(name: str, records: Sequence[Record]) -> list[Table]:
     return table(
         f"{name}-cells",
         "Every cell",
-        "Times are medians over the repeats, for one batch. Errors are the worst sample's.",
+        "Times are for one batch. Errors are the worst sample's.",
         (
             (
                 record,
                 {
                     "method": record.label,
                     "status": record.status,
+                    "rounds": record.processes or None,
                     "set-up (s)": record.value("setup_s"),
-                    "forward (s)": record.value("forward"),
-                    "backward (s)": record.value("backward"),
+                    "forward (s)": level(record.rounds("forward")),
+                    "backward (s)": level(record.rounds("backward")),
                     "CPU work (s)": record.value("cpu_s"),
                     "memory (MiB)": mebibytes(record),
                     "iterations": record.value("iterations"),
                     "objective gap": record.worst("objective_gap"),
                     "violation": record.worst("violation"),
                     "gradient error": record.gradient_error,
+                    "samples not checked": record.unchecked_samples or None,
                     "memory note": "below resolution"
                     if record.blurred("peak_memory_bytes")
                     else None,
@@ -110,3 +122,12 @@ def rejected_tables(records: Sequence[Record]) -> list[Table]:
 def mebibytes(record: Record) -> float | None:
     peak = record.value("peak_memory_bytes")
     return None if peak is None else peak / MIB
+
+
+def gradient_error(record: Record) -> float | str | None:
+    """The worst sample's error, saying so if some samples, or all, could not be checked."""
+    error = record.gradient_error
+    if isinstance(error, float) and (unchecked := record.unchecked_samples):
+        samples = len(record.row.gradient_error or ())
+        return Shown(error, f"{show(error)} ({unchecked} of {samples} {NOT_CHECKED})")
+    return error

@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
@@ -20,6 +21,7 @@ __all__ = [
     "ONE_PROCESS_FACTOR",
     "Estimate",
     "Rounds",
+    "ends",
     "level",
     "ratio",
     "ratio_of_rounds",
@@ -27,7 +29,7 @@ __all__ = [
 ]
 
 # One figure for each round. Two cells took turns in the rounds whose keys they share.
-Rounds = Mapping[Hashable, float]
+Rounds = Mapping[Any, float]
 
 # On shared machines, the same work has taken up to twice as long in one process as in another.
 # A time from a single process has no interval, and is trusted only to within this factor.
@@ -45,8 +47,8 @@ class Estimate:
     def converted(self, convert: Callable[[float], float]) -> Estimate:
         """The same estimate in another unit. `convert` may rise or fall."""
 
-        def both(ends: tuple[float, float] | None) -> tuple[float, float] | None:
-            return ends and (min(map(convert, ends)), max(map(convert, ends)))
+        def both(pair: tuple[float, float] | None) -> tuple[float, float] | None:
+            return pair and (min(map(convert, pair)), max(map(convert, pair)))
 
         return Estimate(convert(self.value), both(self.interval), both(self.span))
 
@@ -100,9 +102,18 @@ def ratio(
     return ratio_of_rounds(rounds, confidence)
 
 
-def level(record: Record, metric: str) -> Estimate:
-    """One usable record's own figure, with its interval."""
-    return _estimate([(1.0, record.rounds(metric))], 0.95)
+def level(rounds: Rounds) -> Estimate | None:
+    """One cell's own figure, with its interval. None without a positive figure in every round."""
+    if min(rounds.values(), default=0) <= 0:
+        return None
+    first, *others = rounds.values()
+    return _estimate([(1.0, rounds)], 0.95) if others else Estimate(first)
+
+
+def ends(rounds: Rounds) -> tuple[float, float]:
+    """The interval of one cell's own figure, for drawing: NaN where it has none."""
+    found = level(rounds)
+    return (found and found.interval) or (math.nan, math.nan)
 
 
 def ratio_of_rounds(pairs: Sequence[tuple[Rounds, Rounds]], confidence: float = 0.95) -> Estimate:

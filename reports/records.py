@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
+from itertools import cycle
 from statistics import fmean, geometric_mean
 from typing import Any, TypeVar
 
@@ -18,6 +19,7 @@ from reports.rows import LEAST_COVERAGE, NOT_CHECKED, Measurement
 from reports.store import Results
 
 __all__ = [
+    "EPOCH_PARTS",
     "Record",
     "Settings",
     "describe",
@@ -34,6 +36,8 @@ K = TypeVar("K", bound=Hashable)
 Settings = tuple[tuple[str, str], ...]
 
 SOLVERS = {"auto": "auto", "clarabel": "Clarabel", "gurobi": "Gurobi", "moreau": "Moreau"}
+# For the methods that name no colour, from Paul Tol's palettes for colour-blind readers.
+SPARE_COLOURS = ("#000000", "#56B4E9", "#999933", "#44AA99", "#EE3377", "#117733", "#777777")
 EPOCH_PARTS = ("nn_forward_s", "opt_forward_s", "opt_backward_s", "nn_backward_s", "validation_s")
 # The figures that are taken once in each process, and the keys that list them by round.
 ONCE_A_ROUND = {"setup_s": "round_setup_s", "peak_memory_bytes": "round_peak_memory_bytes"}
@@ -113,6 +117,10 @@ class Record:
         return self.cell.setting or self.cell.problem
 
     @property
+    def warm(self) -> bool:
+        return self.cell.mode not in (None, "cs")
+
+    @property
     def conditions(self) -> tuple[str, Settings]:
         return self.task, self.settings
 
@@ -120,10 +128,6 @@ class Record:
     def processes(self) -> int:
         """How many rounds timed this cell."""
         return len(self.rounds("total"))
-
-    @property
-    def unfinished(self) -> bool:
-        return self.ok and self.processes < (self.row.rounds_planned or 0)
 
     def samples(self, metric: str) -> np.ndarray:
         """Every raw figure of one metric: by repeat, by round, by training epoch or by sample."""
@@ -164,6 +168,10 @@ class Record:
             return None
         worst = self.worst("gradient_error")
         return NOT_CHECKED if worst is None else worst
+
+    @property
+    def unchecked_samples(self) -> int:
+        return len(self.row.gradient_error or ()) - self.samples("gradient_error").size
 
     def cosine(self, parameter: str, references: Iterable[str]) -> float | None:
         """The lowest mean cosine between one parameter's gradient and the given references."""
@@ -245,12 +253,20 @@ def load(results: Results) -> dict[str, list[Record]]:
     default = next(iter(homes.values()), "not yet run")
     looks = {c.method: r.row.model_dump(include={"label", "colour"}) for c, r in measured.items()}
     variants = {_variant(cell): r.row.variant for cell, r in measured.items()}
+    spellings = {cell.problem: r.row.spelling_of for cell, r in measured.items()}
     records = dict(measured)
     for cell in planned:
         if cell not in measured:
             look = looks.get(cell.method, {}) | {"variant": variants.get(_variant(cell))}
-            missing = Record.of(asdict(cell) | look | {"status": "missing"})
+            facts = {"status": "missing", "spelling_of": spellings.get(cell.problem)}
+            missing = Record.of(asdict(cell) | look | facts)
             records[cell] = replace(missing, machine=homes.get(missing.conditions, default))
+    taken = {record.row.colour for record in records.values()}
+    spare = cycle([colour for colour in SPARE_COLOURS if colour not in taken] or SPARE_COLOURS)
+    plain = (record for record in list(records.values()) if not record.row.colour)
+    for alike, colour in zip(group(plain, lambda r: r.cell.method).values(), spare, strict=False):
+        for r in alike:
+            records[r.cell] = replace(r, row=r.row.model_copy(update={"colour": colour}))
     for twins in group(records.values(), lambda r: (r.conditions, r.label)).values():
         if len(twins) > 1:
             for twin, suffix in zip(twins, _suffixes([twin.cell for twin in twins]), strict=True):
@@ -267,7 +283,10 @@ def _variant(cell: Cell) -> Hashable:
 
 def _suffixes(twins: Sequence[Cell]) -> list[str]:
     """The options in which cells of one label differ or, if those do not tell, their numbers."""
-    options = [cell.solver_args | cell.options for cell in twins]
+    options = [
+        ({"mode": cell.mode} if cell.mode else {}) | cell.solver_args | cell.options
+        for cell in twins
+    ]
     texts = [
         ", ".join(f"{k}={v}" for k, v in own.items() if any(o.get(k) != v for o in options))
         for own in options
@@ -315,6 +334,9 @@ def describe(records: Sequence[Record]) -> str:
         for name, pairs in sorted(values.items(), key=lambda item: item[0] == "machine")
     ]
     synthetic = "Grid profiles are synthetic data. " if any(r.synthetic for r in records) else ""
+    if rounds := sorted({r.processes for r in records if r.ok} - {0}):
+        count = " to ".join(map(str, dict.fromkeys([rounds[0], rounds[-1]])))
+        parts.insert(-1, "one process a cell" if rounds == [1] else f"{count} rounds")
     text = "; ".join(parts)
     return f"{synthetic}{text[:1].upper()}{text[1:]}."
 

@@ -76,6 +76,7 @@ class Measurement(_Stored):
     reason: str | None = None
     notes: list[str] | None = None
     environment: str | None = None
+    packages: dict[str, str | None] | None = None
 
     label: str | None = None
     variant: str | None = None
@@ -90,7 +91,6 @@ class Measurement(_Stored):
     cpu_s: list[float] | None = None
     round: list[Count] | None = None
     turns: list[str] | None = None
-    rounds_planned: Count | None = None
     setup_s: Amount | None = None
     round_setup_s: list[Amount] | None = None
     peak_memory_bytes: float | None = None
@@ -108,6 +108,8 @@ class Measurement(_Stored):
     epochs: list[Epoch] | None = None
     initial_test_loss: float | None = None
     test_loss: float | None = None
+    initial_test_losses: list[float] | None = None
+    test_losses: list[float] | None = None
     perfect_test_loss: float | None = None
     forecast_mse: dict[str, float | None] | None = None
     days_congested: Count | None = None
@@ -121,6 +123,7 @@ class Measurement(_Stored):
         for name, other in (
             ("backward_s", "forward_s"),
             ("round", "forward_s"),
+            ("test_losses", "initial_test_losses"),
             ("gradient_coverage", "gradient_error"),
         ):
             entries, others = getattr(self, name), getattr(self, other)

@@ -6,48 +6,36 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba
 from matplotlib.ticker import MaxNLocator
 
-from reports.drawing import (
-    LABELS,
-    ROW,
-    Figure,
-    Sheet,
-    colour,
-    key,
-    label_rows,
-    mark_status,
-    marker,
-    method_keys,
-    ordered,
-    pages,
-    solver_keys,
-    title,
-)
+from reports.drawing import LABELS, ROW, Figure, Sheet, label_rows, mark_status, pages, title
 from reports.listing import mebibytes
+from reports.looks import box, colour, key, marker, method_keys, ordered, pale, solver_keys
+from reports.ratios import ends, level
 from reports.records import Record, group, varying
-from reports.tables import Table, about, precise, show, table
+from reports.rows import LEAST_COVERAGE, NOT_CHECKED, Similarity
+from reports.tables import Table, about, precise, table
 
-__all__ = ["gradient_tables", "own_training", "training"]
+__all__ = ["PARTS", "UNITS", "checked", "fill", "gradient_tables", "own_training", "training"]
 
 UNITS = {"closed-loop": "$", "counterfactual": "($/1e6)²"}
-# Each part of an epoch: its name, its colour (None for the method's own) and its opacity.
+# Each part of an epoch: its name, its colour (None for the method's own), and whether it is pale.
 PARTS = {
-    "opt_forward_s": ("optimisation, forward", None, 1.0),
-    "opt_backward_s": ("optimisation, backward", None, 0.4),
-    "nn_forward_s": ("network, forward", "#222222", 1.0),
-    "nn_backward_s": ("network, backward", "#222222", 0.3),
-    "validation_s": ("validation", "white", 1.0),
+    "opt_forward_s": ("optimisation, forward (dark)", None, False),
+    "opt_backward_s": ("optimisation, backward (pale)", None, True),
+    "nn_forward_s": ("network, forward", "#F0E442", False),
+    "nn_backward_s": ("network, backward", "#000000", False),
+    "validation_s": ("validation", "#FFFFFF", False),
 }
 EPOCHS = "Times are means over the epochs after the first, which only evaluates."
 REFERENCES = {"cvxpylayers": "CvxpyLayers Clarabel", "exact": "exact gradient"}
 
 
 def training(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
-    caption = f"{EPOCHS} Whiskers span them. Optimisation is drawn in the method's colour."
-    for page, shown in pages(f"{name}-epochs", records):
+    caption = f"{EPOCHS} Whiskers are 95% intervals over rounds, where there are several."
+    for page, shown in pages(f"{name}-epochs", [r for r in records if r.status != "skipped"]):
         yield Figure(page, "Epoch time and losses", caption, shown, _epochs)
     yield from table(
         f"{name}-resources",
@@ -62,7 +50,7 @@ def training(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
     chosen = [
         accepted[0]
         for alike in group(records, lambda r: r.conditions).values()
-        if (accepted := [record for record in ordered(alike) if record.ok])
+        if (accepted := [r for r in ordered(alike) if r.ok and not r.cell.replay_days])
     ]
     yield from table(
         f"{name}-outcome",
@@ -84,12 +72,13 @@ def own_training(name: str, records: Sequence[Record]) -> Iterator[Figure | Tabl
 
 
 def gradient_tables(name: str, records: Sequence[Record]) -> Iterator[Table]:
+    trained = [record for record in records if not record.cell.replay_days]
     for scope in ("first_batch", "all_samples"):
         yield from table(
             f"{name}-{scope.replace('_', '-')}",
             f"Similarity of the forecast gradients, {scope.replace('_', ' ')}",
             "The mean and the 5th percentile of each sample's cosine, and the mean relative error.",
-            ((record, row) for record in records for row in _similarity(record, scope)),
+            ((record, row) for record in trained for row in _similarity(record, scope)),
         )
 
 
@@ -106,16 +95,23 @@ def _similarity(record: Record, scope: str) -> Iterator[dict[str, Any]]:
             for statistic, heading in (("mean", "mean"), ("p05", "P05"))
         }
         against = {"against": REFERENCES.get(name, name), "samples": figures.samples}
-        yield lead | against | cosines | {"relative error": figures.error}
+        shown = cosines | {"relative error": figures.error}
+        yield lead | against | (shown if checked(figures) else dict.fromkeys(shown, NOT_CHECKED))
+
+
+def checked(figures: Similarity) -> bool:
+    """Whether a comparison of gradients covered enough of them to mean something."""
+    coverage = 1.0 if figures.coverage is None else figures.coverage
+    return figures.error is not None and coverage >= LEAST_COVERAGE
 
 
 def _resources(record: Record) -> dict[str, Any]:
     figures = {
         "mean cores": record.value("mean_cores"),
         "peak memory (MiB)": mebibytes(record),
-        "opt. forward (s)": record.value("forward"),
-        "opt. backward (s)": record.value("backward"),
-        "epoch (s)": record.value("total"),
+        "opt. forward (s)": level(record.rounds("forward")),
+        "opt. backward (s)": level(record.rounds("backward")),
+        "epoch (s)": level(record.rounds("total")),
         f"test loss, {_unit(record)}": precise(record.value("test_loss")),
     }
     return {"method": record.label, "status": record.status} | (figures if record.ok else {})
@@ -141,11 +137,8 @@ def _outcome(record: Record) -> Iterator[dict[str, Any]]:
 def _epochs(sheet: Sheet) -> None:
     records = sheet.figure.records
     bands = [ordered(alike) for alike in group(records, lambda r: r.conditions).values()]
-    legend = method_keys(records) + solver_keys(records)
-    legend += [
-        key(label, marker="s", ms=8, mew=0.4, mfc=to_rgba(fill or colour(bands[0][0]), alpha))
-        for label, fill, alpha in PARTS.values()
-    ]
+    legend: list[Artist] = [*method_keys(records), *solver_keys(records)]
+    legend += [box(PARTS[part][0], fill(part, bands[0][0])) for part in PARTS]
     heights = [max(1.6, 1.25 * ROW * (len(band) + 1)) for band in bands]
     axes = sheet.grid(heights, 3, legend, left=LABELS - 0.4, gap=0.85)
     names = varying(records)
@@ -154,6 +147,9 @@ def _epochs(sheet: Sheet) -> None:
         title(bars, about(band[0], names), 3)
         _split(bars, band)
         for ax, loss in zip(curves, ("train", "validation"), strict=True):
+            if band[0].cell.replay_days:
+                ax.remove()
+                continue
             ax.set(xlabel="epoch", ylabel=f"{loss} loss, {_unit(band[0])}")
             ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
             ax.ticklabel_format(axis="y", scilimits=(-3, 8))
@@ -174,16 +170,23 @@ def _split(ax: Axes, band: Sequence[Record]) -> None:
         if record not in drawn:
             mark_status(ax, record, rows[record.label], "no training epoch")
     y, left = [rows[record.label] for record in drawn], np.zeros(len(drawn))
-    for metric, (_, fill, alpha) in PARTS.items():
-        widths = np.array([record.value(metric) or 0 for record in drawn])
-        fills = [to_rgba(fill or colour(record), alpha) for record in drawn]
-        ax.barh(y, widths, 0.7, left, color=fills, edgecolor="black", lw=0.3)
+    for part in PARTS:
+        widths = np.array([record.value(part) or 0 for record in drawn])
+        ax.barh(y, widths, 0.7, left, color=[fill(part, r) for r in drawn], ec="black", lw=0.3)
         left = left + widths
-    longest = [record.samples("total").max() for record in drawn]
-    ax.hlines(y, [record.samples("total").min() for record in drawn], longest, "black", lw=0.8)
-    for line, total, end in zip(y, left, longest, strict=True):
-        ax.text(end, line, f" {show(float(total))}", size=8, va="center")
-    ax.set(xlim=(0, 1.22 * max(longest, default=1)), xlabel="time per epoch (s)")
+    low, high = np.reshape([ends(r.rounds("total")) for r in drawn], (-1, 2)).T
+    ax.hlines(y, low, high, "black", lw=0.8)
+    reach = np.fmin(np.fmax(left, high), 1.5 * left.max(initial=0))
+    for line, record, end in zip(y, drawn, reach, strict=True):
+        total = level(record.rounds("total"))
+        ax.text(end, line, f" {total.figure() if total else ''}", size=8, va="center")
+    ax.set(xlim=(0, 1.22 * max(reach, default=1)), xlabel="time per epoch (s)")
+
+
+def fill(part: str, record: Record) -> str:
+    _, own, is_pale = PARTS[part]
+    shade = own or colour(record)
+    return pale(shade) if is_pale else shade
 
 
 def _day(sheet: Sheet) -> None:

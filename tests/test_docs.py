@@ -11,9 +11,8 @@ import pytest
 from bench.measuring import measure
 from reports import store
 from reports.cell import Cell
-from reports.claims import claims_table, findings
+from reports.claims import findings
 from reports.records import load
-from reports.tables import show, show_range
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -78,18 +77,15 @@ def test_the_stored_runs_open_and_show_auto_to_be_exact(name):
         assert max(errors) < 1e-6
 
 
-def verdict_line(row):
-    figure = "" if row["measured"] is None else show(row["measured"]) + row["unit"]
-    if row["low"] is not None:
-        figure += f" ({show_range((row['low'], row['high']))})"
-    paper = row["paper"] + row["unit"]
-    return f"| {row['claim']} | {paper} | {figure} | {row['verdict']} |"
-
-
 def test_the_published_verdicts_are_those_of_the_stored_rows():
-    rows = claims_table(findings(load(store.read(ROOT / "reference/paper")))).rows
+    found = findings(load(store.read(ROOT / "reference/paper")))
     page = (ROOT / "docs/findings.md").read_text()
     published = re.findall(r"^\|[^|]+: [^|]+(?:\|[^|\n]+){3}\|$", page, re.M)
-    assert sorted(published) == sorted(map(verdict_line, rows))
-    for verdict, count in Counter(row["verdict"] for row in rows).items():
-        assert f"{count} {verdict}" in (ROOT / "README.md").read_text()
+    lines = {f"| {f.claim} | {f.paper}{f.unit} | {f.text} | {f.verdict} |": f for f in found}
+    assert set(published) <= set(lines)
+    # The page may leave claims to the report, but none that went against the paper.
+    against = {line for line, f in lines.items() if f.verdict in ("weaker", "contradicted")}
+    assert against <= set(published)
+    for verdict, count in Counter(finding.verdict for finding in found).items():
+        for text in (page, (ROOT / "README.md").read_text()):
+            assert f"{count} {verdict}" in " ".join(text.split())

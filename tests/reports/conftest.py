@@ -33,12 +33,35 @@ def row():
 
 
 @pytest.fixture(scope="session")
+def in_rounds(row):
+    """A cell that took turns with the others in three rounds, with no noise unless it is given."""
+
+    def make(forward=1.0, backward_time=1.0, noise=(1, 1, 1), **changes):
+        times = {
+            "forward_s": forward,
+            "backward_s": backward_time,
+            "cpu_s": forward + backward_time,
+        }
+        figures = {name: [time * factor for factor in noise] for name, time in times.items()}
+        peaks = [changes.get("peak_memory_bytes", 2**30)] * 3
+        rounds = {"round": [0, 1, 2], "turns": ["a", "b", "c"], "round_peak_memory_bytes": peaks}
+        return row(**figures | rounds | changes)
+
+    return make
+
+
+@pytest.fixture(scope="session")
 def training_row():
     """A closed-loop cell. Its first epoch is far slower, and must not enter any mean."""
     defaults = {
         **{"problem": "ed", "setting": "closed-loop", "hours": 24, "days": (255, 54, 56)},
         **{"solver": "scs", "mode": "ws", "backward": "reduced", "batch": 32, "cores": 32},
-        **{"n_epochs": 5, "test_loss": 1000.0, "peak_memory_bytes": 2**30},
+        **{
+            "n_epochs": 5,
+            "initial_test_loss": 1001.3,
+            "test_loss": 1000.0,
+            "peak_memory_bytes": 2**30,
+        },
         "notes": ["synthetic data"],
     }
 
@@ -46,6 +69,9 @@ def training_row():
         rest = {"nn_forward_s": 0.5, "nn_backward_s": 0.5, "validation_s": 2.0, "mean_cores": 1.5}
         rest |= {"opt_backward_s": backward_time, "train_loss": 900.0, "validation_loss": 950.0}
         epochs = [rest | {"opt_forward_s": time} for time in (500.0, *[forward] * 4)]
+        if changes.get("replay_days"):
+            epochs = [epochs[1] | {"epoch": e, "round": r} for e in (2, 3) for r in range(3)]
+            changes = {"turns": ["a", "b", "c"], "test_loss": None} | changes
         return _row(defaults | {"epochs": epochs}, changes)
 
     return make

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from reports import store
@@ -5,6 +7,8 @@ from reports.claims import findings
 from reports.records import load
 
 FORWARD = "Forward against CvxpyLayers: SCS"
+EPOCH = "Closed-loop epoch against CvxpyLayers: SCS in WS"
+COST = "Closed-loop test cost, difference from CvxpyLayers: SCS in WS"
 SPARSE = "qp-sparse-random"
 
 
@@ -19,7 +23,7 @@ def judged(folder):
 
 def test_an_empty_run_measures_no_claim(judged):
     found = judged("end-to-end", [])
-    assert len(found) == 62
+    assert len(found) == 68
     assert {finding.verdict for finding in found.values()} == {"not measured"}
 
 
@@ -37,7 +41,8 @@ def test_ratio_is_a_geometric_mean_of_accepted_pairs(judged, row):
     finding = judged("end-to-end", rows)[FORWARD]
     assert finding.measured.value == pytest.approx(12)
     assert finding.measured.span == pytest.approx((4, 36))
-    assert (finding.verdict, len(finding.records), finding.scaled_down) == ("reproduced", 4, [])
+    assert (finding.verdict, len(finding.records), finding.scaled_down) == ("inconclusive", 4, [])
+    assert (finding.direction, finding.measured.interval) == ("same", None)
     assert finding.left_out == {"wrong": 1, "timeout": 1}
 
 
@@ -97,27 +102,142 @@ def test_only_a_solvers_own_failures_count(judged, row):
     assert (finding.measured.value, len(finding.records), finding.left_out.total()) == (1, 2, 2)
 
 
-def test_modes_are_set_against_their_own_cold_start(judged, row):
-    forward = {"backward": None, "loss": None, "backward_s": None}
-    rows = [row(mode=m, forward_s=[t] * 3, **forward) for m, t in [("cs", 2), ("ws", 1), ("wu", 4)]]
-    found = judged("forward-modes", rows)
-    assert [
-        found[f"SCS forward against its CS: {mode}"].verdict for mode in ("WS", "UP", "WU")
-    ] == [*("reproduced", "not measured", "contradicted")]
-
-
 @pytest.mark.parametrize("experiment", ["closed-loop", "train"])
 def test_training_claims_leave_out_the_first_epoch(judged, training_row, experiment):
-    baseline = training_row(forward=12.0, backward_time=9.0, baseline=True, test_loss=1005.0)
+    baseline = training_row(forward=12.0, backward_time=9.0, baseline=True)
     found = judged(experiment, [training_row(), baseline])
-    epoch, backward, cost = (
-        found[f"Closed-loop {text} CvxpyLayers: SCS in WS"]
-        for text in ("epoch against", "backward against", "test cost, difference from")
-    )
-    assert (epoch.measured.value, epoch.verdict) == (pytest.approx(24 / 10), "reproduced")
-    assert (backward.measured.value, backward.verdict) == (pytest.approx(3), "weaker")
-    assert (cost.measured.value, cost.verdict) == (pytest.approx(100 * 5 / 1005), "weaker")
-    assert epoch.synthetic
+    assert found[EPOCH].measured.value == pytest.approx(24 / 10)
+    assert (found[EPOCH].measured.interval, found[EPOCH].synthetic) == (None, True)
+
+
+def test_times_come_from_a_replayed_year_and_not_from_a_few_days(judged, training_row):
+    short = [training_row(days=(4, 2, 2)), training_row(900.0, days=(4, 2, 2), baseline=True)]
+    flattered = judged("closed-loop", short)[EPOCH]
+    assert (flattered.verdict, flattered.direction) == ("inconclusive", "same")
+    year = [training_row(replay_days=4), training_row(17.0, replay_days=4, baseline=True)]
+    found = judged("closed-loop", short + year)
+    assert (found[EPOCH].measured.value, found[EPOCH].verdict) == (pytest.approx(2.3), "reproduced")
+    assert found[COST].verdict == "reproduced"
+
+
+def test_a_verdict_that_depends_on_the_dispatch_says_so(judged, training_row):
+    rows = [
+        training_row(forward, replay_days=4, problem=problem, baseline=forward != 4.0)
+        for problem, slow in (("ed", 17.0), ("ed-tight", 8.0))
+        for forward in (4.0, slow)
+    ]
+    found = judged("closed-loop", rows)
+    easy, tight = found[EPOCH], found[f"{EPOCH}, on ed-tight"]
+    assert (easy.verdict, tight.verdict) == ("reproduced", "weaker")
+    assert "depends on the dispatch" in easy.note and "depends on the dispatch" in tight.note
+
+
+@pytest.mark.parametrize(("baseline", "direction"), [(13.0, "same"), (0.5, "opposite")])
+def test_a_small_problem_shows_only_a_direction(judged, in_rounds, baseline, direction):
+    rows = [in_rounds(size=(105, 150, 60)), in_rounds(baseline, size=(105, 150, 60), baseline=True)]
+    finding = judged("end-to-end", rows)[FORWARD]
+    assert (finding.verdict, finding.direction) == ("inconclusive", direction)
+
+
+def test_noise_and_a_single_process_make_a_claim_inconclusive(judged, in_rounds, row):
+    noisy = [in_rounds(noise=(0.7, 1, 1.4)), in_rounds(13.0, baseline=True)]
+    assert judged("end-to-end", noisy)[FORWARD].doubt == "could be weaker, reproduced or stronger"
+    for time, verdict in ((0.4, "contradicted"), (13.0, "inconclusive"), (40.0, "stronger")):
+        rows = [row(), row(baseline=True, forward_s=[time] * 3)]
+        assert judged("end-to-end", rows)[FORWARD].verdict == verdict
+
+
+def test_a_layer_with_zero_gradients_contradicts_the_stored_test_cost():
+    results = store.read(Path(__file__).parents[2] / "reference/paper")
+
+    def verdicts():
+        found = findings(load(results))
+        return {f.verdict for f in found if f.claim.startswith("Closed-loop test cost")}
+
+    assert "contradicted" not in verdicts()
+    for cell, row in results.rows.items():
+        if cell.method == "diffapqp" and row.get("test_loss"):
+            row["test_loss"] = row["initial_test_loss"]
+    assert verdicts() == {"contradicted"}
+
+
+@pytest.mark.parametrize(
+    "no_gain",
+    [
+        {"initial_test_loss": 999.0},
+        {"initial_test_losses": [1101.3, 901.3, 1001.3], "test_losses": [1000.0] * 3},
+    ],
+)
+def test_equal_losses_prove_nothing_where_training_gained_nothing(judged, training_row, no_gain):
+    rows = [training_row(**no_gain), training_row(baseline=True, **no_gain)]
+    assert judged("closed-loop", rows)[COST].verdict == "inconclusive"
+
+
+COSINE = {name: {"scs": 0.995} for name in "qhb"}
+# A claim, its baseline's figures, figures that reproduce it, and a fault in them.
+PLANTED = {
+    "speed-up": (FORWARD, {"baseline": True, "forward": 13.0}, {}, {"forward": 14.0}),
+    "saving": (
+        "Memory saved against full: reduced",
+        {"backward": "full", "peak_memory_bytes": 1.09 * 2**30},
+        {},
+        {"peak_memory_bytes": 1.2 * 2**30},
+    ),
+    "share": (
+        "CPU work as a share of full, reduced: QP",
+        {"backward": "full", "backward_time": 4.5},
+        {},
+        {"backward_time": 5.0},
+    ),
+    "cosine": (
+        "Lowest QP cosine with CvxpyLayers: reduced",
+        {"baseline": True},
+        {"cosine": COSINE},
+        {"cosine": COSINE | {"h": {"scs": -0.995}}},
+    ),
+    "failures": (
+        "LP cells without an accepted answer: regularised",
+        {"baseline": True},
+        {"problem": "lp-dense-random", "regularization_eps": 1e-3},
+        {"status": "wrong"},
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", PLANTED)
+def test_a_planted_fault_turns_the_verdict(judged, in_rounds, kind):
+    claim, baseline, sound, fault = PLANTED[kind]
+    verdicts = [
+        judged("end-to-end", [in_rounds(**baseline), in_rounds(**ours)])[claim].verdict
+        for ours in (sound, sound | fault)
+    ]
+    assert verdicts == ["reproduced", "contradicted"]
+
+
+@pytest.mark.parametrize(
+    ("number", "solver", "sound", "faulty"),
+    [
+        # Each is the time in CS, WS, UP and WU, on two problems.
+        (1, "qpalm", [(4, 1, 3, 2), (2, 3, 1, 4)], [(4, 3, 2, 1), (4, 2, 3, 1)]),
+        (2, "osqp", [(4, 4, 1, 1)] * 2, [(4, 1, 4, 1)] * 2),
+        (3, "scs", [(4, 2, 2, 1)] * 2, [(4, 1, 3, 2)] * 2),
+        (4, "clarabel", [(3, 3, 3, 2)] * 2, [(3, 3, 3, 4)] * 2),
+        (5, "qpalm", [(4, 1, 4, 1), (2, 3, 2, 3)], [(4, 2, 4, 2), (2, 1, 2, 1)]),
+        (6, "gurobi", [(4, 4, 4, 3.9)] * 2, [(4, 4, 4, 2)] * 2),
+    ],
+)
+def test_each_of_the_six_findings_can_fail(judged, in_rounds, number, solver, sound, faulty):
+    def verdict(times):
+        shared = {"solver": solver, "backward": None, "loss": None, "backward_s": None}
+        rows = [
+            in_rounds(time, problem=problem, mode=mode, **shared)
+            for problem, own in zip(("qp-dense-random", SPARSE), times, strict=True)
+            for mode, time in zip(("cs", "ws", "up", "wu"), own, strict=True)
+        ]
+        found = judged("forward-modes", rows).values()
+        return next(f.verdict for f in found if f.claim.startswith(f"Finding {number}"))
+
+    assert (verdict(sound), verdict(faulty)) == ("reproduced", "contradicted")
 
 
 def test_training_on_other_days_makes_no_ratio(judged, training_row):

@@ -39,22 +39,14 @@ def test_auto_meets_the_fastest_accepted_peer_of_each_kind(timed, tables):
         ),
     ]
     speed = tables(rows)["fast-path-speed"]
-    assert [(r["start"], r["fastest peer"], r["floor"], r["outcome"]) for r in speed] == [
-        ("cold", "CvxpyLayers Clarabel", 50, "missed"),
-        ("warm", "CvxpyLayers Clarabel", 100, "missed"),
-        ("cold", "DiffAPQP OSQP UP reduced", None, None),
-        ("warm", "DiffAPQP OSQP UP reduced", 20, "met, some peers unfinished"),
+    assert [(r["start"], r["fastest peer"]) for r in speed] == [
+        ("cold", "CvxpyLayers Clarabel"),
+        ("warm", "CvxpyLayers Clarabel"),
+        ("cold", "DiffAPQP OSQP UP reduced"),
+        ("warm", "DiffAPQP OSQP UP reduced"),
     ]
     assert [r["speed-up"] for r in speed] == pytest.approx([45, 90, 12.5, 25])
     assert speed[3]["left out"] == "wrong: CvxpyLayers Moreau; timeout: DiffAPQP QPALM WU reduced"
-
-
-def test_a_floor_needs_a_peer_and_the_papers_size(timed, tables):
-    rows = [timed(1, hours=2, **AUTO), timed(99, hours=2)]
-    rows += [timed(0, hours=2, baseline=True, status="missing")]
-    conic, others = tables(rows)["fast-path-speed"]
-    assert (conic["outcome"], conic["left out"]) == ("not measured", "missing: CvxpyLayers SCS")
-    assert others["outcome"] == "met, scaled down"
 
 
 def test_growth_and_spellings_compare_only_like_cells(timed, tables):

@@ -4,11 +4,14 @@ import subprocess
 import sys
 
 import matplotlib as mpl
+import numpy as np
 import pytest
 
 from reports import store, summary, write_report
 from reports.drawing import STYLE, Sheet
-from reports.layers import own_problems, time_figures
+from reports.layers import time_figures
+from reports.listing import cells_table
+from reports.paper_figures import end_to_end
 from reports.records import load
 from reports.tables import Table, show
 
@@ -38,15 +41,19 @@ def test_every_output_is_written_and_linked(folder, row, training_row):
     experiments |= dict.fromkeys(("end-to-end", "accuracy", "fast-path"), layers)
     experiments |= dict.fromkeys(("closed-loop", "dispatch-gradients"), trained)
     page = write_report(folder(experiments))
-    html, files = page.read_text(), {path.name for path in page.parent.iterdir()}
+    html, files = (
+        page.read_text(),
+        {str(p.relative_to(page.parent)) for p in page.parent.rglob("*.*")},
+    )
 
-    figures = [
-        f"end-to-end-{n}" for n in ("time", "cosine-similarity", "cpu", "cpu-work", "memory")
-    ]
-    figures += ["forward-modes-time", "accuracy-error-against-time-objective", "fast-path-time"]
+    copies = [f"end-to-end-{n}" for n in ("time", "cosine-similarity", "cpu", "cpu-work", "memory")]
+    copies += ["forward-modes-time"]
+    figures = [*copies, *(f"paper/figure-{n}" for n in (3, 5, 6, 7, 8, 9, 10))]
+    figures += ["accuracy-error-against-time-objective", "fast-path-time"]
     figures += ["closed-loop-epochs", "closed-loop-dispatch-day", "fast-path-speed-up"]
     tables = ["claims", "interfaces-time", "closed-loop-resources", "closed-loop-outcome"]
     tables += [
+        *(f"paper/table-{n}" for n in (3, 6, 7, 10)),
         "dispatch-gradients-first-batch",
         "dispatch-gradients-all-samples",
         "fast-path-speed",
@@ -55,13 +62,24 @@ def test_every_output_is_written_and_linked(folder, row, training_row):
     assert {f"{name}.{kind}" for name in tables for kind in ("csv", "tex")} <= files
     targets = set(re.findall(r'(?:href|src)="([^"]+)"', html))
     anchors = {f"#{name}" for name in re.findall(r'id="([^"]+)"', html)}
-    assert targets - anchors - {"data:,"} == files - {"index.html"}
-    assert '<a href="#end-to-end-time">Forward against CvxpyLayers: SCS</a>' in html
+    unlinked = {
+        "index.html",
+        ".written",
+        *(f"{n}.{kind}" for n in copies for kind in ("png", "pdf")),
+    }
+    assert targets - anchors - {"data:,"} == files - unlinked
+    order = [html.index(f">{title}</h2>") for title in ("Figure 3", "Table III", "Figure 10")]
+    assert order == sorted(order)
     assert all(text in html for text in ("Test CPU", "scs 3.4.0", "diffapqp-bench reproduce"))
 
     claims = {line["claim"]: line for line in read_csv(page.parent / "claims.csv")}
     line = claims["Forward against CvxpyLayers: SCS"]
-    assert (line["paper"], line["measured"], line["verdict"]) == ("13.16", "1.0", "weaker")
+    assert (line["paper"], line["measured"], line["verdict"]) == ("13.16", "1.0", "inconclusive")
+    assert line["source"] == "Appendix I, Figure 6"
+    line = read_csv(page.parent / "paper/table-3.csv")[3]
+    assert [line[key] for key in ("Solver", "W", "U")] == ["SCS", "yes", "no"]
+    assert float(line["Epoch (min)"]) == pytest.approx(10 / 60)
+    assert (line["Peak memory (GiB)"], line["Epoch (min), paper"]) == ("1.0", "38.44")
     (line,) = read_csv(page.parent / "closed-loop-resources.csv")
     assert (line["epoch (s)"], line["data"]) == ("10.0", "synthetic")
     (line,) = read_csv(page.parent / "dispatch-gradients-first-batch.csv")
@@ -100,7 +118,7 @@ def test_names_stay_text(folder, row):
     names = [line["problem"] for line in read_csv(page.parent / "run-cells.csv")]
     assert names == [HOSTILE[0], "'=1+1", HOSTILE[2]]
     (records,) = load(store.read(path)).values()
-    titles = [ax.title for ax in drawn(next(own_problems("run", records))).axes]
+    titles = [ax.title for ax in drawn(next(time_figures("run", records))).axes]
     assert [(t.get_text(), t.get_parse_math()) for t in titles] == [(n, False) for n in HOSTILE]
 
 
@@ -118,6 +136,44 @@ def test_a_figure_marks_rejected_cells_and_parts_unlike_ones(folder, row):
     assert all(fact in words for fact in ("synthetic", "700/1000/400", "Test CPU"))
 
 
+def test_figure_6_stacks_the_passes_and_names_a_users_method(folder, in_rounds):
+    mine = {"method": "m.py:Mine", "label": "_Mine $x$", "variant": "", "solver": "auto"}
+    rows = [in_rounds(2.0, 3.0, noise=(0.9, 1, 1 / 0.9)), in_rounds(7.0, 1.0, **mine)]
+    rows += [in_rounds(solver="gurobi", status="skipped")]
+    (records,) = load(store.read(folder({"end-to-end": rows}))).values()
+    canvas = drawn(next(end_to_end("end-to-end", records)))
+    (ax,) = canvas.axes
+    bars = [(bar.get_y(), bar.get_height()) for group in ax.containers for bar in group]
+    assert np.array(bars) == pytest.approx(np.array([(2, 3), (7, 1), (0, 2), (0, 7)]))
+    (_, low), (_, high) = ax.collections[0].get_segments()[0]
+    assert low < 4 and high > 6
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["SCS", ""]
+    assert "_Mine $x$" in [text.get_text() for text in canvas.legends[0].texts]
+
+
+NOT_UNIQUE = "the solution is not unique, and has no weight in the loss, in 4 of the batch's 4 "
+
+
+@pytest.mark.parametrize(
+    ("figures", "text"),
+    [
+        ({"gradient_error": [0.0, 0.0], "gradient_coverage": [0.0, 0.1]}, "not checked"),
+        ({"gradient_error": [None, None]}, "not checked"),
+        ({"gradient_error": [0.0, 0.0], "notes": [NOT_UNIQUE + "entries of 'g'"]}, "not checked"),
+        (
+            {"gradient_error": [1e-9, 0.5], "gradient_coverage": [0.9, 0.1]},
+            "1e-09 (1 of 2 not checked)",
+        ),
+        ({"gradient_error": [1e-9, 0.0], "notes": [NOT_UNIQUE + "entries of 'g'"]}, "1e-09"),
+    ],
+)
+def test_a_gradient_that_was_not_compared_is_no_error_of_zero(folder, row, figures, text):
+    results = store.read(folder({"run": [row(**figures)]}))
+    assert summary(results).loc[0, "gradient error"] == text
+    (cells,) = cells_table("run", load(results)["run"])
+    assert text.startswith(show(cells.rows[0]["gradient error"]))
+
+
 def test_many_problems_fill_several_figures(folder, row):
     (records,) = load(
         store.read(folder({"run": [row(problem=f"p{i}") for i in range(39)]}))
@@ -132,7 +188,7 @@ def test_many_problems_fill_several_figures(folder, row):
 
 def test_summary_lists_few_cells_and_counts_many(folder, row):
     few = summary(store.read(folder({"run": [row(forward_s=[0.5, 0.25, 9])]})))
-    assert few.loc[0, ["status", "forward (s)", "memory (MiB)"]].tolist() == ["ok", "0.5", "1,024"]
+    assert few.loc[0, ["status", "forward (s)", "memory (MiB)"]].tolist() == ["ok", "0.50", "1,024"]
     rows = [row(seed=seed, status="ok" if seed else "failed") for seed in range(30)]
     many = summary(store.read(folder({"run": rows})))
     assert many.to_dict("records") == [

@@ -1,0 +1,103 @@
+"""Which records a claim may rest on."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from reports.cell import PAPER_PEERS
+from reports.paper import PAPER
+from reports.ratios import usable
+from reports.records import Record, group, select
+from reports.rows import LEAST_COVERAGE, NOT_CHECKED
+
+__all__ = ["TIMES", "Evidence", "Spec", "cosines", "gather"]
+
+OPTIONS = ("method", "solver", "mode", "backward", "regularization_eps")
+TIMES = ("total", "forward", "backward", "cpu_s")
+# One case of a claim in paper.toml, with the keys that it inherits.
+Spec = dict[str, Any]
+# The records behind one figure of a claim: DiffAPQP's last, after its baseline if it has one.
+Evidence = tuple[Record, ...]
+
+
+def gather(spec: Spec, records: Sequence[Record]) -> tuple[list[Evidence], Counter[str]]:
+    """What a claim rests on, all from one machine and one set of settings, and what it leaves out.
+
+    Times come from replays of a whole year where there are any, and all else from real training.
+    """
+    if spec.get("metric") in TIMES:
+        used, left_out = _gather(spec, [record for record in records if record.cell.replay_days])
+        if used:
+            return used, left_out
+    return _gather(spec, [record for record in records if not record.cell.replay_days])
+
+
+def cosines(spec: Spec, record: Record, exact: bool = False) -> list[float]:
+    """The claim's cosines with CvxpyLayers' gradients, or with the exact ones."""
+    if record.cell.setting:
+        first = (record.row.gradient_similarity or {}).get("first_batch") or {}
+        series = first.get("exact" if exact else "cvxpylayers")
+        if series is None or (series.coverage is not None and series.coverage < LEAST_COVERAGE):
+            return []
+        found = [getattr(getattr(series, name), "mean", None) for name in spec["parameters"]]
+    else:
+        references = ["exact"] if exact else PAPER_PEERS
+        found = [record.cosine(name, references) for name in spec["parameters"]]
+    return [cosine for cosine in found if cosine is not None]
+
+
+def _gather(spec: Spec, records: Sequence[Record]) -> tuple[list[Evidence], Counter[str]]:
+    # Of two cells that differ only in their repeats, the accepted one with more of them counts.
+    ranked = sorted(records, key=lambda r: (not r.cell.options, r.ok, r.cell.repeats))
+    index = {_place(record, {}): record for record in ranked}
+    against = spec.get("against", [])
+    changes = [PAPER["against"][n] for n in ([against] if isinstance(against, str) else against)]
+    candidates: list[Evidence] = []
+    left_out = Counter[str]()
+    for record in select(index.values(), spec["cells"]):
+        if not changes:
+            candidates.append((record,))
+        for baseline in (index.get(_place(record, change)) for change in changes):
+            if not baseline or not _same_tolerances(baseline, record):
+                left_out["without a like baseline"] += 1
+            elif baseline is not record:
+                candidates.append((baseline, record))
+    accepted = []
+    for evidence in candidates:
+        if reason := next(filter(None, (_objection(spec, r) for r in evidence)), None):
+            left_out[reason] += 1
+        else:
+            accepted.append(evidence)
+    alike = group(accepted, lambda evidence: evidence[-1].settings).values()
+    used = max(alike, key=lambda found: (_size(found[0][-1]), len(found)), default=[])
+    return used, left_out + Counter({"of other settings or machines": len(accepted) - len(used)})
+
+
+def _objection(spec: Spec, record: Record) -> str | None:
+    if spec["kind"] == "failures":
+        # A cap on time or memory is the harness's doing, and says nothing about the solver.
+        return None if record.status in ("ok", "wrong", "failed") else record.status
+    if not record.ok:
+        return record.status
+    if spec["kind"] == "cosine":
+        return None if cosines(spec, record) else NOT_CHECKED
+    return None if usable(record, spec["metric"]) else "without a figure above resolution"
+
+
+def _place(record: Record, changes: Spec) -> tuple[Any, ...]:
+    options = (changes.get(name, getattr(record.cell, name)) or None for name in OPTIONS)
+    return record.conditions, *options
+
+
+def _same_tolerances(one: Record, other: Record) -> bool:
+    first, second = (record.cell.solver_args | record.cell.options for record in (one, other))
+    return one.cell.solver != other.cell.solver or first == second
+
+
+def _size(record: Record) -> tuple[float, ...]:
+    """Training with no stated days takes all of them."""
+    cell = record.cell
+    return sum(cell.size or ()), cell.hours or 0, sum(cell.days or [math.inf])

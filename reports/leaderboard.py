@@ -1,0 +1,269 @@
+"""Every method at its best on each problem: ranked by time, among those with accurate gradients."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from reports.cell import OURS
+from reports.drawing import Figure, Sheet, log_axis, pages, title
+from reports.layers import INTERVALS, error_panel, plotted_errors
+from reports.leads import Lead, draw_leads, standing, unfinished
+from reports.listing import MIB, gradient_error, mebibytes
+from reports.looks import colour, key, ordered
+from reports.ranking import ACCURATE, accurate
+from reports.ratios import Estimate, ends, level, ratio, usable
+from reports.records import Record, describe, group
+from reports.rows import NOT_CHECKED
+from reports.tables import Table, plain
+
+__all__ = ["leaderboard", "outcome"]
+
+RULE = (
+    "Times are forward plus backward for one batch. Each method counts with its fastest settings "
+    f"and spelling of the model whose worst gradient error is at most {ACCURATE:g}. From a warm "
+    "start, a method may reuse its work on the batch before."
+)
+SHAPES = "osD^vP<>Xph"
+
+
+@dataclass(frozen=True)
+class Board:
+    """One problem from one kind of start, with each method's best cell, the winner first."""
+
+    problem: str
+    start: str
+    best: Sequence[Record]
+    cells: Sequence[Record]
+
+    @property
+    def ranked(self) -> list[Record]:
+        return [record for record in self.best if accurate(record)]
+
+    @property
+    def ours(self) -> Record | None:
+        return next((record for record in self.best if record.cell.method == OURS), None)
+
+    @property
+    def peer(self) -> Record | None:
+        return next((record for record in self.ranked if record.cell.method != OURS), None)
+
+    @property
+    def rivals(self) -> list[Record]:
+        return [record for record in self.cells if record.cell.method != OURS]
+
+    @property
+    def gain(self) -> Estimate | None:
+        if self.ours and self.peer and accurate(self.ours):
+            return ratio([(self.peer, self.ours)], "total")
+        return None
+
+    @property
+    def standing(self) -> str:
+        if self.gain:
+            return standing(self.gain)
+        if self.ours and accurate(self.ours):
+            return "no accurate peer"
+        undecided = not self.ours or self.ours.status in ("missing", "skipped")
+        return "behind" if self.peer and not undecided else "not ranked"
+
+
+def leaderboard(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
+    records = [record for record in records if record.cell.backward]
+    boards, titles = _boards(records), _titles(records)
+    caption = f"{RULE} {describe(records)}"
+    if raced := [board for board in boards if board.ours]:
+        heading = "DiffAPQP against the fastest accurate peer on each problem"
+        leads = [_lead(board) for board in raced]
+        yield Figure(f"{name}-lead", heading, RULE, records, partial(draw_leads, leads))
+        yield Table(f"{name}-lead", heading, [_lead_row(board) for board in raced], caption)
+    if boards:
+        rows = [row for board in boards for row in _ranking_rows(board)]
+        yield Table(f"{name}-ranking", "The ranking on each problem", rows, caption)
+    caption = (
+        "Every variant and spelling. Dotted lines join a solver's tolerances. The dashed line is "
+        f"the accuracy that the ranking asks for. Lower left is better. {INTERVALS}"
+    )
+    tried = [record for record in records if record.status != "skipped"]
+    for page, shown in pages(f"{name}-error-against-time", tried, titles.__getitem__):
+        draw = partial(_errors, titles, _shapes(records))
+        yield Figure(page, "Gradient error against time", caption, shown, draw)
+    firsts = [alike[0] for alike in group(boards, lambda board: board.problem).values()]
+    if shown := [record for board in firsts for record in board.best if record.ok]:
+        caption = (
+            "For each method's entry in the ranking, from cold. Set-up builds the layer, once. A "
+            f"hollow mark is below the resolution of the memory measurement. {INTERVALS}"
+        )
+        draw = partial(_costs, titles, _shapes(records))
+        yield Figure(f"{name}-set-up-and-memory", "Set-up time and memory", caption, shown, draw)
+
+
+def outcome(records: Sequence[Record]) -> str:
+    """The leaderboard in a few sentences, which name every loss."""
+    boards = [board for board in _boards([r for r in records if r.cell.backward]) if board.ours]
+    count = Counter(board.standing for board in boards)
+    if not boards:
+        return ""
+    text = (
+        f"Against the fastest accurate peer in {len(boards)} races, DiffAPQP is ahead in "
+        f"{count['ahead']}, within the noise in {count['level']} and behind in {count['behind']}."
+    )
+    if count["no accurate peer"]:
+        text += f" In {count['no accurate peer']}, no peer gave an accurate gradient."
+    if count["not ranked"]:
+        text += f" {count['not ranked']} could not be ranked."
+    losses = [
+        f"{board.peer.method} on {board.problem} ({board.start})"
+        for board in boards
+        if board.peer and board.standing == "behind"
+    ]
+    return f"{text} It loses to {'; '.join(losses)}." if losses else text
+
+
+def _problem(record: Record) -> tuple[str, tuple[tuple[str, str], ...]]:
+    """Equal for the spellings of one model under the same settings."""
+    eps = record.cell.regularization_eps
+    regulariser = [("reg.", f"{eps:g}")] if eps else []
+    return record.row.spelling_of or record.task, (*record.settings, *regulariser)
+
+
+def _titles(records: Sequence[Record]) -> dict[Record, str]:
+    """Each record's problem, with its batch and whatever else tells it from another."""
+    problems = group(records, _problem)
+    titles: dict[Record, str] = {}
+    for (name, settings), alike in problems.items():
+        namesakes = [dict(other) for task, other in problems if task == name]
+        words = [
+            f"{setting} {value}"
+            for setting, value in settings
+            if setting in ("size", "batch") or any(o.get(setting) != value for o in namesakes)
+        ]
+        titles |= dict.fromkeys(alike, ", ".join([name, *words]).replace(", size ", " "))
+    return titles
+
+
+def _boards(records: Sequence[Record]) -> list[Board]:
+    def merit(record: Record) -> tuple[Any, ...]:
+        """Accurate cells by time; then the others, with the one that came closest first."""
+        if accurate(record):
+            return 0, record.value("total")
+        error = record.gradient_error if record.ok else None
+        closeness = error if isinstance(error, float) else math.inf
+        return 1, not record.ok, record.status == "skipped", closeness
+
+    boards = []
+    for problem, cells in group(records, _titles(records).__getitem__).items():
+        starts = {"cold": [record for record in cells if not record.warm]}
+        if any(record.warm for record in cells):
+            starts["warm"] = cells
+        for start, entered in starts.items():
+            methods = group(sorted(entered, key=merit), lambda record: record.cell.method)
+            if entered:
+                boards.append(Board(problem, start, [own[0] for own in methods.values()], entered))
+    return boards
+
+
+def _why_unranked(record: Record) -> str:
+    if not record.ok:
+        return record.status.replace("_", " ")
+    return f"gradient {NOT_CHECKED}" if record.gradient_error == NOT_CHECKED else "inaccurate"
+
+
+def _lead(board: Board) -> Lead:
+    assert board.ours
+    words = board.peer.label if board.peer else "no accurate peer"
+    if not accurate(board.ours):
+        words = f"{board.ours.method}: {_why_unranked(board.ours)}"
+    return Lead(f"{board.start} start", board.problem, board.gain, words, board.rivals)
+
+
+def _lead_row(board: Board) -> dict[str, Any]:
+    ours, peer = board.ours, board.peer
+    assert ours
+    return {
+        "problem": board.problem,
+        "start": board.start,
+        "DiffAPQP is": board.standing,
+        "peer over DiffAPQP (×)": board.gain,
+        "DiffAPQP (s)": level(ours.rounds("total")) if accurate(ours) else _why_unranked(ours),
+        "fastest accurate peer": peer and peer.label,
+        "peer (s)": peer and level(peer.rounds("total")),
+        "peers' cells unfinished": unfinished(board.rivals) or None,
+    }
+
+
+def _ranking_rows(board: Board) -> Iterator[dict[str, Any]]:
+    ranked = board.ranked
+    for place, record in enumerate(board.best, start=1):
+        behind = record in ranked[1:]
+        yield {
+            "problem": board.problem,
+            "start": board.start,
+            "rank": place if record in ranked else None,
+            "method": record.label,
+            "time (s)": level(record.rounds("total")) if record.ok else None,
+            "over the first (×)": ratio([(record, ranked[0])], "total") if behind else None,
+            "gradient error": gradient_error(record),
+            "set-up (s)": level(record.rounds("setup_s")) if record.ok else None,
+            "memory (MiB)": mebibytes(record) if record.ok else None,
+            "spelling": record.cell.problem,
+            "not ranked": None if record in ranked else _why_unranked(record),
+        }
+
+
+def _shapes(records: Sequence[Record]) -> dict[str, str]:
+    """A shape for each method, since many colours are hard to tell apart."""
+    methods = dict.fromkeys(record.method for record in ordered(records))
+    return {name: SHAPES[number % len(SHAPES)] for number, name in enumerate(methods)}
+
+
+def _keys(records: Sequence[Record], shapes: dict[str, str]) -> list[Any]:
+    methods = group(ordered(records), lambda record: record.method)
+    return [key(name, colour(own[0]), marker=shapes[name]) for name, own in methods.items()]
+
+
+def _errors(titles: dict[Record, str], shapes: dict[str, str], sheet: Sheet) -> None:
+    def apart_from_tolerances(record: Record) -> Hashable:
+        return replace(record.cell, solver_args={}, options={})
+
+    records = sheet.figure.records
+    errors = plotted_errors(records)
+    legend = [*_keys(records, shapes), key("hollow: cold start", marker="o", mfc="white")]
+    for ax, panel, band in sheet.panels(legend, lambda _: 2.1, titles.__getitem__, gap=0.5):
+        ax.set_ylabel("relative error" if panel[0] is band[0] else "")
+        for series in group(error_panel(ax, panel, errors), apart_from_tolerances).values():
+            series.sort(key=errors.__getitem__)
+            first, times = series[0], [record.value("total") or 0 for record in series]
+            style: Any = {"color": colour(first), "marker": shapes[first.method], "lw": 0.7}
+            fill = colour(first) if first.warm else "white"
+            ax.plot(times, [errors[record] for record in series], ls=":", mfc=fill, **style)
+        ax.axhline(ACCURATE, color="#555555", lw=0.7, ls="--")
+
+
+def _costs(titles: dict[Record, str], shapes: dict[str, str], sheet: Sheet) -> None:
+    records = sheet.figure.records
+    lines = list(dict.fromkeys(titles[record] for record in records))
+    left = 0.2 + 0.062 * min(max(map(len, lines)), 44)
+    height = max(0.3, 0.055 * len(shapes)) * len(lines)
+    axes = sheet.grid([height], 2, _keys(records, shapes), left=left, gap=0.3)
+    metrics = {"setup_s": ("set-up (s)", 1), "peak_memory_bytes": ("peak memory (MiB)", MIB)}
+    for ax, (metric, (heading, unit)) in zip(axes, metrics.items(), strict=True):
+        drawn = [record for record in records if (record.value(metric) or 0) > 0]
+        title(ax, heading, 2)
+        log_axis(ax.xaxis, [(record.value(metric) or 0) / unit for record in drawn])
+        ax.set_yticks(range(len(lines)), [plain(n[:44]) for n in lines] if ax is axes[0] else [])
+        ax.set_ylim(len(lines) - 0.5, -0.5)
+        ax.grid(axis="x")
+        for row in range(0, len(lines), 2):
+            ax.axhspan(row - 0.5, row + 0.5, color="#F3F3F3", zorder=0)
+        for record in drawn:
+            offset = (list(shapes).index(record.method) + 0.5) / len(shapes) - 0.5
+            y, shade = lines.index(titles[record]) + 0.8 * offset, colour(record)
+            fill = shade if usable(record, metric) else "white"
+            ax.plot([end / unit for end in ends(record.rounds(metric))], [y, y], color=shade)
+            x = (record.value(metric) or 0) / unit
+            ax.plot(x, y, marker=shapes[record.method], color=shade, mfc=fill)

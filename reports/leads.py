@@ -1,0 +1,79 @@
+"""The chart of how far DiffAPQP is ahead of a peer, or behind it, on each problem."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from reports.drawing import Sheet, log_axis, title
+from reports.looks import key
+from reports.ratios import ONE_PROCESS_FACTOR, Estimate
+from reports.records import Record, group
+from reports.tables import plain
+
+__all__ = ["Lead", "draw_leads", "standing", "unfinished"]
+
+# Each standing has a shape as well as a colour, so that it reads in grey.
+MARKS = {"ahead": ("#009E73", ">"), "level": ("#777777", "o"), "behind": ("#000000", "<")}
+
+
+@dataclass(frozen=True)
+class Lead:
+    panel: str
+    line: str
+    # The peer's time over ours. Without one, `peer` says why.
+    gain: Estimate | None
+    peer: str
+    # The cells of the peers, some of which may have no time.
+    rivals: Sequence[Record]
+
+
+def unfinished(rivals: Sequence[Record]) -> int:
+    """How many cells did not run to their end, and so could have been the fastest."""
+    return sum(record.status in ("missing", "timeout", "out_of_memory") for record in rivals)
+
+
+def standing(gain: Estimate) -> str:
+    """Ahead or behind only where the interval, or the allowance for one process, excludes 1."""
+    low, high = gain.interval or (gain.value / ONE_PROCESS_FACTOR, gain.value * ONE_PROCESS_FACTOR)
+    return "ahead" if low > 1 else "behind" if high < 1 else "level"
+
+
+def draw_leads(leads: Sequence[Lead], sheet: Sheet) -> None:
+    lines = list(dict.fromkeys(lead.line for lead in leads))
+    panels = group(leads, lambda lead: lead.panel)
+    names = {"ahead": "DiffAPQP is faster", "level": "within the noise", "behind": "it is slower"}
+    legend = [key(names[name], shade, marker=shape) for name, (shade, shape) in MARKS.items()]
+    if any(lead.gain and lead.gain.interval for lead in leads):
+        legend.append(key("95% interval", linestyle="-"))
+    if any(unfinished(lead.rivals) for lead in leads):
+        legend.append(key("* some peer is missing or hit a cap"))
+    left = 0.2 + 0.062 * min(max(map(len, lines)), 44)
+    axes = sheet.grid([0.24 * len(lines) + 0.1], len(panels), legend, left=left, gap=0.15)
+    gains = [lead.gain.value for lead in leads if lead.gain]
+    for ax, (panel, shown) in zip(axes, panels.items(), strict=True):
+        # The right part of a panel's place is left to the words.
+        x, y, width, height = ax.get_position().bounds
+        ax.set_position((x, y, 0.48 * width, height))
+        title(ax, panel, len(panels))
+        log_axis(ax.xaxis, [0.5, 2, *gains, *(gain / 1.3 for gain in gains)])
+        ax.set(xlabel="peer's time over DiffAPQP's", ylim=(len(lines) - 0.5, -0.5))
+        labels = [plain(line if len(line) <= 44 else f"{line[:43]}…") for line in lines]
+        ax.set_yticks(range(len(lines)), labels if ax is axes[0] else [])
+        ax.tick_params(axis="y", length=0)
+        ax.spines["left"].set_visible(False)
+        ax.grid(axis="x")
+        ax.axvline(1, color="black", lw=0.8)
+        for row in range(0, len(lines), 2):
+            ax.axhspan(row - 0.5, row + 0.5, 0, 2.08, color="#F3F3F3", zorder=0, clip_on=False)
+        for lead in shown:
+            row, words = lines.index(lead.line), lead.peer
+            if lead.gain:
+                shade, shape = MARKS[standing(lead.gain)]
+                ax.plot(lead.gain.interval or (), [row, row] if lead.gain.interval else (), shade)
+                ax.plot(lead.gain.value, row, shape, color=shade, ms=5.5)
+                star = "*" if unfinished(lead.rivals) else ""
+                words = f"{lead.gain.figure()}×{star}  {lead.peer}"
+            place = ax.get_yaxis_transform()
+            words = plain(words if len(words) <= 38 else f"{words[:37]}…")
+            ax.text(1.02, row, words, size=8.5, va="center", transform=place)

@@ -1,0 +1,116 @@
+"""One colour and one marker for one thing, in every figure, and the legends that say which."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.colors import to_hex, to_rgb
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from reports.cell import OURS
+from reports.records import Record, group, solver_name
+from reports.tables import plain
+
+__all__ = [
+    "MODES",
+    "PASSES",
+    "box",
+    "colour",
+    "family",
+    "key",
+    "marker",
+    "method_keys",
+    "ordered",
+    "pale",
+    "solver_keys",
+]
+
+# The paper's three backward passes are told apart wherever they appear. These colours are from
+# Okabe and Ito's palette and Paul Tol's, which suit readers with any common colour blindness.
+PASSES = {
+    "full": ("full KKT", "#E69F00"),
+    "reduced": ("reduced KKT", "#0072B2"),
+    "value": ("value layer", "#882255"),
+}
+MODES = {
+    "cs": ("cold start (CS)", "#BBBBBB"),
+    "ws": ("warm start (WS)", "#DDCC77"),
+    "up": ("update (UP)", "#AA4499"),
+    "wu": ("warm start and update (WU)", "#332288"),
+}
+MARKERS = {
+    "auto": "*",
+    "osqp": "o",
+    "scs": "s",
+    "qpalm": "^",
+    "clarabel": "D",
+    "gurobi": "v",
+    "moreau": "P",
+}
+
+
+def family(record: Record) -> str:
+    """What a record's colour stands for: its method, or one of the paper's backward passes."""
+    return f"{record.method}, {found[0]}" if (found := _pass(record)) else record.method
+
+
+def colour(record: Record) -> str:
+    return found[1] if (found := _pass(record)) else record.row.colour or "#000000"
+
+
+def pale(shade: str) -> str:
+    red, green, blue = (0.62 + 0.38 * part for part in to_rgb(shade))
+    return to_hex((red, green, blue))
+
+
+def marker(record: Record) -> str:
+    return MARKERS.get(record.cell.solver, "X")
+
+
+def ordered(records: Sequence[Record]) -> list[Record]:
+    """One record for each label, with DiffAPQP's first and in the paper's order."""
+
+    def rank(value: Any, order: Sequence[Any]) -> int:
+        return order.index(value) if value in order else len(order)
+
+    return sorted(
+        {record.label: record for record in records}.values(),
+        key=lambda r: (
+            r.cell.method != OURS,
+            r.method,
+            rank(r.cell.solver, list(MARKERS)),
+            r.cell.solver,
+            r.cell.regularization_eps,
+            rank(r.cell.backward, [None, *PASSES]),
+            rank(r.cell.mode, [None, *MODES]),
+        ),
+    )
+
+
+def key(label: str, color: str = "black", **style: Any) -> Line2D:
+    """An entry of a legend for a dot or a line."""
+    return Line2D([], [], label=plain(label), color=color, **{"linestyle": "none", **style})
+
+
+def box(label: str, fill: str, **style: Any) -> Patch:
+    """An entry of a legend for a bar."""
+    return Patch(label=plain(label), facecolor=fill, edgecolor="black", linewidth=0.3, **style)
+
+
+def method_keys(records: Sequence[Record]) -> list[Line2D]:
+    families = group(ordered(records), family)
+    return [key(name, colour(alike[0]), marker="o") for name, alike in families.items()]
+
+
+def solver_keys(records: Sequence[Record]) -> list[Line2D]:
+    shapes = group(ordered(records), marker)
+    return [
+        key(solver_name(r.cell.solver) if shape != "X" else "other", marker=shape, mfc="white")
+        for shape, (r, *_) in shapes.items()
+    ]
+
+
+def _pass(record: Record) -> tuple[str, str] | None:
+    return PASSES.get(record.cell.backward or "") if record.cell.method == OURS else None

@@ -1,0 +1,258 @@
+"""The paper's Figures 5 to 10, on the random problems."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+
+from reports.cell import OURS, PAPER_BASELINE, PAPER_PEERS
+from reports.drawing import Figure, Sheet
+from reports.looks import MODES, PASSES, box, colour, family, key, ordered, pale
+from reports.ratios import Estimate, ends
+from reports.records import Record, group, solver_name, varying
+from reports.rows import NOT_CHECKED
+from reports.tables import about, plain
+
+__all__ = ["end_to_end", "forward_modes"]
+
+WHISKERS = "Whiskers are 95% intervals over rounds. A cell from one process has none."
+GROUPED = "DiffAPQP runs with a warm start and update (WU). The regulariser is added to LPs only."
+# The paper's eight problems, a QP beside the LP with the same kind of data.
+PROBLEMS = {
+    f"{kind}-{matrices}-{data}": f"{kind.upper()}, {matrices}, {words}"
+    for matrices in ("dense", "sparse")
+    for data, words in (("conditioned", "well-conditioned"), ("random", "random"))
+    for kind in ("qp", "lp")
+}
+# The least cosine of each shade. Shades of one hue stay apart in grey and in any colour vision.
+SHADES = {0.999: "#F4F4F4", 0.99: "#D6D6D6", 0.9: "#A5A5A5", -np.inf: "#3A3A3A"}
+HATCH = "//////"
+
+
+@dataclass(frozen=True)
+class Bars:
+    """One figure of bars. `series` gives the legend entry and the colour of a record's bar."""
+
+    metric: str
+    axis: str
+    unit: float = 1.0
+    series: Callable[[Record], tuple[str, str]] = lambda record: (family(record), colour(record))
+
+
+def forward_modes(name: str, records: Sequence[Record]) -> Iterator[Figure]:
+    def series(record: Record) -> tuple[str, str]:
+        own = MODES.get(record.cell.mode or "") if record.cell.method == OURS else None
+        return own or (record.method, colour(record))
+
+    caption = (
+        "The perturbed batch is timed after the base batch. Clarabel and Gurobi have one form of "
+        f"reuse, shown as WU. An LP keeps its active set, which flatters WS. {WHISKERS}"
+    )
+    draw = partial(_bars, Bars("forward", "forward time (s)", series=series))
+    yield from _figure(5, "Forward time by solver and mode", caption, records, draw, f"{name}-time")
+
+
+def end_to_end(name: str, records: Sequence[Record]) -> Iterator[Figure]:
+    def bars(number: int, heading: str, text: str, copy: str, spec: Bars) -> Iterator[Figure]:
+        caption, draw = f"{text} {WHISKERS}", partial(_bars, spec)
+        return _figure(number, heading, caption, records, draw, f"{name}-{copy}")
+
+    yield from bars(6, "End-to-end time for one batch", GROUPED, "time", Bars("total", "time (s)"))
+    caption = (
+        "For the gradients of q, h and b: the batch's mean cosine with CvxpyLayers' gradient, on "
+        "SCS or on Clarabel, whichever is lower. Figures are rounded down."
+    )
+    compared = [record for record in records if record.cell.method != PAPER_BASELINE]
+    heading, copy = "Cosine similarity of the gradients", f"{name}-cosine-similarity"
+    yield from _figure(7, heading, caption, compared or records, _cosines, copy)
+    text = "CPU time of the process tree, forward plus backward"
+    yield from bars(
+        8, "Cores in use", f"{text}, over wall time.", "cpu", Bars("mean_cores", "mean cores")
+    )
+    yield from bars(9, "CPU work", f"{text}.", "cpu-work", Bars("cpu_s", "core-seconds"))
+    text = "The whole process tree, above its level before the layer was built."
+    memory = Bars("peak_memory_bytes", "memory (GB)", 1e9)
+    yield from bars(10, "Peak memory", text, "memory", memory)
+
+
+def _figure(
+    number: int,
+    heading: str,
+    caption: str,
+    records: Sequence[Record],
+    draw: Callable[[Sheet], None],
+    copy: str,
+) -> Iterator[Figure]:
+    """A skipped cell is a combination that does not exist or cannot run, and gets no place."""
+    if tried := [record for record in records if record.status != "skipped"]:
+        name = f"paper/figure-{number}"
+        if skipped := len(records) - len(tried):
+            caption += (
+                f" {skipped} skipped cells, which do not exist or need a licence, are left out."
+            )
+        yield Figure(name, heading, caption, tried, draw, printed=True, copies=[copy])
+
+
+def _panels(records: Sequence[Record]) -> dict[str, list[Record]]:
+    order, names = list(PROBLEMS), varying(records)
+    ranked = sorted(records, key=lambda r: order.index(r.task) if r.task in order else len(order))
+    return group(
+        ranked, lambda r: plain(about(r, names).replace(r.task, PROBLEMS.get(r.task, r.task), 1))
+    )
+
+
+def _bars(spec: Bars, sheet: Sheet) -> None:
+    records = sheet.figure.records
+    series = dict(map(spec.series, ordered(records)))
+    legend: list[Artist] = [box(label, shade) for label, shade in series.items()]
+    if spec.metric == "total":
+        legend += [box("dark: forward", "#555555"), box("pale: backward", pale("#555555"))]
+    for eps in sorted({record.cell.regularization_eps for record in records} - {0}):
+        legend.append(box(f"regularised, ε = {eps:g}", "white", hatch=HATCH))
+    marks = {_mark(record, spec.metric) for record in records}
+    legend += [key(words, marker=shape) for shape, words in _MARKS.items() if shape in marks]
+    panels = _panels(records)
+    rows = -(-len(panels) // 2)
+    margins = {"left": 0.45, "gap": 0.4, "above": 0.2, "below": 0.2, "right": 0.05}
+    axes = sheet.grid([1.05] * rows, 2, legend, **margins)
+    for index, (ax, (heading, panel)) in enumerate(zip(axes, panels.items(), strict=False)):
+        ax.set_title(heading, pad=3, loc="left")
+        ax.set_ylabel(spec.axis if index % 2 == 0 else "", labelpad=2)
+        _groups(ax, spec, panel)
+    for ax in axes[len(panels) :]:
+        ax.remove()
+
+
+_MARKS = {"x": "no accepted answer", "_": "not run yet", ".": "too small to measure"}
+
+
+def _mark(record: Record, metric: str) -> str | None:
+    """What stands in the place of a bar."""
+    if not record.ok:
+        return "_" if record.status == "missing" else "x"
+    return "." if record.blurred(metric) or (record.value(metric) or 0) <= 0 else None
+
+
+def _groups(ax: Axes, spec: Bars, panel: Sequence[Record]) -> None:
+    """A group of bars for each of DiffAPQP's solvers, then a shaded one for each other method."""
+    groups = list(group(ordered(panel), lambda r: (r.method, r.cell.solver)).values())
+    width = 0.84 / max(3, *map(len, groups))
+    places = {
+        record: number + width * (index - (len(alike) - 1) / 2)
+        for number, alike in enumerate(groups)
+        for index, record in enumerate(alike)
+    }
+    drawn = [record for record in places if not _mark(record, spec.metric)]
+    x, shades = [places[record] for record in drawn], [spec.series(r)[1] for r in drawn]
+    tops = np.array([record.value(spec.metric) for record in drawn], dtype=float) / spec.unit
+    style: Any = {"ec": "black", "lw": 0.3}
+    hatches = [HATCH if record.cell.regularization_eps else "" for record in drawn]
+    if spec.metric == "total" and drawn:
+        forward = np.array([record.value("forward") for record in drawn], dtype=float)
+        ax.bar(
+            x, tops - forward, width, forward, color=[*map(pale, shades)], hatch=hatches, **style
+        )
+        ax.bar(x, forward, width, color=shades, hatch=hatches, **style)
+    elif drawn:
+        ax.bar(x, tops, width, color=shades, hatch=hatches, **style)
+    low, high = np.reshape([ends(r.rounds(spec.metric)) for r in drawn], (-1, 2)).T / spec.unit
+    ax.vlines(x, low, high, color="black", lw=0.6, zorder=3)
+    for record, place in places.items():
+        if mark := _mark(record, spec.metric):
+            ax.plot(place, 0.045, f"k{mark}", ms=3, mew=0.7, transform=ax.get_xaxis_transform())
+    # One very wide interval must not flatten the bars, so it may run off the top.
+    tallest = tops.max(initial=0) or 1
+    ceiling = 1.16 * min(np.fmax(tops, high).max(initial=tallest), 1.4 * tallest)
+    ax.set(xlim=(-0.55, len(groups) - 0.45), ylim=(0, ceiling))
+    for place, top in zip(x, tops, strict=True):
+        if top < 0.02 * ceiling:
+            # This bar is too low to see. Its figure must clear the neighbours of a narrow bar.
+            near = tops[abs(np.subtract(x, place)) < min(1.1 * width, 0.16)]
+            y = min(near.max() + 0.04 * ceiling, 0.7 * ceiling)
+            text = Estimate(top).figure()
+            ax.text(place, y, text, size=6, rotation=90, ha="center", va="bottom")
+    ax.locator_params(axis="y", nbins=4)
+    ax.grid(axis="y", lw=0.5)
+    ax.set_xticks(range(len(groups)), [_solver(alike[0]) for alike in groups], size=7)
+    ax.tick_params(axis="x", length=0)
+    others = [(n, alike[0]) for n, alike in enumerate(groups) if alike[0].cell.method != OURS]
+    for method, own in group(others, lambda entry: entry[1].method).items():
+        first, last = own[0][0], own[-1][0]
+        ax.axvspan(first - 0.48, last + 0.48, color="#F0F0F0", lw=0, zorder=0)
+        middle, top = (first + last) / 2, 0.99 * ceiling
+        ax.text(middle, top, plain(method), size=7, ha="center", va="top")
+
+
+def _solver(record: Record) -> str:
+    """A method with no choice of solver keeps the default name, which would mislead."""
+    unnamed = record.cell.solver == "auto" and record.cell.method != OURS
+    return "" if unnamed else plain(solver_name(record.cell.solver))
+
+
+def _cosines(sheet: Sheet) -> None:
+    def column(record: Record) -> tuple[str, str]:
+        if record.cell.method != OURS:
+            return plain(record.method), _solver(record)
+        backward = record.cell.backward or ""
+        return _solver(record), PASSES.get(backward, [backward])[0].split()[0]
+
+    records = sheet.figure.records
+    panels = _panels(records)
+    lines = group(
+        sorted(
+            ((heading, record) for heading, panel in panels.items() for record in panel),
+            key=lambda entry: (entry[1].cell.regularization_eps, entry[0].startswith("LP")),
+        ),
+        lambda entry: entry[0] + (", reg." if entry[1].cell.regularization_eps else ""),
+    )
+    columns = list(dict.fromkeys(map(column, ordered(records))))
+    legend: list[Artist] = [
+        box(f"≥ {least}" if least > -1 else "lower", shade) for least, shade in SHADES.items()
+    ]
+    legend += [key(_MARKS["x"], marker="x"), key(NOT_CHECKED, marker="_")]
+    margins = {"left": 1.55, "above": 0.2, "below": 0.3, "right": 0.05}
+    axes = sheet.grid([0.125 * len(lines)] * 3, 1, legend, **margins)
+    for ax, parameter in zip(axes, "qhb", strict=True):
+        ax.set_title(f"gradient of {parameter}", pad=3, loc="left")
+        ax.set(xlim=(-0.5, len(columns) - 0.5), ylim=(len(lines) - 0.5, -0.5))
+        ax.set_yticks(range(len(lines)), list(lines), size=7)
+        ax.set_xticks(range(len(columns)), [variant for _, variant in columns], size=7)
+        ax.tick_params(length=0)
+        ax.spines[:].set_visible(False)
+        for solver, own in group(range(len(columns)), lambda n: columns[n][0]).items():
+            place = (float(np.mean(own)), 0)
+            style: Any = {"textcoords": "offset points", "ha": "center", "va": "top"}
+            ax.annotate(solver, place, (0, -10), ax.get_xaxis_transform(), **style)
+            ax.axvline(own[0] - 0.5, color="black", lw=0.5)
+        found = []
+        for y, entries in enumerate(lines.values()):
+            for _, record in entries:
+                x, cosine = columns.index(column(record)), record.cosine(parameter, PAPER_PEERS)
+                if record.ok and cosine is not None:
+                    found.append((x, y, cosine))
+                else:
+                    failed = record.status not in ("ok", "missing")
+                    ax.plot(x, y, "kx" if failed else "k_", ms=3, mew=0.7)
+        _shade(ax, found)
+
+
+def _shade(ax: Axes, found: Sequence[tuple[int, int, float]]) -> None:
+    boxes = [
+        np.add([(-0.48, -0.45), (0.48, -0.45), (0.48, 0.45), (-0.48, 0.45)], f[:2]) for f in found
+    ]
+    shades = [next(s for least, s in SHADES.items() if cosine >= least) for *_, cosine in found]
+    ax.add_collection(PolyCollection(boxes, facecolors=shades, lw=0), autolim=False)
+    for x, y, cosine in found:
+        # Rounded down, so that the number agrees with its shade.
+        text, ink = (
+            f"{np.floor(1e4 * cosine + 1e-9) / 1e4:.4f}",
+            "white" if cosine < 0.9 else "black",
+        )
+        ax.text(x, y + 0.06, text, size=7, ha="center", va="center", color=ink)

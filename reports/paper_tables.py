@@ -1,0 +1,178 @@
+"""The paper's Tables III, V, VI, VII and X, with its own values beside this run's."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from reports.cell import OURS, Cell
+from reports.format1 import implied_look
+from reports.looks import MODES, PASSES, ordered
+from reports.paper import PAPER, by_dispatch
+from reports.ratios import Estimate, level
+from reports.records import Record, describe, group, select, solver_name
+from reports.rows import NOT_CHECKED
+from reports.tables import PAPER_COLUMN, Shown, Table, precise, show
+from reports.training import UNITS, checked
+
+__all__ = ["gradient_tables", "interfaces_table", "resource_tables"]
+
+SCALE = "The paper's values are for a batch of 32 on 32 cores"
+SERIES = [(name, figure) for name in ("load", "solar", "wind") for figure in ("mean", "p05")]
+INTERFACES = {
+    "CVXPY, cold": ("cvxpy", "cs"),
+    "CVXPY, warm start": ("cvxpy", "wu"),
+    **{f"DiffAPQP, {mode.upper()}": (OURS, mode) for mode in MODES},
+}
+
+
+def resource_tables(setting: str, records: Sequence[Record]) -> Iterator[Table]:
+    """Table III or V: the paper's rows in its order, and then the run's other cells."""
+    name = "table-3" if setting == "closed-loop" else "table-5"
+    printed = {tuple(row[:4]): row[4].split() for row in PAPER["output"][name]["rows"]}
+    for suffix, own in by_dispatch(records):
+        methods = group(
+            own, lambda r: (r.cell.method, r.cell.solver, r.cell.mode or "", r.cell.backward or "")
+        )
+        others = [key for key, cells in methods.items() if any(r.ok for r in cells)]
+        rows = [
+            _resources(setting, key, methods.get(key, []), printed.get(key))
+            for key in dict.fromkeys([*printed, *others])
+        ]
+        caption = (
+            ("RK: reduced KKT system; " if setting == "closed-loop" else "")
+            + "W: warm start; U: update. Times are for one epoch, which includes validation; "
+            "brackets hold a 95% interval. Days are those of the timed epoch: a star marks an "
+            f"estimate from a replayed sample of them. {SCALE}, 255 days, and its own data. "
+            + describe(own)
+        )
+        heading = f"{setting.capitalize()} training, on {own[0].cell.problem}"
+        yield Table(f"paper/{name}{suffix}", heading, rows, caption, printed=True)
+
+
+def gradient_tables(records: Sequence[Record]) -> Iterator[Table]:
+    for name, scope, words in (
+        ("table-6", "first_batch", "the first batch"),
+        ("table-7", "all_samples", "all samples"),
+    ):
+        for suffix, own in by_dispatch([r for r in records if not r.cell.replay_days]):
+            rows = []
+            for setting, backward, printed in PAPER["output"][name]["rows"]:
+                cells = {"method": OURS, "solver": "clarabel", "mode": "wu", "backward": backward}
+                lead = {"Layer": PASSES[backward][0], "Formulation": setting, "Solver": "Clarabel"}
+                headings = ["Samples", *(f"{n.title()} {f.replace('p', 'P')}" for n, f in SERIES)]
+                ours = _similarity(_best(select(own, cells | {"setting": setting})), scope)
+                for source, values in (("here", ours), ("paper", map(_printed, printed.split()))):
+                    rows.append(
+                        lead | {"Source": source} | dict(zip(headings, values, strict=False))
+                    )
+            caption = (
+                "Each sample's cosine between DiffAPQP's and CvxpyLayers' gradients of the "
+                "forecast, over positive forecasts only: the mean and the 5th percentile (P05). "
+                + describe(own)
+            )
+            heading = f"Gradient agreement in {words} of the first training epoch"
+            yield Table(f"paper/{name}{suffix}", heading, rows, caption, printed=True)
+
+
+def interfaces_table(records: Sequence[Record]) -> Iterator[Table]:
+    rows = []
+    for solver, *printed in PAPER["output"]["table-10"]["rows"]:
+        ours = [
+            _time_and_iterations(
+                _best(select(records, {"method": m, "solver": solver, "mode": mode}))
+            )
+            for m, mode in INTERFACES.values()
+        ]
+        for source, values in (("here", ours), ("paper", printed)):
+            lead = {"Solver": solver_name(solver), "Source": source}
+            rows.append(lead | dict(zip(INTERFACES, values, strict=True)))
+    caption = (
+        "Seconds for one sample of the dense random QP, with its iterations in brackets. CS: cold "
+        "start; WS: warm start; UP: update; WU: both. A dash is a combination that does not exist "
+        f"here, or needs a licence. {describe(records)}"
+    )
+    yield Table(
+        "paper/table-10", "Stock CVXPY against DiffAPQP's modes", rows, caption, printed=True
+    )
+
+
+def _best(records: Sequence[Record]) -> Record | None:
+    """Of cells that fill one place in a table, the accepted one with the most rounds."""
+    return max(ordered(records), key=lambda r: (r.ok, r.processes), default=None)
+
+
+def _printed(text: str) -> Shown:
+    return Shown(float(text), text)
+
+
+def _absence(record: Record | None) -> str:
+    return (
+        "not run" if not record or record.status == "missing" else record.status.replace("_", " ")
+    )
+
+
+def _resources(
+    setting: str, key: tuple[str, ...], cells: Sequence[Record], printed: Sequence[str] | None
+) -> dict[str, Any]:
+    method, solver, mode, backward = key
+    trained = _best([record for record in cells if not record.cell.replay_days])
+    timed = _best([record for record in cells if record.cell.replay_days and record.ok]) or trained
+    switches = {
+        "RK": {"reduced": "yes", "full": "no"}.get(backward, "–"),
+        "W": "yes" if mode in ("ws", "wu") else "no",
+        "U": "n/a" if solver in ("clarabel", "gurobi") else "yes" if mode in ("up", "wu") else "no",
+    }
+    if method != OURS:
+        switches = dict.fromkeys(switches, "–")
+    if setting != "closed-loop":
+        del switches["RK"]
+    name = cells[0].method if cells else implied_look(Cell("", method))["label"]
+    variant = cells[0].label.removeprefix(name).strip() if cells and method != OURS else None
+    row: dict[str, Any] = {
+        "Method": name,
+        "Solver": solver_name(solver) if variant is None else variant,
+    }
+    days = _absence(timed)
+    if timed and timed.ok:
+        days = str(timed.cell.days[0]) if timed.cell.days else "all"
+        days += "*" if timed.cell.replay_days else ""
+    row |= switches | {"Days": days}
+
+    def figure(record: Record | None, metric: str, unit: float = 1) -> Estimate | None:
+        found = level(record.rounds(metric)) if record and record.ok else None
+        return found and found.converted(lambda value: value / unit)
+
+    def point(found: Estimate | None) -> Shown | None:
+        return Shown(found.value, found.figure()) if found else None
+
+    loss = f"Test {'cost' if setting == 'closed-loop' else 'MSE'}, {UNITS[setting]}"
+    ours = {
+        "Mean cores": point(figure(trained, "mean_cores")),
+        "Peak memory (GiB)": point(figure(trained, "peak_memory_bytes", 2**30)),
+        "Opt. forward (min)": point(figure(timed, "forward", 60)),
+        "Opt. backward (min)": point(figure(timed, "backward", 60)),
+        "Epoch (min)": figure(timed, "total", 60),
+        loss: precise(trained.row.test_loss) if trained and trained.ok else None,
+    }
+    for index, (heading, value) in enumerate(ours.items()):
+        row |= {heading: value, heading + PAPER_COLUMN: printed and _printed(printed[index])}
+    return row
+
+
+def _similarity(record: Record | None, scope: str) -> list[Any]:
+    if not record or not record.ok:
+        return [_absence(record)]
+    found = ((record.row.gradient_similarity or {}).get(scope) or {}).get("cvxpylayers")
+    if not found or not checked(found):
+        return [found and found.samples, *[NOT_CHECKED] * len(SERIES)]
+    cosines = (getattr(getattr(found, name), figure, None) for name, figure in SERIES)
+    return [found.samples, *(NOT_CHECKED if c is None else Shown(c, f"{c:.6f}") for c in cosines)]
+
+
+def _time_and_iterations(record: Record | None) -> str:
+    time = level(record.rounds("forward")) if record and record.ok else None
+    if not record or not time:
+        return "–" if record and record.status == "skipped" else _absence(record)
+    each = time.converted(lambda seconds: seconds / record.cell.batch)
+    return f"{each.figure()} ({show(record.value('iterations')) or '?'})"
