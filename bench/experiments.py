@@ -61,6 +61,7 @@ PROFILES = {
         inputs={"case": "case9"},
         own_problems=("qp-dense-random", "lp-sparse-random"),
         fast_path_modes=("wu",),
+        rounds=1,
         board=Board(4, 2, 2, most_entries=1, dispatch=("ed", "rd")),
     ),
     "quick": Profile(

@@ -106,7 +106,8 @@ class Sampler:
         gc.collect()
         with suppress(AttributeError, OSError, TypeError):
             ctypes.CDLL(None).malloc_trim(0)
-        self.kind, self._size = ("pss", _private) if _private(self._pid) else ("rss", _resident)
+        can_tell = (PROC / "self/smaps_rollup").exists()
+        self.kind, self._size = ("pss", _private) if can_tell else ("rss", _resident)
         self._has_mark = False
         if self.kind == "pss":
             with suppress(OSError):

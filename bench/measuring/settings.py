@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from copy import deepcopy
 from typing import Any
 
@@ -54,6 +55,7 @@ def solver_args(solver: str, problem: str) -> dict[str, Any]:
     return deepcopy({**_SOLVER_ARGS.get(solver, {}), **tighter.get(solver, {})})
 
 
+@functools.cache
 def reference_key(cell: Cell) -> str:
     """Equal for the cells that solve the same data, and so share an exact reference."""
     return Cell(

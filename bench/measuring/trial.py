@@ -31,7 +31,7 @@ Rounds = Callable[[Callable[..., None], Callable[[], None], int], object]
 # shorter than this, that would show, so it does not count.
 _WARM_UP_BELOW_S = 0.5
 # Another process's turn empties the processor's caches. A repeat this short is rehearsed first.
-_REHEARSE_BELOW_S = 0.05
+_REHEARSE_BELOW_S = 0.02
 
 
 def in_turn(prime: Callable[[], None], timed: Callable[[], None], count: int) -> None:
@@ -155,6 +155,8 @@ class _Runner:
         repeat, last, self._last = self.repeats[self.done], self._last, None
         for name, array in repeat.primal.items():
             array[:] = last.primal[name].detach().numpy()
+        if self._differentiate and all(tensor.grad is None for tensor in self._params.values()):
+            raise method.no_gradient()
         for name, tensor in self._params.items():
             repeat.gradient[name][:] = 0.0 if tensor.grad is None else tensor.grad.numpy()
             tensor.grad = None

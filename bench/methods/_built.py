@@ -63,13 +63,15 @@ class Built:
         outputs = primal.values() if value is None else [value]
         wanted = torch.is_grad_enabled() and any(t.requires_grad for t in params.values())
         if wanted and not any(output.requires_grad for output in outputs):
-            raise InterfaceError(
-                f"{self._label} has no gradient: none of its tensors is connected to the "
-                "parameters. Wrap a NumPy solver in a torch.autograd.Function, or measure it with "
-                "--backward none"
-            )
+            raise self.no_gradient()
         iterations = getattr(self._instance, "iterations", None)
         return Forward(primal, value, None if iterations is None else float(iterations))
+
+    def no_gradient(self) -> InterfaceError:
+        return InterfaceError(
+            f"{self._label} has no gradient: none of its tensors is connected to the parameters. "
+            "Wrap a NumPy solver in a torch.autograd.Function, or measure it with --backward none"
+        )
 
     def reset(self) -> None:
         if hasattr(self._instance, "reset"):

@@ -178,11 +178,17 @@ class Method:
             ) from error
 
 
+def _are_dicts(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(each, dict) for each in value)
+
+
 def _checked(method: str, name: str, kind: str, value: Any) -> Any:
     """Catch the slips that would otherwise surface much later, such as a text for a list."""
     expected = None
     if name == "colour" and not re.fullmatch("#[0-9A-Fa-f]{6}", str(value)):
         expected = 'a text such as "#0072B2"'
+    elif name == "entries" and not _are_dicts(value):
+        expected = "a list of dicts"
     elif kind == "str" and not isinstance(value, str):
         expected = "a text"
     elif kind.startswith(("Sequence", "Mapping")) and not isinstance(value, list | tuple | dict):

@@ -97,6 +97,8 @@ class Bar:
         self._done += 1
         if row["status"] not in ("ok", "skipped"):
             self.say(f"{row['status']}: {label(cell)}: {row['reason']}")
+        elif row["status"] == "skipped" and cell.problem in self._ledger.request.test_set:
+            self.say(f"skipped: {label(cell)}: {row['reason']}")
 
     def _count(self) -> str:
         return f"{self._done}/{self._done + len(self._ledger.pending)}"

@@ -178,8 +178,9 @@ class Ledger:
         else:
             turn = self._turns.get(cell) or uuid.uuid4().hex[:12]
             self._begun[cell] = joined(self._begun.get(cell), row, turn)
-            _write(self._rounds_file(cell), json.dumps(self._begun[cell]))
         self._settle([other for other in self._begun if other.problem == cell.problem])
+        if cell in self._begun:
+            _write(self._rounds_file(cell), json.dumps(self._begun[cell]))
 
     def _settle(self, cells: list[Cell]) -> None:
         """Write the rows whose rounds are over, once those of their baselines are too."""

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -88,6 +89,15 @@ def test_filters_narrow_an_experiment(command):
         ("run --problem qp-dense-random --size 2,3", "three whole numbers"),
         ("run --problem a/p.mps b/p.mps", "both named p.mps"),
         ("run --problem ed --out a/p.mps", "a/p.mps: File exists"),
+        ("run --problem ed --batch 1000000000", "--batch"),
+        ("run --problem ed --rounds 0", "--rounds"),
+        ("run --problem ed --backward sideways", "Unknown backward pass 'sideways'"),
+        ("run --problem ed --method magic", "Unknown method 'magic'"),
+        ("run --problem ed --options {eps:1}", "is not JSON"),
+        ("run --problem ed --options [1]", "is not a JSON object"),
+        ("run --problem empty", "holds no .mat, .qps or .mps file"),
+        ("run --problem huge.mps", "larger than the limit"),
+        ("run --problem pipe.mps", "a pipe"),
         ("reproduce --profile huge", "smoke, quick, paper"),
         ("reproduce --only interfaces --problem ed", "No cell of interfaces matches --problem ed"),
         ("train --setting closed-loop --days 0,1,1", "TRAIN must be at least 1"),
@@ -100,6 +110,10 @@ def test_a_mistake_exits_2_with_one_line_that_names_it(command, line, cause):
     for name in "ab":
         Path(name).mkdir()
         Path(name, "p.mps").write_text(name)
+    with open("huge.mps", "wb") as sparse:
+        sparse.truncate(20 * 2**30)
+    os.mkfifo("pipe.mps")
+    os.mkdir("empty")
     code, output, message = command(line)
     assert (code, output, message.count("\n")) == (2, "", 1)
     assert cause in message
@@ -119,6 +133,50 @@ def test_the_stored_command_has_no_path_or_address():
         "diffapqp-bench run --problem m.py:f d.mat --load l.csv --out DIR --scheduler ADDRESS "
         "--batch 2"
     )
+
+
+def test_options_go_to_every_method_or_to_the_one_named(command):
+    options = '{"max_iters": 9, "cvxpy": {"eps": 0.1}}'
+    line = "run --problem ed --method diffapqp cvxpy --solver scs --dry-run --options"
+    ours, stock = (row for row in command(line, options)[1].splitlines() if row[0] == " ")
+    assert '{"max_iters": 9}' in ours
+    assert '{"max_iters": 9, "eps": 0.1}' in stock
+
+
+def test_a_pass_or_solver_that_the_layer_lacks_chooses_the_method_that_has_it(command):
+    line = "run --problem qp-dense-random --dry-run"
+    assert listed(command(f"{line} --backward lpgd --solver clarabel")[1])[0][1:4] == [
+        *("cvxpylayers", "clarabel", "lpgd")
+    ]
+    assert listed(command(f"{line} --solver moreau")[1])[0][1:4] == ["cvxpylayers", "moreau", "wu"]
+
+
+def test_a_figure_asks_for_its_experiments_and_the_time_is_estimated(command):
+    output = command("reproduce --profile paper --batch 2 --only figure-6 table-10 --dry-run")[1]
+    headings = [line.partition(":")[0] for line in output.splitlines() if line[0] != " "]
+    assert headings[:3] == ["interfaces", "end-to-end", "Estimated time"]
+
+
+def test_the_estimate_follows_the_times_of_like_cells_nearby(command):
+    row = next(r for r in store.read(STORED).rows.values() if r["status"] == "ok" and r["size"])
+    row |= {"problem": "qp-dense-random", "method": "diffapqp", "size": [7, 7, 1], "mode": "wu"}
+    row |= {"batch": 1, "cores": 1, "setup_s": 60, "forward_s": [30], "backward_s": [60]}
+    Path("results/earlier").mkdir(parents=True)
+    store.append(Path("results/earlier"), row | {"cpu_s": [90], "inputs": {}})
+    line = "run --problem qp-dense-random --size 7,7,1 --batch 2 --cores 1 --dry-run"
+    # Each of two processes sets up, and twice solves a base batch and a timed one of two samples.
+    assert "about 0:18:00" in command(f"{line} --repeats 4 --rounds 2")[1]
+
+
+def test_a_bad_row_is_named_by_its_line_and_is_no_regression(command):
+    rows = shutil.copytree(STORED, Path("new")) / "results.jsonl"
+    first, *rest = rows.read_text().splitlines()
+    rows.write_text(
+        "\n".join([*rest[:2], json.dumps(json.loads(first) | {"forward_s": "abc"}), ""])
+    )
+    for line in (f"compare {STORED} new", "report new", f"{SKIPPED} --out new"):
+        code, *printed = command(line)
+        assert (code, "line 3" in "".join(printed)) == (2, True)
 
 
 def test_a_problems_name_is_not_read_as_markup(command):

@@ -1,7 +1,9 @@
 import pytest
 
+from bench.cli.planning import experiments
 from bench.experiments import EXPERIMENTS, PROFILES
-from bench.measuring.settings import reference_key, skip_reason
+from bench.measuring.settings import reference_key
+from bench.methods import find, load, skip_reason
 
 PAPER = PROFILES["paper"]
 
@@ -47,7 +49,8 @@ def test_methods_on_the_same_data_get_the_same_solver_settings(profile):
     for declare in EXPERIMENTS.values():
         for cell in declare(profile):
             ours = (cell.solver_args, cell.cores)
-            assert settings.setdefault((reference_key(cell), cell.solver), ours) == ours
+            if cell.method in ("diffapqp", "cvxpylayers", "cvxpy"):
+                assert settings.setdefault((reference_key(cell), cell.solver), ours) == ours
             reason = skip_reason(cell)
             assert reason is None or cell.mode in ("ws", "up") or "not installed" in reason
 
@@ -61,3 +64,29 @@ def test_experiments_share_cells_rather_than_measure_them_twice():
 def test_the_fast_path_grows_the_horizon_and_the_batch_tenfold():
     cells = [c for c in EXPERIMENTS["fast-path"](PAPER) if (c.problem, c.solver) == ("ed", "auto")]
     assert {(c.hours, c.batch) for c in cells} == {(24, 32), (240, 32), (24, 320)}
+
+
+def test_the_leaderboard_has_each_method_cold_and_warm_on_its_own_spellings():
+    cells = experiments(PAPER, ["leaderboard"], {"problem": ["ed"]})["leaderboard"]
+    assert {(c.problem, c.mode) for c in cells if c.method == "diffapqp"} == {
+        (problem, mode) for problem in ("ed", "ed-angles") for mode in ("cs", "wu")
+    }
+    theirs = [cell for cell in cells if cell.method == "cvxpylayers"]
+    assert {cell.problem for cell in theirs} == set(find("cvxpylayers").spellings["ed"])
+    assert {cell.backward for cell in theirs} == {"default", "lpgd"}
+    assert len({str(cell.options) for cell in theirs if cell.solver == "scs"}) > 1
+    assert "cvxpy" not in {cell.method for cell in cells}
+
+
+def test_a_users_method_joins_every_experiment_on_each_of_its_problems(tmp_path):
+    (tmp_path / "guest.py").write_text("class Guest:\n    def __call__(self): ...")
+    name = load(f"{tmp_path}/guest.py:Guest").name
+    chosen = experiments(PROFILES["smoke"], None, {"method": [name, "diffapqp"]})
+    assert list(chosen) == list(EXPERIMENTS)
+    for cells in chosen.values():
+        guest, ours = (
+            {(c.problem.removesuffix("-angles"), c.setting, c.loss) for c in cells if c.method == m}
+            for m in (name, "diffapqp")
+        )
+        assert guest == ours
+    assert {c.backward for c in chosen["forward-modes"]} == {None}

@@ -10,7 +10,8 @@ import generators
 from bench.measuring import checks, measure, prepare
 from bench.measuring.expected import compute_expected
 from bench.measuring.model import Evaluator
-from bench.measuring.settings import skip_reason, solver_args
+from bench.measuring.settings import solver_args
+from bench.methods import skip_reason
 from reports.cell import Cell
 
 MODELS = Path(__file__).with_name("models.py")

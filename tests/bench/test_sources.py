@@ -1,0 +1,35 @@
+import pytest
+
+from bench.sources import file_label, source_label
+
+FILES = {
+    "model.py": "import numpy, costs\nfrom grid.lines import limit\n"
+    "def f():\n    importlib.import_module('late')",
+    "costs.py": "import model",
+    "late.py": "",
+    "grid/__init__.py": "",
+    "grid/lines.py": "from . import buses\nfrom .units import size",
+    "grid/buses.py": "",
+    "grid/units.py": "not python at all",
+    "grid/unused.py": "",
+    "unused.py": "",
+}
+
+
+@pytest.fixture
+def project(tmp_path):
+    (tmp_path / "grid").mkdir()
+    for name, text in FILES.items():
+        (tmp_path / name).write_text(text)
+    return tmp_path
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_a_models_label_follows_each_file_that_it_imports_and_no_other(project, name):
+    before = source_label(project / "model.py")
+    (project / name).write_text(FILES[name] + "\n# edited")
+    assert (source_label(project / "model.py") == before) == ("unused" in name)
+
+
+def test_a_model_without_neighbours_keeps_the_label_of_its_file(project):
+    assert source_label(project / "late.py") == file_label(project / "late.py")
