@@ -1,5 +1,7 @@
 """A CSV file of load, solar, wind or weather as hourly series."""
 
+import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,60 +11,143 @@ import pandas as pd
 
 from generators.input_file import read_text
 from generators.instance import InputError
+from generators.power.clocks import Clock, hourly_clock, in_step, on_one_clock
+from generators.power.columns import find_name, listed
+from generators.power.long_layout import too_many_repeats
+from generators.power.series import read_series
+from generators.power.stamps import HOUR, read_stamps, step
 from generators.power.table import MAX_CELLS, read_table
-from generators.power.times import read_times, step
-from generators.power.values import read_values
+from generators.power.zones import named_zone
+from generators.profile_file import PROFILE_KINDS, ProfileFile
 
 MAX_MIB = 128
 MAX_YEARS = 30
 MAX_GAP_HOURS = 3
-HOUR = pd.Timedelta(hours=1)
 
 
 @dataclass(frozen=True, eq=False)
 class Profile:
     name: str
     hourly: pd.DataFrame  # Hourly means, indexed by each hour's start, with no hour missing.
-    offset: pd.Timedelta | None  # Of its clock from UTC, where the file says.
+    clock: Clock
+    time_columns: list[str]
+    time_marks: str
     captions: dict[str, str]
+    left_out: dict[str, str]  # The reason for each column that is not used.
     notes: tuple[str, ...]
 
 
-def read_profile(path: Path) -> Profile:
-    text = read_text(path, MAX_MIB)
+def read_profile(
+    source: Path | ProfileFile, kind: str | None = None, plants: Collection[str] = ()
+) -> Profile:
+    """The series of this kind or, with none, all that are power. `plants` are the grid's."""
+    source = source if isinstance(source, ProfileFile) else ProfileFile(source)
+    if kind not in (None, *PROFILE_KINDS):
+        raise InputError(f"a profile is one of {', '.join(PROFILE_KINDS)}, not {kind!r}")
+    zone = named_zone(source.time_zone) if source.time_zone else None
+    name, text = source.path.name, read_text(source.path, MAX_MIB)
     notes: list[str] = []
     try:
         table = read_table(text, notes)
-        times, offset = read_times(table.cells, notes)
-        hourly = _hourly(times, read_values(table, notes), notes)
+        named = source.time_column and find_name(source.time_column, table.cells)
+        if source.time_column and not named:
+            raise InputError(
+                f"--time-column {source.time_column!r} is none of its columns: it has "
+                f"{listed(table.cells.columns)}"
+            )
+        stamps = read_stamps(table, source, named, notes)
+        series = read_series(table, stamps, source, kind, plants, notes)
+        if (empty := series.values.isna().all()).any():
+            raise InputError(f"{empty.idxmax()!r} has no value")
+        blank = series.values.isna().all(axis=1)
+        rows = on_one_clock(stamps.rows.loc[blank.index], stamps, zone, blank, notes)
+        times = rows["time"].sort_values(kind="stable")
+        _check_size(times, series.values.shape[1])
+        times = _without_blank_ends(times, series.values, notes)
+        hourly = _hourly(times, series.values.loc[times.index], notes)
     except InputError as error:
-        raise InputError(f"{path.name}: {error}") from None
-    named = tuple(f"{path.name}: {note}" for note in notes)
-    return Profile(path.name, hourly, offset, table.captions, named)
+        raise InputError(f"{name}: {error}") from None
+    units = " ".join([*series.captions, *series.captions.values()])
+    if step(times) < HOUR and re.search(r"(?<![a-z/])[kmg]wh\b", units, re.IGNORECASE):
+        notes.append("its unit is energy, but an hour's readings are averaged as power, not summed")
+    return Profile(
+        name=name,
+        hourly=hourly,
+        clock=hourly_clock(rows, hourly.index),
+        time_columns=stamps.columns,
+        time_marks=stamps.marks,
+        captions=series.captions,
+        left_out=series.left_out,
+        notes=tuple(f"{name}: {note}" for note in notes),
+    )
 
 
-def describe_profile(path: Path) -> dict[str, Any]:
-    """What `inspect` prints for a profile."""
-    profile = read_profile(path)
+def describe_profile(path: Path | ProfileFile, kind: str | None = None) -> dict[str, Any]:
+    """What `inspect` prints for a profile. `kind` is "load", "solar", "wind" or "weather"."""
+    profile = read_profile(path, kind)
     return {
         "start": profile.hourly.index[0].isoformat(),
         "hours": len(profile.hourly),
         "columns": list(profile.hourly.columns),
         "totals": {name: float(f"{total:.13g}") for name, total in profile.hourly.sum().items()},
+        "left_out": profile.left_out,
+        "clock": {
+            "columns": profile.time_columns,
+            "marks": profile.time_marks,
+            "zone": profile.clock.name,
+        },
         "notes": list(profile.notes),
     }
 
 
+def on_shared_clock(profiles: dict[str, Profile], notes: list[str]) -> dict[str, pd.DataFrame]:
+    """Each kind's hourly values on the clock of the first file whose zone is known."""
+    zoned = [each for each in profiles.values() if each.clock.utc is not None]
+    if not zoned:
+        return {kind: each.hourly for kind, each in profiles.items()}
+    if len(zoned) < len(profiles):
+        # A file that states no zone is more likely in local time than in UTC.
+        zoned.sort(key=lambda each: each.clock.name == "UTC")
+    first, frames = zoned[0], {}
+    for kind, each in profiles.items():
+        frames[kind] = each.hourly
+        if each is not first:
+            frames[kind] = in_step(each.hourly, each.clock, first.clock, first.hourly.index)
+        if each.clock.utc is None:
+            notes.append(
+                f"{each.name}: it has no UTC offset, so it is taken to share the clock of "
+                f"{first.name} ({first.clock.name}). If it does not, give --time-zone {kind}=ZONE"
+            )
+        elif first.clock.utc is not None and each.clock.utc[0].minute != first.clock.utc[0].minute:
+            notes.append(f"{each.name}: its hours were moved to the nearest of {first.name}")
+    return frames
+
+
+def _without_blank_ends(times: pd.Series, values: pd.DataFrame, notes: list[str]) -> pd.Series:
+    """The times in which every series has begun and none has ended. A short blank is filled."""
+    filled = values.loc[times.index].notna()
+    hours = times.dt.floor("h")
+    starts, ends = (
+        hours[rows.idxmax()].set_axis(values.columns) for rows in (filled, filled[::-1])
+    )
+    kept = pd.Series(True, times.index)
+    if starts.max() - hours.iloc[0] > MAX_GAP_HOURS * HOUR:
+        kept &= hours >= starts.max()
+        notes.append(f"trimmed the start: {starts.idxmax()!r} has no value before {starts.max()}")
+    if hours.iloc[-1] - ends.min() > MAX_GAP_HOURS * HOUR:
+        kept &= hours <= ends.min()
+        notes.append(f"trimmed the end: {ends.idxmin()!r} has no value after {ends.min()}")
+    if not kept.any():
+        raise InputError(
+            f"{ends.idxmin()!r} ends before {starts.idxmax()!r} begins: choose between them with "
+            "--columns"
+        )
+    return times[kept]
+
+
 def _hourly(times: pd.Series, values: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """`times` and `values` are indexed by line number, which the messages give."""
-    times = times.sort_values(kind="stable")
-    values = values.loc[times.index]
     _check_spacing(times, notes)
-    if (span := (times.iloc[-1] - times.iloc[0]) // HOUR) * values.shape[1] > MAX_CELLS:
-        raise InputError(
-            f"{span:,} hours of {values.shape[1]:,} columns are above the limit of "
-            f"{MAX_CELLS:,} cells"
-        )
     if (empty := values.isna()).any(axis=None):
         line = empty.any(axis=1).idxmax()
         notes.append(
@@ -86,20 +171,27 @@ def _hourly(times: pd.Series, values: pd.DataFrame, notes: list[str]) -> pd.Data
     return hourly.interpolate(limit_direction="both")
 
 
-def _check_spacing(times: pd.Series, notes: list[str]) -> None:
+def _check_size(times: pd.Series, width: int) -> None:
     if times.iloc[-1] - times.iloc[0] > pd.Timedelta(days=366 * MAX_YEARS):
         raise InputError(
             f"line {times.index[0]} is in {times.iloc[0].year} and line {times.index[-1]} in "
             f"{times.iloc[-1].year}: the span is above the limit of {MAX_YEARS} years"
         )
+    if (span := (times.iloc[-1] - times.iloc[0]) // HOUR) * width > MAX_CELLS:
+        raise InputError(
+            f"{span:,} hours of {width:,} columns are above the limit of {MAX_CELLS:,} cells"
+        )
+
+
+def _check_spacing(times: pd.Series, notes: list[str]) -> None:
     if (repeated := times[times.duplicated()]).size:
         where = f"line {repeated.index[0]} repeats the time {repeated.iloc[0]}"
-        # The clocks go back once a year. Many repeats are another layout, or a lost time of day.
         count = repeated.dt.floor("h").nunique()
-        if count > max(2, times.dt.floor("h").nunique() / 100) or repeated.duplicated().any():
+        if too_many_repeats(times, times.duplicated()) or repeated.duplicated().any():
             raise InputError(
                 f"{where}, and {len(repeated) - 1} more lines repeat one. A profile needs one row "
-                "for each time, and one column for each series"
+                "for each time, or a column that names each row's series. If another column holds "
+                "the times, name it with --time-column"
             )
         notes.append(f"{where}. Repeated hours averaged: {count}")
     if step(times) > HOUR:
@@ -120,9 +212,8 @@ def _check_gaps(hourly: pd.DataFrame, hours: pd.Series, notes: list[str]) -> Non
     if long.any():
         row, column = np.argwhere(long)[0]
         start = hourly.index[row - MAX_GAP_HOURS]
-        raise _gap(f"{hourly.columns[column]!r} has no value from {start} (line {line(start)})")
-    if (blank := hourly.isna().all()).any():
-        raise InputError(f"{blank.idxmax()!r} has no value")
+        where = f"{hourly.columns[column]!r} has no value from {start} (line {line(start)})"
+        raise _gap(where, ". Choose other columns with --columns" if hourly.shape[1] > 1 else "")
     if (missing := hourly.index[hourly.isna().all(axis=1)]).size:
         notes.append(
             f"missing hours interpolated: {missing.size}, the first {missing[0]} "
@@ -130,5 +221,7 @@ def _check_gaps(hourly: pd.DataFrame, hours: pd.Series, notes: list[str]) -> Non
         )
 
 
-def _gap(where: str) -> InputError:
-    return InputError(f"{where}, and a gap of more than {MAX_GAP_HOURS} hours is not filled")
+def _gap(where: str, advice: str = "") -> InputError:
+    return InputError(
+        f"{where}, and a gap of more than {MAX_GAP_HOURS} hours is not filled{advice}"
+    )

@@ -9,13 +9,12 @@ from pypower.idx_gen import GEN_BUS, PMAX
 
 from generators.instance import InputError
 from generators.power.case import Case
+from generators.power.columns import listed, megawatts, name_key
 from generators.power.grid import Sites
 
 PLANT_SHARE = 0.25  # The capacity of all solar plants, and of all wind plants, over the demand.
 
-_UNIT = re.compile(r"(?:^|[ _(\[])\(?([kmg])wh?[)\]]?$")
 _NUMBERED = re.compile(r"(bus|area|zone|region)? ?(\d{1,9})")
-_MEGAWATTS = {"k": 1e-3, "m": 1.0, "g": 1e3}
 
 Target = tuple[str, int]  # "plant" and a row of `case.gen`, or "bus" or "area" and its number.
 
@@ -60,16 +59,13 @@ def attach(
     if negative := int((hourly < 0).sum(axis=None)):
         notes.append(f"negative values set to 0: {negative}")
     hourly = hourly.clip(lower=0)
-    totals = [name for name in hourly if _key(name) in ("total", "sum")]
-    if 0 < len(totals) < hourly.shape[1]:
-        notes.append(f"ignored the column {totals[0]!r}")
-        hourly = hourly.drop(columns=totals)
-    mw = hourly.to_numpy() * [_megawatts(name, captions.get(name, "")) for name in hourly]
+    mw = hourly.to_numpy() * [megawatts(name, captions.get(name, "")) for name in hourly]
 
     targets = _targets(case, kind, list(hourly.columns), mw.sum(axis=1).max())
     if targets is None:
         notes.append(
-            f"its columns are no plants, buses or areas of {case.name}, so they are scaled"
+            f"its columns are no plants, buses or areas of {case.name}, so they are scaled to "
+            f"make the {kind}: {listed(hourly.columns)}"
         )
         return scaled(case, kind, mw)
     counts = pd.Series([what for what, _ in targets]).value_counts()
@@ -93,32 +89,23 @@ def _over(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return values / np.where(scale > 0, scale, 1)
 
 
-def _key(name: str) -> str:
-    """A name without its unit, its letter case or its kind of separator."""
-    return re.sub(r"[\s_-]+", " ", _UNIT.sub("", name.casefold())).strip()
-
-
-def _megawatts(name: str, caption: str) -> float:
-    unit = _UNIT.search(name.casefold()) or _UNIT.search(caption.casefold())
-    return _MEGAWATTS[unit[1]] if unit else 1.0
-
-
 def _targets(case: Case, kind: str, names: list[str], peak: float) -> list[Target] | None:
     """What each column names, or None if the file was not written for this grid."""
     known = {"bus": set(case.bus[:, BUS_I]), "area": set(case.bus[:, BUS_AREA])}
     plants: dict[str, list[int]] = {}
     for row, plant in enumerate(case.gen_names if kind != "load" else ()):
-        plants.setdefault(_key(plant), []).append(row)
-    bare = {int(key) for key in map(_key, names) if re.fullmatch(r"\d{1,9}", key)}
+        if name_key(plant):  # A case need not name its units.
+            plants.setdefault(name_key(plant), []).append(row)
+    bare = {int(key) for key in map(name_key, names) if re.fullmatch(r"\d{1,9}", key)}
     # Many cases have both a bus 1 and an area 1.
     areas = bare == known["area"] or (bare <= known["area"] and not bare <= known["bus"])
 
     def target(name: str) -> Target | None:
-        if rows := plants.get(_key(name)):
+        if rows := plants.get(name_key(name)):
             if len(rows) > 1:
                 raise InputError(f"{case.name} has {len(rows)} units named {name!r}")
             return "plant", rows[0]
-        if not (match := _NUMBERED.fullmatch(_key(name))):
+        if not (match := _NUMBERED.fullmatch(name_key(name))):
             return None
         what = "bus" if match[1] == "bus" or not (match[1] or areas) else "area"
         return (what, int(match[2])) if int(match[2]) in known[what] else None
@@ -127,14 +114,14 @@ def _targets(case: Case, kind: str, names: list[str], peak: float) -> list[Targe
     if len(found) < len(names):
         # Plain numbers and zones match a few of any case's by chance.
         insists = any(
-            what == "plant" or _key(name).startswith("bus") for name, (what, _) in found.items()
+            what == "plant" or name_key(name).startswith("bus") for name, (what, _) in found.items()
         )
         if not insists and (case.built_in or len(found) <= len(names) / 2):
             return None
         stray = next(name for name in names if name not in found)
         raise InputError(
             f"the column {stray!r} is no plant, bus or area of {case.name}, though "
-            f"{next(iter(found))!r} is: correct its name, or remove it"
+            f"{next(iter(found))!r} is: correct its name, or choose others with --columns"
         )
     if len(set(found.values())) < len(found):
         raise InputError("two columns name the same plant, bus or area")

@@ -15,7 +15,7 @@ from generators.power import synthetic
 from generators.power.case import Case, built_in_case, read_case
 from generators.power.grid import Grid, Sites, build_grid
 from generators.power.network import build_network
-from generators.power.profiles import Profile, read_profile
+from generators.power.profiles import Profile, on_shared_clock, read_profile
 from generators.power.sites import attach, default_buses, plant_rows, scaled
 
 KINDS = ("load", "solar", "wind")
@@ -80,7 +80,7 @@ def load_system(files: DispatchFiles, seed: int) -> System:
     paths = {kind: path for kind in (*KINDS, "weather") if (path := getattr(files, kind))}
     if list(paths) == ["weather"]:
         raise InputError("a weather file needs a load, solar or wind profile that it explains")
-    profiles = {kind: read_profile(path) for kind, path in paths.items()}
+    profiles = {kind: read_profile(path, kind, case.gen_names) for kind, path in paths.items()}
     notes = [*case.notes, *(note for each in profiles.values() for note in each.notes)]
     times, frames = _shared_days(profiles, notes) if profiles else (synthetic.YEAR, {})
     if len(times) * len(case.bus) > MAX_BUS_HOURS:
@@ -131,29 +131,19 @@ def load_system(files: DispatchFiles, seed: int) -> System:
 def _shared_days(
     profiles: dict[str, Profile], notes: list[str]
 ) -> tuple[pd.DatetimeIndex, dict[str, pd.DataFrame]]:
-    """The whole days that every file covers, on the clock of the first that names one."""
-    offsets = [each.offset for each in profiles.values() if each.offset is not None]
-    frames = {}
-    for kind, profile in profiles.items():
-        frames[kind] = profile.hourly
-        if profile.offset is None and offsets:
-            notes.append(
-                f"{profile.name}: it has no UTC offset, so it is taken to share the others'"
-            )
-        elif profile.offset is not None and (shift := offsets[0] - profile.offset):
-            if shift.seconds % 3600:
-                raise InputError(f"{profile.name}: its clock is part of an hour from the others'")
-            frames[kind] = profile.hourly.shift(freq=shift)
-    start = max(frame.index[0] for frame in frames.values()).ceil("D")
-    end = (min(frame.index[-1] for frame in frames.values()) + pd.Timedelta(hours=1)).floor("D")
-    if start >= end:
+    """The whole days that every file covers."""
+    frames = on_shared_clock(profiles, notes)
+    start = pd.Series([frame.index.min() for frame in frames.values()]).max(skipna=False)
+    end = pd.Series([frame.index.max() for frame in frames.values()]).min(skipna=False)
+    start, end = start.ceil("D"), (end + pd.Timedelta(hours=1)).floor("D")
+    if not start < end:
         spans = "; ".join(
-            f"{profiles[kind].name} runs from {frame.index[0]} to {frame.index[-1]}"
-            for kind, frame in frames.items()
+            f"{each.name} runs from {each.hourly.index[0]} to {each.hourly.index[-1]}"
+            for each in profiles.values()
         )
         raise InputError(f"there is no whole day that every profile covers: {spans}")
     times = pd.date_range(start, end, freq="h", inclusive="left")
-    if any(len(frame) > len(times) for frame in frames.values()):
+    if any(len(each.hourly) > len(times) for each in profiles.values()):
         notes.append(f"kept the {len(times) // 24} whole days from {start:%Y-%m-%d} that all cover")
     return times, {kind: frame.loc[times] for kind, frame in frames.items()}
 

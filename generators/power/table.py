@@ -1,6 +1,5 @@
-"""Finding the table in a CSV file: its delimiter, its header and its rows of data."""
+"""Finding the table in a CSV file: its header, its rows of data, and what stands around them."""
 
-import csv
 import io
 import re
 import unicodedata
@@ -11,161 +10,165 @@ import pandas as pd
 
 from generators.instance import InputError
 from generators.power.times import is_date, time_role
+from generators.power.values import is_number
 
 MAX_COLUMNS = 10_000
 MAX_CELLS = 20_000_000
 MAX_ROWS = 2_000_000
 TOP = 200  # The header must be among this many rows.
 
-_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,'\s]*(e[-+]?\d+)?", re.IGNORECASE)
-
-Row = tuple[int, list[str]]  # The line's number in the file, and its cells.
-
 
 @dataclass(frozen=True, eq=False)
 class Table:
     cells: pd.DataFrame  # Text, under the header's names, indexed by line number.
     delimiter: str
-    captions: dict[str, str]  # What stands between a name and its data, such as a unit.
-
-
-def tidy(cell: str) -> str:
-    """Plain digits and spaces, and a plain minus in front."""
-    if not cell.isascii():
-        cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("’", "'")
-    if cell.endswith((")", "-")):
-        cell = re.sub(r"^\((\d.*)\)$|^(\d.*)-$", r"-\1\2", cell)
-    return cell
-
-
-def is_number(cell: str) -> bool:
-    return len(cell) < 100 and _NUMBER.fullmatch(tidy(cell)) is not None
+    captions: dict[str, str]  # What else the file says of a column, such as its unit.
 
 
 def read_table(text: str, notes: list[str]) -> Table:
-    if text.count("\n") > MAX_ROWS:
-        raise InputError(f"it has more lines than the limit of {MAX_ROWS:,}")
     delimiter = _delimiter(text)
     if delimiter == " ":
-        # Columns lined up with spaces. A single space may be inside a timestamp.
-        text = re.sub(r"(?<![-/.]\d\d)(?<![-/.]\d{4}) (?! )| {2,}", "\t", _unindented(text))
-        delimiter = "\t"
-    if text.count(delimiter) > MAX_CELLS:
-        raise InputError(f"it has more cells than the limit of {MAX_CELLS:,}")
-    rows = _rows(text, delimiter)
-    header, captions, rows = _split(rows)
-    rows = [(line, cells) for line, cells in rows if cells != header]  # Files joined end to end.
-
-    header = header or [""] * max(len(cells) for _, cells in rows[:TOP])
-    for line, cells in rows:
-        if len(cells) > len(header):
-            raise InputError(
-                f"line {line} has {len(cells)} cells, but the header has {len(header)}. "
-                f"A number that holds {delimiter!r} needs quotes"
-            )
-    if len(header) > MAX_COLUMNS or len(header) * len(rows) > MAX_CELLS:
-        raise InputError(
-            f"{len(rows):,} rows of {len(header):,} columns are above the limit of "
-            f"{MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells"
-        )
+        # In columns lined up with spaces, a single space may be inside a timestamp.
+        text = "\n".join(line.strip() for line in text.split("\n"))
+        text, delimiter = re.sub(r"(?<![-/.]\d\d)(?<![-/.]\d{4}) (?! )| {2,}", "\t", text), "\t"
+    cells = _cells(text, delimiter)
+    top = [_trimmed(row) for row in cells.head(TOP).to_numpy().tolist()]
+    at, first = _header_and_data(top)
+    header = [""] * max(map(len, top)) if at < 0 else [top[at][0].lstrip("# "), *top[at][1:]]
     names = [_name(cell) or f"column {index + 1}" for index, cell in enumerate(header)]
-    folded = pd.Index([name.casefold() for name in names])
-    if folded.has_duplicates:
-        raise InputError(f"two columns are named {names[folded.duplicated().argmax()]!r}")
-    frame = pd.DataFrame(
-        [cells + [""] * (len(names) - len(cells)) for _, cells in rows],
-        index=[line for line, _ in rows],
-        columns=names,
-        dtype=object,
-    )
-    return Table(_without_footer(frame, notes), delimiter, dict(zip(names, captions, strict=False)))
+    if (twice := pd.Index(names).str.casefold().duplicated()).any():
+        raise InputError(f"two columns are named {names[twice.argmax()]!r}")
+
+    # Above the data, a row whose values are all empty belongs to it, and another gives units.
+    units = [n for n in range(at + 1, first) if not (is_date(top[n][0]) or is_number(top[n][0]))]
+    captions = dict(zip(names, top[units[0]] if units else [], strict=False))
+    # Renewables.ninja gives them in a title instead: "time in UTC, electricity in kW".
+    titles = ", ".join(cell for row in top[: max(at, 0)] for cell in row)
+    captions = dict(re.findall(r"(?<!\w)(\w+) in ([^\s,]+)", titles)) | captions
+
+    data = cells.drop(cells.index[[*range(at + 1), *units]])
+    # Files that were joined end to end repeat their header.
+    data = data[~data[0].str.startswith("#") & ~((at >= 0) & (data == cells.iloc[at]).all(axis=1))]
+    if (wide := data.iloc[:, len(names) :].ne("").any(axis=1)).any():
+        count = len(_trimmed(data.loc[wide.idxmax()].tolist()))
+        raise InputError(
+            f"line {wide.idxmax()} has {count} cells, but the header has {len(names)}. "
+            f"A number that holds {delimiter!r} needs quotes"
+        )
+    data = data.iloc[:, : len(names)].set_axis(names, axis=1)
+    return Table(_without_footer(data, notes), delimiter, captions)
+
+
+def _delimiter(text: str) -> str:
+    """The csv module's sniffer takes decimal commas for delimiters, and fails on titles."""
+    lines = list(islice((line.strip() for line in io.StringIO(text) if line.strip()), 2 * TOP))
+    lines = [re.sub(r'"[^"]*"', _without_delimiters, line) for line in lines[len(lines) // 2 :]]
+    usual = [each for each in "\t;|," if sum(each in line for line in lines) > len(lines) / 2]
+
+    def sets_a_date_apart(delimiter: str) -> bool:
+        return any(is_date(cell) for line in lines[:9] for cell in line.split(delimiter)[:9])
+
+    return max(usual, key=sets_a_date_apart, default=" ")
+
+
+def _without_delimiters(quoted: re.Match[str]) -> str:
+    return re.sub(r'[\t;|,"]', "", quoted[0])
+
+
+def _cells(text: str, delimiter: str) -> pd.DataFrame:
+    """The rows that hold anything, by line number."""
+    if (count := text.count("\n")) > MAX_ROWS:
+        raise InputError(f"it has more lines than the limit of {MAX_ROWS:,}")
+    width = 1 + max(line.count(delimiter) for line in io.StringIO(text))
+    # Delimiters within quotes count too, so the width may be well above the table's.
+    if width > MAX_COLUMNS or text.count(delimiter) > MAX_CELLS or width * count > 5 * MAX_CELLS:
+        raise InputError(
+            f"{count:,} lines of up to {width:,} cells are above the limit of {MAX_COLUMNS:,} "
+            f"columns or {MAX_CELLS:,} cells"
+        )
+    try:
+        cells = pd.read_csv(
+            io.StringIO(text),
+            sep=delimiter,
+            names=range(width),
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+    except pd.errors.ParserError as error:
+        if row := re.search(r"inside string starting at row (\d+)", str(error)):
+            raise _unclosed(int(row[1]) + 1) from None
+        raise InputError(f"it cannot be split into cells: {error}".strip()) from None
+    cells.index = pd.RangeIndex(1, len(cells) + 1)
+    if len(cells) < count + (not text.endswith("\n")):
+        # A cell may hold a line break, but not a row of numbers.
+        joined = pd.Series(list(map(" ".join, cells.to_numpy())), cells.index)
+        breaks = joined.str.count("\n")
+        cells.index = cells.index + (breaks.cumsum() - breaks).to_numpy()
+        numbers = rf"\n[^\n]*\d ?{re.escape(delimiter)} ?-?\d"
+        if (swallowed := joined.str.contains(numbers)).any():
+            raise _unclosed(cells.index[swallowed.argmax()])
+    cells = cells.map(lambda cell: cell.strip().strip("'\u200b")).astype(object)
+    return cells[cells.ne("").any(axis=1)]
+
+
+def _unclosed(line: int) -> InputError:
+    return InputError(f"line {line} cannot be split into cells: a quote is never closed")
+
+
+def _trimmed(row: list[str]) -> list[str]:
+    return row[: max(index for index, cell in enumerate(row) if cell) + 1]
 
 
 def _name(cell: str) -> str:
     """A spreadsheet formats a bus number in the header like the values below it: 101.00."""
     if re.fullmatch(r"\d{1,9}([.,]0{1,2}|(\.\d+)?[eE]\+0\d)?", cell):
         return f"{float(cell.replace(',', '.')):.12g}"
-    return unicodedata.normalize("NFC", cell)
+    return unicodedata.normalize("NFC", " ".join(cell.split()))
 
 
-def _unindented(text: str) -> str:
-    return "\n".join(line.strip() for line in text.split("\n"))
-
-
-def _delimiter(text: str) -> str:
-    lines = list(islice((line for line in io.StringIO(text) if line.strip()), 2 * TOP))
-    # The later lines, which a long preamble does not reach.
-    lines = [re.sub(r'"[^"]*"', "", line) for line in lines[len(lines) // 2 :]]
-    # The comma comes last: beside any of the others it is a decimal mark.
-    for delimiter in "\t;|,":
-        if sum(delimiter in line.strip() for line in lines) > len(lines) / 2:
-            return delimiter
-    return " "
-
-
-def _rows(text: str, delimiter: str) -> list[Row]:
-    """The rows that hold anything, without their empty cells at the end."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    swallowed = re.compile(rf"\n[^\n]*\d ?{re.escape(delimiter)} ?-?\d")
-    rows, line = [], 1
-    try:
-        for raw in reader:
-            cells = [cell.strip().strip("'\u200b") for cell in raw]
-            while cells and not cells[-1]:
-                cells.pop()
-            # A cell may hold a line break, but not a row of numbers.
-            if reader.line_num > line and any(swallowed.search(cell) for cell in cells):
-                raise csv.Error("a quote is never closed")
-            if cells:
-                rows.append((line, cells))
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"line {line} cannot be split into cells: {error}") from None
-    return rows
-
-
-def _split(rows: list[Row]) -> tuple[list[str], list[str], list[Row]]:
-    """The header (empty if there is none), the captions below it, and the rows of data."""
-    top = [cells for _, cells in rows[:TOP]]
-    first = next((index for index, cells in enumerate(top) if _holds_data(cells)), None)
-    if first is None:
+def _header_and_data(top: list[list[str]]) -> tuple[int, int]:
+    """The places of the header, or -1 if there is none, and of the first row of data."""
+    dates = [[is_date(cell) for cell in row[:8] + row[8:][-2:]] for row in top]
+    data = [n for n, row in enumerate(top) if _holds_data(row, any(dates[n]))]
+    if not data:
         raise InputError(
             "found no row with a time and a number. A profile needs a timestamp column, or "
             "Year, Month, Day and Period columns, and a column of numbers for each series"
         )
-    data = [row for row in rows[first:] if not row[1][0].startswith("#")]
-    if first == 0:
-        return [], [], data
+    named = [any(time_role(cell.lstrip("# ")) for cell in row[:20]) for row in top]
+    # A title may hold a date and a number too, as AEMO's do. Then a header follows it at once.
+    if (
+        len(data) > 1
+        and data[1] == data[0] + 2
+        and named[data[0] + 1]
+        and not any(named[: data[0]])
+    ):
+        del data[0]
 
-    def likeness(index: int) -> tuple[bool, bool, bool, int, int]:
-        cells = top[index]
-        dated = any(map(is_date, cells[:2]))
-        named = any(time_role(cell.lstrip("# ")) for cell in cells)
-        return not dated, len(cells) >= len(top[first]), named, len(set(cells) - {""}), index
+    def likeness(n: int) -> tuple[bool, bool, bool, int, int]:
+        full = len(top[n]) >= len(top[data[0]])
+        return not any(dates[n][:2]), full, named[n], len(set(top[n]) - {""}), n
 
-    at = max(range(first), key=likeness)
-    header = [" ".join(cell.split()) for cell in (top[at][0].lstrip("# "), *top[at][1:])]
-    between = rows[at + 1 : first]
-    # A first row whose values are all empty still belongs to the data.
-    empty = [row for row in between if is_date(row[1][0]) or is_number(row[1][0])]
-    captions = next((row[1] for row in between if row not in empty), [])
-    return header, captions, empty + data
+    return max(range(data[0]), key=likeness, default=-1), data[0]
 
 
-def _holds_data(cells: list[str]) -> bool:
-    if cells[0].startswith("#"):
+def _holds_data(row: list[str], dated: bool) -> bool:
+    if row[0].startswith("#"):
         return False
-    dates = sum(map(is_date, cells[:8] + cells[8:][-2:]))
-    numbers = sum(is_number(cell) and not is_date(cell) for cell in cells[:8])
-    if dates:
+    numbers = sum(is_number(cell) and not is_date(cell) for cell in row[:50])
+    if dated:
         return numbers > 0
     # A header may be bus numbers, but then it has a word or nothing above the times.
-    return is_number(cells[0]) and numbers > 1 and not any(map(time_role, cells))
+    return is_number(row[0]) and numbers > 1 and not any(map(time_role, row))
 
 
 def _without_footer(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Drop totals and remarks at the end. A bad row among the data is reported later."""
-    keys = [name for name in frame if is_date(frame[name].iloc[0])]
+    if frame.empty:
+        raise InputError("found no row of data below the header")
+    keys = [name for name, cell in frame.iloc[0].items() if is_date(cell)]
     keys += [name for name in frame if time_role(name) in ("year", "stamp")]
     times = frame[(*keys, frame.columns[0])[0]].to_numpy()
     end = len(frame)

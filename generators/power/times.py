@@ -1,14 +1,15 @@
-"""The time of each row of a table, from a timestamp or from calendar columns."""
+"""Timestamps as they are written. pandas reads their dates, and dateutil their times of day."""
 
 import re
-from datetime import date
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from typing import Any
 
-import numpy as np
 import pandas as pd
+from dateutil import parser
 
 from generators.instance import InputError
 
-PERIODS_PER_DAY = (24, 48, 96, 144, 288, 1440)
 YEARS = range(1900, 2200)
 
 _ROLES = {
@@ -16,27 +17,25 @@ _ROLES = {
     "month": r"month|mo",
     "day": r"day|dy",
     "period": r"(settlement |trading )?(period|interval)",
-    "hour": r"(hour|hr)( ?(ending|beginning|of day))?|he",
+    "hour": r"(hour|hr) ?(end(ing)?|beginning|of day|number)?|he",
     "minute": r"minute|min",
+    "zone": r"time ?zone|tz",
     "other": r"weekday|day of (the )?(week|year)|doy|week|dst( ?flag)?",
-    "stamp": r"((local|utc|start|end) )?(date ?time|time ?stamp|date|time)( \w+)?",
+    "stamp": r"((local|utc|start|end|settlement|interval) ?)?(date ?time|time ?stamp|date|time)"
+    r"( \w+)?",
 }
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
-_DAY = r"\d\d?(?:st|nd|rd|th)?"
-_CLOCK = (
-    r"(?P<hour>\d\d?)(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d(?:\.\d+)?))?)?"
-    r" ?(?P<half>[ap])?(?:\.?m\.?)?"
-    r" ?(?P<zone>(?:z|utc|gmt)?(?:[-+]\d\d?(?::?\d\d)?)?)"
-)
+# This only cuts a stamp into parts. Each has few distinct values, so dateutil is seldom called.
 _STAMP = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}\.?,? )?"
-    r"(?P<date>\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)"
-    r"|(?:19|20)\d\d[01]\d[0-3]\d"
-    rf"|{_DAY}\.?[- /]?{_MONTH},?[- /]?(?:\d{{4}}|\d\d)|{_MONTH} {_DAY},? \d{{4}}"
-    rf"|\d{{4}}[- ]{_MONTH}[- ]\d\d?)"
-    rf"(?:(?:,? (?:at )?|[t_:]|(?<=\d{{8}})){_CLOCK})?"
-    r"(?: - .*)?"  # The end of an interval.
+    r"(?P<date>\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)|(?:19|20)\d{6}"
+    rf"|\d{{1,4}}[a-z]{{0,2}}\W{{0,2}}{_MONTH}\W{{0,2}}(?:\d{{4}}|\d\d?)"
+    rf"|{_MONTH} \w{{1,4}},? \d{{4}})"
+    r"(?:(?:,? (?:at )?|[t_:]|(?<=\d{8}))(?P<clock>\d[\d:.h]*(?: ?[ap]\.?(?:m\.?)?(?![a-z]))?)"
+    r" ?(?P<zone>(?:z|utc|gmt)?[-+]\d\d?(?::?\d\d)?|\(?[a-z/]{1,9}\)?|\*)?)?"
+    r"(?: [-–] .*)?"  # The end of an interval.
 )
+_MIDNIGHT = datetime(2000, 1, 1)
 
 
 def time_role(name: str) -> str | None:
@@ -47,180 +46,94 @@ def time_role(name: str) -> str | None:
 
 def is_date(cell: str) -> bool:
     # A run of digits is more often a value. It counts as a date only under a time's name.
-    return not cell.replace(".", "", 1).isdigit() and _match(cell) is not None
+    return not cell.replace(".", "", 1).isdigit() and _parts(cell) is not None
 
 
-def read_times(cells: pd.DataFrame, notes: list[str]) -> tuple[pd.Series, pd.Timedelta | None]:
-    """When each row's interval starts, and the clock's offset from UTC where the file gives it."""
-    roles = {time_role(name): cells[name] for name in reversed(cells.columns)}
-    stamps = [name for name in cells if is_date(cells[name].iloc[0])]
-    stamps = stamps or [name for name in cells if time_role(name) == "stamp"]
-    clocks = [name for name in cells if re.match(r"\d\d?:\d\d", cells[name].iloc[0])]
-    if {"year", "month", "day"} <= roles.keys() and not (
-        stamps and is_date(cells[stamps[0]].iloc[0])
-    ):
-        year, month, day = (_integers(roles[part]).astype(str) for part in ("year", "month", "day"))
-        text = (year.str.zfill(4) + "-" + month + "-" + day).rename("Year, Month and Day")
-    elif stamps:
-        text = cells[next((name for name in stamps if name not in clocks), stamps[0])]
-    else:
-        raise InputError("found no timestamp column, and no Year, Month, Day and Period columns")
-    if text.str.fullmatch(r"\d{5}([.,]\d+)?|1\d{9}(\d{3})?(\.0)?").all():
-        return _serial_times(text, notes)
-
-    parts = _parts(text)
-    if parts["hour"].isna().all() and clocks:
-        parts = _parts((text + " " + cells[clocks[0]]).rename(clocks[0]))
-        text = cells[clocks[0]]
-    days = _days(parts["date"], notes)
-    clock = _clock(parts, text)
-    if not clock.any() and ("period" in roles or "hour" in roles):
-        return days + _time_of_day(roles, days, notes), None
-    if not clock.any() and len(days) > 1:
-        raise InputError(
-            f"line {days.index[0]} has a date but no time of day: a profile must be hourly or "
-            "finer, with the time in its timestamps or in a column named Period or Hour"
-        )
-
-    times, offset = days + pd.to_timedelta(clock.round(), unit="s"), None
-    if (zones := parts["zone"].fillna("")).any():
-        _require(zones != "", text, "has no UTC offset, though other rows have one")
-        offsets = pd.to_timedelta(zones.map({zone: _minutes(zone) for zone in set(zones)}), "min")
-        offset = offsets.min()  # Standard time, in a file that also has summer time.
-        times += offset - offsets
-        if offsets.max() > offset:
-            notes.append("the UTC offset changes, so all times are given in standard time")
-    if clock.max() == 86400 or re.search(r"end(ing)?\b|^he$", str(text.name).casefold()):
-        notes.append("took each time as the end of its interval")
-        times -= step(times)
-    return times, offset
-
-
-def step(times: pd.Series) -> pd.Timedelta:
-    """The usual time from one row to the next."""
-    steps = times.drop_duplicates().sort_values().diff().dropna()
-    return steps.mode().iloc[0] if len(steps) else pd.Timedelta(hours=1)
-
-
-def _match(cell: str) -> re.Match[str] | None:
-    return _STAMP.fullmatch(" ".join(cell.casefold().split())) if len(cell) < 100 else None
-
-
-def _require(sound: pd.Series, cells: pd.Series, complaint: str) -> None:
+def require(sound: pd.Series, cells: pd.Series, complaint: str) -> None:
+    """Refuse the first cell that is not sound. Both are indexed by line number."""
     if not sound.all():
         line = sound.idxmin()
         raise InputError(f"line {line}: {str(cells[line])[:40]!r} {complaint}")
 
 
-def _integers(cells: pd.Series) -> pd.Series:
-    values = pd.to_numeric(
-        cells.str.replace(r"(?<=\d)[,\s](?=\d{3}$)|,0+$", "", regex=True), "coerce"
-    )
-    _require(values.between(0, 9999) & (values % 1 == 0), cells, f"is not a valid {cells.name!r}")
-    return values.astype(int)
+def for_each(cells: pd.Series, function: Callable[[Any], Any]) -> pd.Series:
+    """As `map`, but with one call for each distinct value."""
+    codes, unique = pd.factorize(cells)
+    return pd.Series(list(map(function, unique)), dtype=object).take(codes).set_axis(cells.index)
 
 
-def _parts(text: pd.Series) -> pd.DataFrame:
-    matches = text.map(_match)
-    _require(matches.notna(), text, "is not a date and time: write it as 2020-01-31 13:00")
-    groups = [match.groups() for match in matches]
-    return pd.DataFrame(groups, text.index, list(_STAMP.groupindex), dtype=object)
+def read_times(text: pd.Series, order: str | None, notes: list[str]) -> pd.DataFrame:
+    """Each stamp's `day`, its `clock` as the time since midnight, and its `zone` as written."""
+    if text.str.fullmatch(r"\d{5}([.,]\d+)?|1\d{9}(\d{3})?(\.0)?").all():
+        return _serial(text.str.replace(",", ".").astype(float), text, notes)
+    found = for_each(text, _parts)
+    require(found.notna(), text, "is not a date and time: write it as 2020-01-31 13:00")
+    parts = pd.DataFrame(found.tolist(), text.index, ["date", "clock", "zone"], dtype=object)
+    days, clock = _days(parts["date"], order, notes), for_each(parts["clock"], _clock)
+    require(clock.notna(), text, "is not a time of day")
+    clock = pd.to_timedelta(clock).dt.round("s")
+    return pd.DataFrame({"day": days, "clock": clock, "zone": parts["zone"].str.strip("()")})
 
 
-def _clock(parts: pd.DataFrame, text: pd.Series) -> pd.Series:
-    """Seconds after midnight. Spreadsheets leave the time out at midnight itself."""
-    hour, minute, second = (
-        parts[key].astype(float).fillna(0) for key in ("hour", "minute", "second")
-    )
-    twelve = parts["half"].notna()
-    sound = (minute < 60) & (second < 60) & (~twelve | (hour <= 12))
-    hour = hour.where(~twelve, hour % 12 + 12 * (parts["half"] == "p"))
-    clock = 3600 * hour + 60 * minute + second
-    _require(sound & (clock <= 86400), text, "is not a time of day")
-    return clock
+def _parts(cell: str) -> tuple[str, ...] | None:
+    match = _STAMP.fullmatch(" ".join(cell.casefold().split())) if len(cell) < 100 else None
+    return match.groups("") if match else None
 
 
-def _minutes(zone: str) -> int:
-    match = re.search(r"([-+])(\d\d?):?(\d\d)?$", zone)
-    return int(f"{match[1]}1") * (60 * int(match[2]) + int(match[3] or 0)) if match else 0
+def _clock(text: str) -> timedelta | None:
+    """Spreadsheets leave the time out at midnight. dateutil knows neither 1300 nor 24:00."""
+    if short := re.fullmatch(r"(\d\d?)?[.h]?(\d\d)?\.?(\d\d(?:\.\d+)?)?( ?[ap].*)?", text):
+        text = ":".join(short.groups("00")[:3]) + (short[4] or "")
+    if re.fullmatch(r"24:00(:00(\.0+)?)?", text):
+        return timedelta(days=1)
+    if not re.fullmatch(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap].*)?", text):
+        return None
+    try:
+        return parser.parse(re.sub(r"\.(?!\d)", "", text), default=_MIDNIGHT) - _MIDNIGHT
+    except ValueError:
+        return None
 
 
-def _days(dates: pd.Series, notes: list[str]) -> pd.Series:
+def _days(dates: pd.Series, order: str | None, notes: list[str]) -> pd.Series:
     """Dates such as 01/02/2020 are read in the one order that suits the whole column."""
-    unique = dates.unique()
-    if len(unique) > 366 * 50:
-        raise InputError(f"it has {len(unique):,} different dates, more than any limit allows")
-    orders = {
-        order: pd.to_datetime(dates.map({text: _day(text, order) for text in unique}))
-        for order in ("day", "month")
-    }
-    valid = {order: days for order, days in orders.items() if days.notna().all()}
-    if not valid:
-        best = max(orders.values(), key=lambda days: days.count())
-        _require(best.notna(), dates, f"is not a date from {YEARS[0]} to {YEARS[-1]}")
+    if dates.nunique() > 366 * 50:
+        raise InputError(f"it has {dates.nunique():,} different dates, more than any limit allows")
+    orders = {each: _in_order(dates, each) for each in ([order] if order else ["day", "month"])}
+    valid = {each: days for each, days in orders.items() if days.notna().all()}
+    best = max(orders.values(), key=pd.Series.count)
+    require(best.notna(), dates, f"is not a date from {YEARS[0]} to {YEARS[-1]}")
     if len(valid) == 1 or valid["day"].equals(valid["month"]):
-        return next(iter(valid.values()))
-    spans = {order: days.max() - days.min() for order, days in valid.items()}
-    if spans["day"] == spans["month"] and "." not in unique[0]:
-        sound = valid["day"] == valid["month"]
-        _require(sound, dates, "is ambiguous, as day or month may come first: write 2020-01-31")
+        return best
+    spans = {each: days.max() - days.min() for each, days in valid.items()}
+    if spans["day"] == spans["month"] and "." not in dates.iloc[0]:
+        complaint = "is ambiguous: say what comes first with --date-order day or --date-order month"
+        require(valid["day"] == valid["month"], dates, complaint)
     order = min(spans, key=spans.__getitem__)
     notes.append(f"the dates are ambiguous: read them {order} first, so that the days follow on")
     return valid[order]
 
 
-def _day(text: str, order: str) -> date | None:
-    try:
-        if not (match := re.fullmatch(r"(\d+)\W(\d+)\W(\d+)", text)):
-            day = pd.Timestamp(text).date()
-        elif len(match[1]) == 4:
-            day = date(*map(int, match.groups()))
-        else:
-            first, second, year = map(int, match.groups())
-            if len(match[3]) == 2:
-                year += 2000 if year < 70 else 1900
-            day = date(year, second, first) if order == "day" else date(year, first, second)
-    except ValueError:
-        return None
-    return day if day.year in YEARS else None
+def _in_order(dates: pd.Series, order: str) -> pd.Series:
+    """The formats are spelled out, as `dayfirst` would swap the order for the odd date."""
+    text = pd.Series(dates.unique(), dates.unique(), dtype=object)
+    dashed, named = text.str.replace("[/.]", "-", regex=True), text.str.contains("[a-z]")
+    start = "%d-%m" if order == "day" else "%m-%d"
+    days = pd.Series(pd.NaT, text.index, dtype="datetime64[s]")
+    for form in ("%Y-%m-%d", "%Y%m%d", f"{start}-%Y", f"{start}-%y", "mixed"):
+        cells = text[named] if form == "mixed" else dashed
+        read = pd.to_datetime(cells, format=form, errors="coerce")
+        days = days.fillna(read[read.dt.year.isin(YEARS)].astype(days.dtype))
+    return dates.map(days)
 
 
-def _time_of_day(
-    roles: dict[str | None, pd.Series], days: pd.Series, notes: list[str]
-) -> pd.Series:
-    """From a Period or an Hour column, which may count from 0 or from 1."""
-    cells = roles["hour" if "hour" in roles else "period"]
-    count = _integers(cells)
-    ending = re.search(r"ending|^he$", str(cells.name).casefold())
-    from_one = count.min() > 0 and bool("hour" not in roles or count.max() >= 24 or ending)
-    count -= from_one
-    per_day = 24
-    if "hour" in roles:
-        if from_one:
-            notes.append("the hours count from 1, so hour 1 starts at midnight")
-    elif count.max() >= 24:
-        lengths = set(count.groupby(days).max() + 1)
-        per_day = max(lengths & set(PERIODS_PER_DAY), default=24)
-    _require(
-        count < per_day,
-        cells,
-        f"is beyond the day's {per_day} periods. Where the clocks change, or no day is whole, "
-        "give timestamps",
-    )
-    minutes = count * (1440 // per_day)
-    if "minute" in roles:
-        minute = _integers(roles["minute"])
-        _require(minute < 60, roles["minute"], "is not a minute")
-        minutes += minute
-    return pd.to_timedelta(minutes, unit="min")
-
-
-def _serial_times(text: pd.Series, notes: list[str]) -> tuple[pd.Series, pd.Timedelta | None]:
-    values = text.str.replace(",", ".").astype(float)
-    if values.max() < 1e5:
+def _serial(values: pd.Series, text: pd.Series, notes: list[str]) -> pd.DataFrame:
+    if spreadsheet := values.iloc[0] < 1e5:
         notes.append("read the times as a spreadsheet's day numbers")
-        minutes = (values * 1440).round().astype("int64")
-        return pd.to_datetime(minutes, unit="m", origin="1899-12-30"), None
-    notes.append("read the times as Unix times, in UTC")
-    seconds = values.where(values < 1e11, values / 1000).round().astype(np.int64)
-    return pd.to_datetime(seconds, unit="s"), pd.Timedelta(0)
+        seconds = 60 * ((values - 25569) * 1440).round()  # Its day 25569 is 1 January 1970.
+    else:
+        notes.append("read the times as Unix times, in UTC")
+        seconds = values.where(values < 1e11, values / 1000).round()
+    require((values < 1e5) == spreadsheet, text, "is not a time like the others")
+    times = pd.to_datetime(seconds.astype("int64"), unit="s")
+    days = times.dt.normalize()
+    return pd.DataFrame({"day": days, "clock": times - days, "zone": "" if spreadsheet else "z"})

@@ -1,109 +1,103 @@
 """The numbers in a table, with either decimal mark."""
 
 import re
+import unicodedata
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from generators.instance import InputError
-from generators.power.table import Table, is_number, tidy
-from generators.power.times import is_date, time_role
 
 MISSING = {"", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "n/e", "nan", "null", "none", "\\n"}
 LARGEST = 1e12
 
-_COUNTER = r"column 1|unnamed: 0|index|id|#|no\.?|nr\.?|row"
+_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,'\s]*(e[-+]?\d+)?", re.IGNORECASE)
+_MARKS = {"point": ".", "comma": ","}
+# 1.250 may be a thousand and more, and 31.01.2020 is a date.
+_EITHER_WAY = r"[-+]?[1-9]\d{0,2}[.,]\d{3}|\d+\.\d\d?\.\d\d?(\d\d)?( .*)?"
 
 
-def read_values(table: Table, notes: list[str]) -> pd.DataFrame:
-    """The columns of numbers, with NaN for an empty cell."""
-    names, ignored = [], []
-    for name, column in table.cells.items():
-        if time_role(name) or is_date(column.iloc[0]) or _counts_rows(name, column):
-            continue
-        if any(map(_has_value, column)):
-            names.append(name)
-        elif not re.fullmatch(r"column \d+", name):
-            ignored.append(name)
-    if not names:
-        raise InputError("found no column of numbers beside the times")
-    if ignored:
-        notes.append(f"ignored the columns with no numbers: {', '.join(map(repr, ignored[:10]))}")
+def is_number(cell: str) -> bool:
+    """Whether it looks like one, in any country's style."""
+    return len(cell) < 100 and _NUMBER.fullmatch(_tidy(cell)) is not None
 
-    cells = table.cells[names]
+
+def has_value(cell: str) -> bool:
+    """A number, or a number with a unit, which must be refused and not passed over as text."""
+    return is_number(re.sub(r"^[$€£] ?| ?([kmg]?wh?|%|°?c|m/s)$", "", _tidy(cell[:100]).casefold()))
+
+
+def read_values(
+    table: pd.DataFrame, names: list[str], delimiter: str, decimal: str | None, notes: list[str]
+) -> pd.DataFrame:
+    """These columns as numbers, with NaN for an empty cell. The others help to tell the mark."""
+    cells = table[names]
     codes, unique = pd.factorize(cells.to_numpy().ravel())
-    texts = [tidy(text) for text in unique]
+    texts = pd.Series(list(map(_tidy, unique)), dtype=object)
 
     def where(index: int) -> str:
         row, column = divmod(int(np.argmax(codes == index)), len(names))
         return f"line {cells.index[row]}, column {names[column]!r}: {unique[index][:40]!r}"
 
-    decimal = _decimal_mark(texts)
-    if decimal is None:
-        decimal = _usual_mark(texts, table.delimiter)
-        doubtful = next((index for index, text in enumerate(texts) if _marked(text)), None)
-        if doubtful is not None and decimal is None:
+    others = map(_tidy, table.drop(columns=names).head(200).to_numpy().ravel())
+    mark = _MARKS.get(decimal or "") or _evident_mark(texts) or _evident_mark(others)
+    if mark is None and (marked := texts.str.contains("[.,]")).any():
+        doubtful, mark = int(marked.argmax()), _usual_mark(texts, delimiter)
+        if mark is None:
             raise InputError(
-                f"{where(doubtful)} may have a decimal mark or a thousands separator: save the "
-                "file with decimal points and no separators"
+                f"{where(doubtful)} may have a decimal mark or a thousands separator: say which "
+                "mark is the decimal one with --decimal point or --decimal comma"
             )
-        if doubtful is not None and (table.delimiter == ";" or "," in texts[doubtful]):
-            notes.append(f"{where(doubtful)} is ambiguous: took {decimal!r} as the decimal mark")
-    numbers = _numbers(texts, decimal or ".")
-    if (bad := np.abs(numbers) > LARGEST).any():
+        if delimiter == ";" or "," in texts[doubtful]:
+            notes.append(
+                f"{where(doubtful)} is ambiguous: took {mark!r} as the decimal mark (--decimal)"
+            )
+    numbers = _numbers(texts, mark or ".")
+    if (bad := ~(numbers.abs() <= LARGEST) & ~texts.str.casefold().isin(MISSING)).any():
         raise InputError(f"{where(int(bad.argmax()))} is not a number, or is too large")
-    return pd.DataFrame(numbers[codes].reshape(cells.shape), cells.index, names)
+    return pd.DataFrame(numbers.to_numpy()[codes].reshape(cells.shape), cells.index, names)
 
 
-def _has_value(cell: str) -> bool:
-    """A number, or a number with a unit, which must be refused and not passed over as text."""
-    return is_number(re.sub(r"^[$€£] ?| ?([kmg]?wh?|%|°?c|m/s)$", "", tidy(cell[:100]).casefold()))
+def _tidy(cell: str) -> str:
+    """Plain digits and spaces, and a plain minus in front."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("’", "'")
+        cell = "".join(str(unicodedata.decimal(char, char)) for char in cell)
+    if cell.endswith((")", "-")):
+        cell = re.sub(r"^\((\d.*)\)$|^(\d.*)-$", r"-\1\2", cell)
+    return cell
 
 
-def _counts_rows(name: str, column: pd.Series) -> bool:
-    if not re.fullmatch(_COUNTER, name.casefold()):
-        return False
-    # With no header, a first column of whole numbers is a row count or a serial time.
-    return bool(column.str.fullmatch(r"\d+").all())
-
-
-def _marked(text: str) -> bool:
-    return "." in text or "," in text
-
-
-def _decimal_mark(texts: list[str]) -> str | None:
+def _evident_mark(texts: Iterable[str]) -> str | None:
     """The mark shown by the first number that can be read in only one way."""
     for text in texts:
-        if is_number(text) and (marks := re.findall(r"[.,]", text)):
-            if marks.count(marks[-1]) > 1:
-                return "." if marks[-1] == "," else ","
-            if not re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", text):
-                return marks[-1]
+        marks = re.findall(r"[.,]", text)
+        if marks and is_number(text) and not re.fullmatch(_EITHER_WAY, text):
+            repeated = marks.count(marks[-1]) > 1
+            return ",.".replace(marks[-1], "") if repeated else marks[-1]
     return None
 
 
-def _usual_mark(texts: list[str], delimiter: str) -> str | None:
+def _usual_mark(texts: pd.Series, delimiter: str) -> str | None:
     """The custom for this delimiter, where every mark is followed by three digits."""
-    marks = {mark for mark in ".," if any(mark in text for text in texts)}
-    if delimiter == "," or not marks:
+    marks = [mark for mark in ".," if texts.str.contains(mark, regex=False).any()]
+    if delimiter == ",":
         return "."
-    # 987 beside 1.023 is how thousands look.
-    hundreds = any(re.fullmatch(r"[1-9]\d\d", text) for text in texts)
-    if len(marks) > 1 or (hundreds and delimiter == ";") or (marks == {","} and delimiter != ";"):
-        return None
-    return marks.pop()
+    if delimiter == ";":  # 987 beside 1.023 is how thousands look.
+        return None if len(marks) > 1 or texts.str.fullmatch(r"[1-9]\d\d").any() else marks[0]
+    return "." if marks == ["."] else None
 
 
-def _numbers(texts: list[str], decimal: str) -> np.ndarray:
-    """NaN for an empty cell, and infinity for one that is not a number."""
-    group = "[" + ("," if decimal == "." else ".") + " ']"
-    whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}})"
-    number = re.compile(rf"[-+]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?")
-    plain = str.maketrans({**dict.fromkeys(group[1:-1]), decimal: "."})
-
-    def read(text: str) -> float:
-        if len(text) < 100 and number.fullmatch(text):
-            return float(text.translate(plain))
-        return np.nan if text.casefold() in MISSING else np.inf
-
-    return np.array([read(text) for text in texts])
+def _numbers(texts: pd.Series, mark: str) -> pd.Series:
+    """NaN for what is no number. pandas' own `thousands` would read 1,5 as 15."""
+    group = "[, ']" if mark == "." else "[. ']"
+    grouped = texts.str.match(
+        rf"[-+]?[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}}([{mark}eE]|$)"
+    )
+    texts = texts.mask(grouped, texts[grouped].str.replace(group, "", regex=True))
+    if mark == ",":
+        texts = texts.str.translate(str.maketrans(",.", ".,"))
+    # to_numeric only tells which are numbers, as it may be off in the last digit.
+    sound = pd.to_numeric(texts, errors="coerce").notna() & ~texts.str.contains(r"\s")
+    return texts.where(sound).astype(float)

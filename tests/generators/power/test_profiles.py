@@ -233,5 +233,11 @@ def test_the_rts_profiles_are_read_as_they_are(shared_data, name, per_hour):
         "hours": 8784,
         "columns": list(totals.index),
         "totals": pytest.approx(totals.to_dict()),
+        "left_out": {},
+        "clock": {
+            "columns": ["Year", "Month", "Day", "Period"],
+            "marks": "end",
+            "zone": "local time, zone not stated",
+        },
         "notes": [],
     }

@@ -1,0 +1,216 @@
+"""Which columns of a table give its times, and which end of an interval each time marks."""
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, tzinfo
+
+import pandas as pd
+
+from generators.instance import InputError
+from generators.power.table import Table
+from generators.power.times import for_each, is_date, read_times, require, time_role
+from generators.power.zones import header_zone, offset_of
+from generators.profile_file import ProfileFile
+
+HOUR = pd.Timedelta(hours=1)
+PERIODS_PER_DAY = (24, 48, 96, 144, 288, 1440)
+
+_ENDING = re.compile(r"end(ing)?(?![a-z])|^he$", re.IGNORECASE)
+_BEGINNING = re.compile(r"begin|start", re.IGNORECASE)
+_AEMO = re.compile(r"settlementdate|interval_datetime", re.IGNORECASE)
+_BOOKKEEPING = re.compile(r"updat|chang|creat|publish|issue|evaluat|export|modif", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class Stamps:
+    # By line: the `start` of each interval on the file's clock, and its `offset` from UTC or NaT.
+    rows: pd.DataFrame
+    columns: list[str]
+    marks: str  # "start" or "end".
+    zone: tzinfo | None  # That the header names.
+    written_offsets: bool  # Whether the rows state their offsets, as +01:00 or EDT does.
+
+
+def step(times: pd.Series) -> pd.Timedelta:
+    """The usual time from one row to the next."""
+    steps = times.drop_duplicates().sort_values().diff().dropna()
+    return steps.mode().iloc[0] if len(steps) else HOUR
+
+
+def read_stamps(table: Table, source: ProfileFile, named: str | None, notes: list[str]) -> Stamps:
+    """`named` is the time column, if the user chose one."""
+    cells, marks = table.cells, source.time_marks
+    first = cells.iloc[0]
+    in_order = sorted(cells.columns, key=lambda name: name != named)
+    roles = {time_role(name): name for name in reversed(in_order)}
+    clocks = [name for name in in_order if re.match(r"\d\d?:\d\d", first[name])]
+    counter = roles.get("hour", roles.get("period"))
+    dated, utc = _dated_columns(table, named, clocks, bool(clocks or counter))
+
+    if {"year", "month", "day"} <= roles.keys() and not (
+        dated and (dated[0] == named or is_date(first[dated[0]]))
+    ):
+        used = [roles[part] for part in ("year", "month", "day")]
+        year, month, day = (_integers(cells[name]).astype(str) for name in used)
+        text = year.str.zfill(4) + "-" + month + "-" + day
+    elif dated:
+        used, text = dated[:1], cells[dated[0]]
+    else:
+        raise InputError(
+            "found no timestamp column, and no Year, Month, Day and Period columns. If one holds "
+            "the times, name it with --time-column"
+        )
+    parts = read_times(text, source.date_order, notes)
+    dates_only, counted = parts["clock"].max() == pd.Timedelta(0), False
+    if dates_only and clocks:
+        used.append(clocks[0])
+        text = parts["day"].astype(str) + " " + cells[clocks[0]]
+        parts = read_times(text, None, notes)
+    elif dates_only and counter:
+        used += [counter, *([roles["minute"]] if "minute" in roles else [])]
+        parts["clock"], marks = _counted(cells, roles, parts["day"], marks, notes)
+        counted = True
+    elif dates_only and len(parts) > 1:
+        raise InputError(
+            f"line {parts.index[0]} has a date but no time of day: a profile must be hourly or "
+            "finer, with the time in its timestamps or in a column named Period or Hour"
+        )
+    times = parts["day"] + parts["clock"]
+
+    labels = cells[roles["zone"]] if "zone" in roles and not parts["zone"].any() else parts["zone"]
+    offsets = _written_offsets(labels, text)
+    written = bool(offsets.notna().all())
+    ending = bool(_ENDING.search(used[-1]))
+    twins = [name for name in utc if bool(_ENDING.search(name)) == ending]
+    if twins and not written and used[0] not in utc:
+        offsets = _offsets_from_utc(times, cells[twins[0]], source.date_order)
+
+    if not marks and (ending or _look_like_ends(times, parts["clock"], offsets, used[-1], text)):
+        notes.append("took each time as the end of its interval (--time-marks)")
+        marks = "end"
+    if marks == "end" and not counted:
+        times -= step(times)
+    zone = next(filter(None, (_stated_zone(table, name) for name in used)), None)
+    rows = pd.DataFrame({"start": times, "offset": offsets})
+    return Stamps(rows, used, marks or "start", zone, written)
+
+
+def _stated_zone(table: Table, name: str) -> tzinfo | None:
+    return header_zone(f"{name} {table.captions.get(name, '')}")
+
+
+def _dated_columns(
+    table: Table, named: str | None, clocks: list[str], timed: bool
+) -> tuple[list[str], list[str]]:
+    """The columns of dates, the best first, and those of them that give whole times in UTC.
+
+    Local time is best, as load follows it. `timed` is whether a column gives the time of day.
+    """
+    cells, first = table.cells, table.cells.iloc[0]
+    dated = [name for name in cells if is_date(first[name])]
+    dated = dated or [name for name in cells if time_role(name) == "stamp" and name not in clocks]
+    part = named in clocks or time_role(named or "") in ("year", "month", "day", "hour", "period")
+    if named and named not in dated and not part:
+        dated.append(named)
+    distinct = cells[dated].nunique()
+    coarse = distinct < distinct.max() / 2  # A date beside a timestamp, or the time of export.
+    local = [name for name in dated if "local" in name.casefold() and not coarse[name]]
+    utc = [
+        name
+        for name in dated
+        if not (coarse[name] or _BOOKKEEPING.search(name))
+        # Beside a column that is called local, a plain one is UTC.
+        if _stated_zone(table, name) == UTC
+        or first[name][-1:] == "Z"
+        or local[:1] not in ([], [name])
+    ]
+
+    def demerits(name: str) -> tuple[bool, ...]:
+        useless = bool(_BOOKKEEPING.search(name)) or (coarse[name] and not timed)
+        return name != named, useless, name in utc, coarse[name], bool(_ENDING.search(name))
+
+    return sorted(dated, key=demerits), [name for name in utc if name not in local]
+
+
+def _integers(cells: pd.Series) -> pd.Series:
+    plain = cells.str.replace(r"(?<=\d)[,\s](?=\d{3}$)|,0+$", "", regex=True)
+    values = pd.to_numeric(plain, errors="coerce")
+    require(values.between(0, 9999) & (values % 1 == 0), cells, f"is not a valid {cells.name!r}")
+    return values.astype(int)
+
+
+def _counted(
+    cells: pd.DataFrame,
+    roles: dict[str | None, str],
+    days: pd.Series,
+    marks: str | None,
+    notes: list[str],
+) -> tuple[pd.Series, str]:
+    """The intervals' starts from a Period or an Hour column, and what that column marks.
+
+    A count from 1 marks the ends: hour 1 is the one that ends at 01:00.
+    """
+    hourly = "hour" in roles
+    column = cells[roles["hour" if hourly else "period"]]
+    count = _integers(column)
+    if not marks:
+        from_one = not hourly or count.max() >= 24 or _ENDING.search(str(column.name))
+        marks = "end" if from_one and count.min() > 0 else "start"
+        if hourly and marks == "end":
+            notes.append("the hours count from 1, so hour 1 starts at midnight")
+    count -= marks == "end"
+    lengths = set() if hourly else set(count.groupby(days).max() + 1)
+    per_day = max(lengths & set(PERIODS_PER_DAY), default=24)
+    require(
+        count < per_day,
+        column,
+        f"is beyond the day's {per_day} periods. Where the clocks change, or no day is whole, "
+        "give timestamps",
+    )
+    minutes = count * (1440 // per_day)
+    if "minute" in roles:
+        minute = _integers(cells[roles["minute"]])
+        require(minute < 60, cells[roles["minute"]], "is not a minute")
+        minutes += minute
+    return pd.to_timedelta(minutes, unit="min"), marks
+
+
+def _written_offsets(labels: pd.Series, text: pd.Series) -> pd.Series:
+    """All NaT, unless every row has one. ERCOT and ENTSO-E label only the hour that repeats."""
+    offsets = pd.to_timedelta(for_each(labels, offset_of))
+    # So many are the intervals' ends, as in 00:00-01:00.
+    if offsets.nunique() > 8:
+        return offsets.where(offsets.isna())
+    if labels.str.contains(r"^z$|\d").any():
+        require(offsets.notna(), text, "has no UTC offset, though other rows have one")
+    return offsets if offsets.notna().all() else offsets.where(offsets.isna())
+
+
+def _offsets_from_utc(local: pd.Series, utc: pd.Series, order: str | None) -> pd.Series:
+    """All NaT if the UTC column is not the same times on another clock."""
+    unknown = pd.Series(pd.NaT, local.index, dtype="timedelta64[s]")
+    try:
+        parts = read_times(utc, order, [])
+    except InputError:
+        return unknown
+    offsets = local - parts["day"] - parts["clock"]
+    return offsets if offsets.nunique() <= 8 and offsets.abs().max() <= 14 * HOUR else unknown
+
+
+def _look_like_ends(
+    times: pd.Series, clock: pd.Series, offsets: pd.Series, name: str, text: pd.Series
+) -> bool:
+    if clock.max() == 24 * HOUR:
+        return True
+    if _BEGINNING.search(name) or " - " in text.iloc[0]:
+        return False
+    first, last, interval = times.min(), times.max(), step(times)
+    if _AEMO.fullmatch(name):
+        return bool(first != first.normalize())
+    # A year that starts at midnight in UTC runs from 01:00 to midnight in Berlin.
+    if first - offsets[times.idxmin()] == first.normalize():
+        return False
+    # As ends, the times fill whole days, or whole hours. As starts, they would not.
+    whole = "D" if interval >= HOUR else "h"
+    before = first - interval
+    return bool(first < last and before == before.floor(whole) and last == last.floor(whole))
