@@ -101,6 +101,7 @@ class Measurement(_Stored):
     objective: list[float | None] | None = None
     objective_gap: list[Amount | None] | None = None
     violation: list[float | None] | None = None
+    solution_error: list[Amount | None] | None = None
     gradient_error: list[Amount | None] | None = None
     gradient_coverage: list[Share | None] | None = None
     cosine: dict[str, dict[str, float | None]] | None = None

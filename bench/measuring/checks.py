@@ -2,94 +2,166 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import astuple, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from bench.measuring.expected import Expected
 from bench.measuring.form import Layout
-from bench.measuring.model import Arrays, Evaluator, sample_of
+from bench.measuring.gradients import Target, joined
+from bench.measuring.model import Arrays, Evaluator, mean_of_known, sample_of
 from bench.measuring.settings import WRONG_ABOVE
+from reports.cell import Row
 
-__all__ = [
-    "AnswerCheck",
-    "along_valid_changes",
-    "check_answers",
-    "cosines",
-    "direct_gradient",
-    "finite",
-    "gradient_errors",
-    "reference_notes",
-    "verdict",
-    "worst",
-]
+__all__ = ["Answer", "judge", "mean_cosines", "reference_notes", "total_gradient"]
 
-# A gradient can be exactly zero. Below this norm, its error is in effect absolute.
-GRADIENT_FLOOR = 1e-3
-# A part of a gradient that is this small beside the whole is rounding error and has no direction.
-NO_DIRECTION = 1e-9
+# Each figure of a row that makes it wrong when it is large, and what the reason then says.
+FAULTS = {
+    "violation": "a constraint is violated",
+    "objective_gap": "the objective is off the optimum",
+}
+# Iterative solvers and backward passes are inexact by design, so these bind exact methods only.
+FAULTS_IF_EXACT = {
+    "solution_error": "the solution is off the exact one",
+    "gradient_error": "the gradient is off the exact one",
+}
 
 
 @dataclass(frozen=True)
-class AnswerCheck:
-    """One entry a sample. The gap is NaN where there is no optimum to compare with."""
+class Answer:
+    """What a method returned for the batch. `value` is a value layer's."""
 
-    objective: np.ndarray
-    violation: np.ndarray
-    gap: np.ndarray
-    finite: np.ndarray
-
-
-def check_answers(
-    evaluate: Evaluator, expected: Expected, primal: Arrays, value: np.ndarray | None = None
-) -> AnswerCheck:
-    """A value layer's `value` is an answer too, so the larger of the two gaps counts."""
-    samples = range(len(expected.optimum))
-    found = [evaluate(sample_of(expected.params, i), sample_of(primal, i)) for i in samples]
-    objective, violation = np.array(found).T
-    claimed = np.array([objective] if value is None else [objective, value])
-    gap = abs(claimed - expected.optimum).max(axis=0) / np.maximum(1.0, abs(expected.optimum))
-    finite = np.isfinite(claimed).all(axis=0) & np.isfinite(violation)
-    return AnswerCheck(objective, violation, gap, finite)
+    primal: Arrays
+    gradient: Arrays | None = None
+    value: np.ndarray | None = None
 
 
-def worst(checks: Iterable[AnswerCheck]) -> AnswerCheck:
-    """Each sample's worst figures over several repeats."""
-    objective, violation, gap, finite = np.array([astuple(c) for c in checks]).swapaxes(0, 1)
-    farthest = np.take_along_axis(objective, gap.argmax(axis=0, keepdims=True), axis=0)[0]
-    return AnswerCheck(farthest, violation.max(axis=0), gap.max(axis=0), finite.all(axis=0))
+def judge(
+    expected: Expected,
+    evaluate: Evaluator,
+    answers: Sequence[Answer],
+    loss: str | None = None,
+    *,
+    exact: bool = False,
+) -> Row:
+    """A row's status, reason and figures of accuracy: each sample's worst over the repeats.
+
+    `exact` says that the method claims exact answers.
+    """
+    # Most methods repeat their answer to the last bit, and once is enough to check that.
+    distinct = {_fingerprint(answer): answer for answer in answers}.values()
+    found = np.array([_check(expected, evaluate, answer) for answer in distinct])
+    objective, violation, gap, distance = found.swapaxes(0, 1)
+    figures = {
+        "objective": np.take_along_axis(objective, gap.argmax(axis=0, keepdims=True), axis=0)[0],
+        "violation": violation.max(axis=0),
+        "objective_gap": gap.max(axis=0),
+        "solution_error": distance.max(axis=0),
+    }
+    finite = np.all([np.isfinite(_returned(answer)).all(axis=1) for answer in answers], axis=0)
+    row: Row = {}
+    if answers[-1].gradient is not None:
+        target = _target(expected, loss)
+        gradients = [total_gradient(expected, answer, loss) for answer in answers]
+        figures["gradient_error"] = np.max([target.errors(each) for each in gradients], axis=0)
+        figures["gradient_coverage"] = target.coverage
+        cosines = mean_cosines(expected, loss, gradients[-1], target.gradient)
+        row["cosine"] = {name: {"exact": mean} for name, mean in cosines.items()}
+    faults = FAULTS | FAULTS_IF_EXACT if exact else FAULTS
+    row["status"], row["reason"] = _verdict(expected, figures, finite, faults)
+    return row | {name: _listed(values) for name, values in figures.items()}
 
 
-def finite(arrays: Arrays) -> np.ndarray:
-    return np.isfinite(_joined(arrays)).all(axis=1)
+def total_gradient(expected: Expected, answer: Answer, loss: str | None) -> Arrays:
+    """The loss's whole gradient, of which the answer holds the part through the solution."""
+    gradient = answer.gradient or {}
+    if loss != "linear" and answer.value is None:
+        direct = _direct_gradient(expected, answer.primal)
+        gradient = {name: values + direct[name] for name, values in gradient.items()}
+    return {name: _symmetrised(gradient[name], places) for name, places in expected.places.items()}
 
 
-def verdict(check: AnswerCheck, expected: Expected) -> tuple[str, str | None]:
-    """The row's status and reason."""
-    faults = (
-        (~check.finite, "the answer or its gradient is not finite", None),
-        (check.violation > WRONG_ABOVE, "a constraint is violated", check.violation),
-        (check.gap > WRONG_ABOVE, "the objective is off the optimum", check.gap),
-    )
-    for found, fault, sizes in faults:
-        if found.any():
-            amount = "" if sizes is None else f" by up to {sizes[found].max():.2g} (relative)"
-            return "wrong", f"{fault}{amount} in {_samples(found)}"
-    unchecked = np.isnan(expected.optimum)
+def mean_cosines(
+    expected: Expected, loss: str | None, gradient: Arrays, other: Arrays
+) -> dict[str, float | None]:
+    """By parameter, between two total gradients, over the samples that could be compared."""
+    by_sample = _target(expected, loss).cosines(gradient, other)
+    return {name: mean_of_known(_listed(values)) for name, values in by_sample.items()}
+
+
+def reference_notes(expected: Expected, loss: str | None) -> list[str]:
+    """What a gradient under `loss` could not be compared on."""
+    notes, target = [], _target(expected, loss)
+    known = np.isfinite(joined(target.gradient)).all(axis=1)
+    if not known.all():
+        notes.append(f"no exact gradient for {_samples(~known)}: {expected.trouble[~known][0]}")
+    if left_out := _left_out(expected.unique_gradient, known):
+        notes.append(f"the derivative is not unique, and is not compared, in {left_out}")
+    if loss == "linear" and (left_out := _left_out(expected.unique_primal, known)):
+        notes.append(f"the solution is not unique, and has no weight in the loss, in {left_out}")
+    if not target.checked.all():
+        notes.append(
+            f"the gradient of {_samples(~target.checked)} is not checked: "
+            "too few of its entries could be compared"
+        )
+    return notes
+
+
+def _check(expected: Expected, evaluate: Evaluator, answer: Answer) -> list[np.ndarray]:
+    """Each sample's objective, violation, gap and distance. NaN where there is no optimum."""
+    objective, violation = np.array(
+        [
+            evaluate(sample_of(expected.params, i), sample_of(answer.primal, i), expected.sizes(i))
+            for i in range(len(expected.optimum))
+        ]
+    ).T
+    # A value layer's value is an answer too, so the larger of the two gaps counts.
+    claimed = np.array([objective] if answer.value is None else [objective, answer.value])
+    gap = abs(claimed - expected.optimum).max(axis=0) / expected.cost_size
+    off = abs(_moved(expected, answer.primal)) / joined(expected.variable_sizes)
+    distance = np.fmax.reduce(np.where(joined(expected.unique_primal), off, np.nan), axis=1)
+    return [objective, violation, gap, distance]
+
+
+def _verdict(
+    expected: Expected, figures: Arrays, finite: np.ndarray, faults: Mapping[str, str]
+) -> tuple[str, str | None]:
+    if not finite.all():
+        return "wrong", f"the answer or its gradient is not finite in {_samples(~finite)}"
+    if expected.impossible.any():
+        why = expected.trouble[expected.impossible][0]
+        return "wrong", f"an answer was given to {_samples(expected.impossible)}, but {why}"
+    for name, fault in faults.items():
+        if name in figures and (found := figures[name] > WRONG_ABOVE).any():
+            amount = f"by up to {figures[name][found].max():.2g} (relative)"
+            return "wrong", f"{fault} {amount} in {_samples(found)}"
+    unchecked = np.isnan(figures["violation"] + figures["objective_gap"])
     if unchecked.any():
-        why = expected.trouble[unchecked][0]
+        why = expected.trouble[unchecked][0] or "the problem's expressions overflow there"
         return "failed", f"the answer to {_samples(unchecked)} could not be checked: {why}"
     return "ok", None
 
 
-def direct_gradient(expected: Expected, primal: Arrays) -> dict[str, np.ndarray]:
+def _target(expected: Expected, loss: str | None) -> Target:
+    linear = loss == "linear"
+    return Target(
+        expected.gradient(loss),
+        expected.unique_gradient,
+        expected.parameter_sizes,
+        # The linear loss's weights are relative to the variables' sizes, so its terms are about 1.
+        loss_size=np.ones_like(expected.cost_size) if linear else expected.cost_size,
+        weighted=joined(expected.unique_primal).mean(axis=1) if linear else 1.0,
+    )
+
+
+def _direct_gradient(expected: Expected, primal: Arrays) -> dict[str, np.ndarray]:
     """The part of the objective's gradient that does not pass through the solution map.
 
     It is taken at the method's own answer, so that an inexact answer shows in the gradient.
     """
-    moved = _joined({name: primal[name] - exact for name, exact in expected.primal.items()})
+    moved = _moved(expected, primal)
     rows, columns, values = expected.coupling
     sizes = [array[0].size for array in expected.params.values()]
     coupling = sp.csr_array(
@@ -102,67 +174,31 @@ def direct_gradient(expected: Expected, primal: Arrays) -> dict[str, np.ndarray]
     }
 
 
-def along_valid_changes(gradient: Arrays, expected: Expected) -> dict[str, np.ndarray]:
+def _symmetrised(gradient: np.ndarray, places: np.ndarray) -> np.ndarray:
     """A symmetric parameter can only change symmetrically. Methods differ on the rest."""
-    result = {}
-    for name, places in expected.places.items():
-        layout = Layout({name: places}, places.max() + 1)
-        result[name] = np.array(
-            [layout.unpack(layout.pack({name: sample}))[name] for sample in gradient[name]]
-        )
-    return result
+    packing = Layout({"": places}, places.max() + 1).packing([""])
+    packed = gradient.reshape(len(gradient), -1) @ packing.T
+    return np.pad(packed, ((0, 0), (0, 1)))[:, places]
 
 
-def gradient_errors(gradient: Arrays, exact: Arrays, unique: Arrays) -> np.ndarray:
-    """For each sample, one relative norm over the unique entries of all parameters, or NaN."""
-    ours, theirs, mask = (
-        _joined({name: arrays[name] for name in exact}) for arrays in (gradient, exact, unique)
-    )
-    distance, size = (np.linalg.norm(v * mask, axis=1) for v in (ours - theirs, theirs))
-    return np.where(mask.any(axis=1), distance / np.maximum(size, GRADIENT_FLOOR), np.nan)
+def _moved(expected: Expected, primal: Arrays) -> np.ndarray:
+    return joined({name: primal[name] - exact for name, exact in expected.primal.items()})
 
 
-def cosines(gradient: Arrays, other: Arrays, unique: Arrays, exact: Arrays | None = None) -> Arrays:
-    """By parameter and sample, over the unique entries. NaN where there is no direction to match.
-
-    Where the exact gradient is 0, another method's is its rounding noise, however large.
-    """
-    result = {}
-    flat = [_flat(each, unique) for each in (other, exact) if each]
-    for name in other:
-        ours, theirs = (_joined({name: g[name] * unique[name]}) for g in (gradient, other))
-        sizes = np.linalg.norm(ours, axis=1) * np.linalg.norm(theirs, axis=1)
-        cosine = (ours * theirs).sum(axis=1) / np.maximum(sizes, np.finfo(float).tiny)
-        undirected = np.any([each[name] for each in flat], axis=0)
-        result[name] = np.where(undirected, np.nan, np.clip(cosine, -1.0, 1.0))
-    return result
+def _returned(answer: Answer) -> np.ndarray:
+    parts = [joined(each) for each in (answer.primal, answer.gradient) if each]
+    return np.column_stack(parts if answer.value is None else [*parts, answer.value])
 
 
-def _flat(gradient: Arrays, unique: Arrays) -> Arrays:
-    sizes = {k: np.linalg.norm(_joined({k: g * unique[k]}), axis=1) for k, g in gradient.items()}
-    whole = np.linalg.norm(list(sizes.values()), axis=0)
-    least = NO_DIRECTION * np.maximum(whole, GRADIENT_FLOOR)
-    return {name: size <= least for name, size in sizes.items()}
+def _fingerprint(answer: Answer) -> bytes:
+    return _returned(Answer(answer.primal, value=answer.value)).tobytes()
 
 
-def reference_notes(expected: Expected, loss: str | None) -> list[str]:
-    """What a gradient under `loss` could not be compared on."""
-    notes = []
-    missing = ~finite(expected.gradient(loss))
-    if missing.any():
-        notes.append(f"no exact gradient for {_samples(missing)}: {expected.trouble[missing][0]}")
-    if left_out := _left_out(expected.unique_gradient):
-        notes.append(f"the derivative is not unique, and is not compared, in {left_out}")
-    if loss == "linear" and (left_out := _left_out(expected.unique_primal)):
-        notes.append(f"the solution is not unique, and has no weight in the loss, in {left_out}")
-    return notes
-
-
-def _left_out(unique: Arrays) -> str:
+def _left_out(unique: Arrays, samples: np.ndarray) -> str:
     return ", ".join(
-        f"{np.count_nonzero(~mask)} of the batch's {mask.size} entries of '{name}'"
+        f"{np.count_nonzero(~mask[samples])} of the batch's {mask.size} entries of '{name}'"
         for name, mask in unique.items()
-        if not mask.all()
+        if not mask[samples].all()
     )
 
 
@@ -171,5 +207,6 @@ def _samples(chosen: np.ndarray) -> str:
     return f"sample {first}" + (f" and {len(rest)} more" if rest else "")
 
 
-def _joined(arrays: Arrays) -> np.ndarray:
-    return np.hstack([values.reshape(len(values), -1) for values in arrays.values()])
+def _listed(values: np.ndarray) -> list[float | None]:
+    """JSON has neither NaN nor infinity."""
+    return [float(value) if np.isfinite(value) else None for value in values]

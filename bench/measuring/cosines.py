@@ -53,8 +53,6 @@ def with_baselines(
     present = [name for name in names if gradient_file(folder, cell, name).exists()]
     if not present:
         return cosine
-    import numpy as np
-
     from bench.measuring import checks
     from bench.measuring.expected import Expected, load_arrays
 
@@ -65,8 +63,6 @@ def with_baselines(
     own, expected = load(None), expected or Expected.load(reference_file(folder, cell))
     for name in present:
         if own and expected and (other := load(name)):
-            exact, unique = expected.gradient(cell.loss), expected.unique_gradient
-            for parameter, values in checks.cosines(own, other, unique, exact).items():
-                known = values[np.isfinite(values)]
-                cosine[parameter][name] = float(known.mean()) if known.size else None
+            for parameter, mean in checks.mean_cosines(expected, cell.loss, own, other).items():
+                cosine[parameter][name] = mean
     return cosine

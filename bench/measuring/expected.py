@@ -12,17 +12,18 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
-from bench.measuring.model import Arrays, Evaluator, regularized, sample_of
-from bench.measuring.reference import Exact, NoReferenceError, Reference
-from generators.instance import InputError, Instance
+from bench.measuring.model import Arrays, Evaluator, Sizes, regularized, sample_of
+from bench.measuring.reference import Exact, NoOptimumError, NoReferenceError, Reference
+from generators.instance import Instance
 
 __all__ = ["Expected", "compute_expected", "load_arrays", "save_arrays"]
 
 # The reference must pass the check that it is used for, by a wide margin.
 SELF_CHECK = 1e-5
+# Less for the cost, whose rounding error a huge penalty on an atom magnifies.
+COST_SELF_CHECK = 3e-3
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,14 @@ class Expected:
     optimum: np.ndarray
     # For each sample, why its optimum or its gradient is missing, or "".
     trouble: np.ndarray
+    # True where the sample is proved infeasible or unbounded, so that any answer is wrong.
+    impossible: np.ndarray
     primal: Arrays
+    # What errors are measured against. Each rescales with the problem.
+    variable_sizes: Arrays
+    row_sizes: np.ndarray
+    cost_size: np.ndarray
+    parameter_sizes: Arrays
     unique_primal: Arrays
     unique_gradient: Arrays
     # For each loss: its slope by the variables, which starts every method's backward pass, and
@@ -56,6 +64,10 @@ class Expected:
     def gradient(self, loss: str | None) -> Arrays:
         return self.linear_gradient if loss == "linear" else self.objective_gradient
 
+    def sizes(self, index: int) -> Sizes:
+        variables = sample_of(self.variable_sizes, index)
+        return Sizes(variables, self.row_sizes[index], float(self.cost_size[index]))
+
     def belongs_to(self, instance: Instance, eps: float) -> bool:
         """False if the data has changed under the same name, as an unseeded model's does."""
         shapes = {variable.name(): variable.shape for variable in instance.problem.variables()}
@@ -64,15 +76,21 @@ class Expected:
             or self.params.keys() != instance.perturbed.keys()
             or not all(
                 stored.shape == instance.perturbed[name].shape
-                and np.allclose(stored, instance.perturbed[name], rtol=1e-9, atol=1e-12)
+                and np.allclose(stored, instance.perturbed[name], rtol=1e-9, atol=0)
                 for name, stored in self.params.items()
             )
         ):
             return False
-        evaluate = Evaluator(regularized(instance.problem, eps))
-        objective, violation = evaluate(sample_of(self.params, 0), sample_of(self.primal, 0))
-        same = np.isclose(objective, self.optimum[0], rtol=1e-9, atol=1e-9, equal_nan=True)
-        return bool(same) and not violation > SELF_CHECK
+        solved = np.flatnonzero(np.isfinite(self.optimum))
+        written = sum(constraint.size for constraint in instance.problem.constraints)
+        if not solved.size or written != self.row_sizes.shape[1]:
+            return False
+        first, evaluate = solved[0], Evaluator(regularized(instance.problem, eps))
+        sizes = self.sizes(first)
+        objective, violation = evaluate(
+            sample_of(self.params, first), sample_of(self.primal, first), sizes
+        )
+        return abs(objective - self.optimum[first]) <= 1e-9 * sizes.cost and violation <= SELF_CHECK
 
     def save(self, path: Path) -> None:
         flat = {}
@@ -124,12 +142,8 @@ def load_arrays(path: Path) -> dict[str, np.ndarray] | None:
 def compute_expected(instance: Instance, eps: float, seed: int) -> Expected:
     """Solve and differentiate each sample of the perturbed batch exactly."""
     params = instance.perturbed
-    try:
-        evaluate = Evaluator(regularized(instance.problem, eps))
-        reference = Reference(instance.problem, eps)
-    except (ValueError, cp.SolverError, cp.error.DCPError, cp.error.DPPError) as error:
-        cause = str(error).strip().splitlines()[0]
-        raise InputError(f"the problem is not an affine-parametric QP: {cause}") from error
+    reference = Reference(instance.problem, eps)
+    evaluate = Evaluator(regularized(instance.problem, eps))
     variables = {name: p.shape for name, p in reference.form.variables.places.items()}
     parameters = {name: values.shape[1:] for name, values in params.items()}
     batch = len(next(iter(params.values())))
@@ -142,9 +156,14 @@ def compute_expected(instance: Instance, eps: float, seed: int) -> Expected:
         params=params,
         optimum=np.full(batch, np.nan),
         trouble=np.full(batch, "", dtype="U300"),
+        impossible=np.zeros(batch, bool),
         primal=filled(variables, np.nan),
-        unique_primal=filled(variables, True),
-        unique_gradient=filled(parameters, True),
+        variable_sizes=filled(variables, np.nan),
+        row_sizes=np.full((batch, len(reference.form.written_rows)), np.nan),
+        cost_size=np.full(batch, np.nan),
+        parameter_sizes=filled(parameters, np.nan),
+        unique_primal=filled(variables, False),
+        unique_gradient=filled(parameters, False),
         linear_weights={name: rng.normal(size=(batch, *s)) for name, s in variables.items()},
         linear_gradient=filled(parameters, np.nan),
         objective_weights=filled(variables, 0.0),
@@ -156,14 +175,15 @@ def compute_expected(instance: Instance, eps: float, seed: int) -> Expected:
     for index in range(batch):
         try:
             exact = reference.solve(sample_of(params, index))
-            objective, violation = evaluate(sample_of(params, index), exact.primal)
-            gap = abs(objective - exact.objective) / max(1.0, abs(objective))
-            if not max(violation, gap) <= SELF_CHECK:
+            objective, violation = evaluate(sample_of(params, index), exact.primal, exact.sizes)
+            gap = abs(objective - exact.objective) / exact.sizes.cost
+            if not (violation <= SELF_CHECK and gap <= COST_SELF_CHECK):
                 raise NoReferenceError("the tight solve does not hold on the problem as written")
             expected.optimum[index] = objective
             _fill(expected, index, exact)
         except NoReferenceError as error:
             expected.trouble[index] = str(error)
+            expected.impossible[index] = isinstance(error, NoOptimumError)
     return expected
 
 
@@ -175,15 +195,19 @@ def _fill(expected: Expected, index: int, exact: Exact) -> None:
             array[index] = values[name]
 
     put(expected.primal, exact.primal)
+    put(expected.variable_sizes, exact.sizes.variables)
+    put(expected.parameter_sizes, exact.parameter_sizes)
+    expected.row_sizes[index], expected.cost_size[index] = exact.sizes.rows, exact.sizes.cost
     weights, direct = exact.objective_slopes()
     put(expected.objective_weights, weights)
     put(expected.objective_direct, direct)
     put(expected.unique_primal, exact.unique_primal)
     put(expected.unique_gradient, exact.unique_gradient)
     put(expected.objective_gradient, exact.value_gradient())
-    # A function of entries that differ between optima would have no gradient to compare.
+    # A function of entries that differ between optima would have no gradient to compare. The
+    # others count equally, whatever their units.
     for name, array in expected.linear_weights.items():
-        array[index] *= expected.unique_primal[name][index]
+        array[index] *= expected.unique_primal[name][index] / exact.sizes.variables[name]
     put(expected.linear_gradient, exact.gradient(sample_of(expected.linear_weights, index)))
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -18,6 +19,12 @@ from cvxpy.reductions.cvx_attr2constr import recover_value_for_leaf
 from bench.measuring.model import Arrays, dense
 
 __all__ = ["Form", "Layout", "standard_form"]
+
+USE_CVXPYLAYERS = "CvxpyLayers can differentiate such a problem: use it directly."
+IN_THE_MATRICES = (
+    "a parameter enters its matrices, by multiplying a variable in a constraint or in a quadratic "
+    f"cost. {USE_CVXPYLAYERS}"
+)
 
 
 @dataclass(frozen=True)
@@ -30,8 +37,8 @@ class Layout:
     places: dict[str, np.ndarray]
     size: int
 
-    def unpack(self, vector: np.ndarray) -> dict[str, np.ndarray]:
-        padded = np.append(vector, np.zeros(1, vector.dtype))
+    def unpack(self, vector: np.ndarray, structural: float = 0) -> dict[str, np.ndarray]:
+        padded = np.append(vector, np.array(structural, vector.dtype))
         return {name: np.asarray(padded[places]) for name, places in self.places.items()}
 
     def accumulate(self, arrays: Arrays) -> np.ndarray:
@@ -73,6 +80,13 @@ class Form:
     sign: float
     variables: Layout
     parameters: Layout
+    # For each entry of the problem's constraints in turn, its row here, or -1 if it has none.
+    written_rows: np.ndarray
+
+    @cached_property
+    def by_parameter(self) -> sp.csr_array:
+        """How θ moves the right side of the KKT system, [-q; h], transposed."""
+        return sp.csr_array(sp.vstack([-self.Q, self.H]).T)
 
     def theta(self, params: Arrays) -> np.ndarray:
         theta = self.parameters.pack(params)
@@ -81,9 +95,12 @@ class Form:
 
 
 def standard_form(problem: cp.Problem) -> Form:
-    """Raises ValueError, or one of CVXPY's errors, unless `problem` is an APQP."""
+    """Raises ValueError unless `problem` is an APQP."""
     fresh = cp.Problem(problem.objective, problem.constraints)
-    data, chain, _ = fresh.get_problem_data("OSQP", enforce_dpp=True, canon_backend="COO")
+    try:
+        data, chain, _ = fresh.get_problem_data("OSQP", enforce_dpp=True, canon_backend="COO")
+    except (cp.SolverError, cp.error.DCPError, cp.error.DPPError) as error:
+        raise ValueError(_why_not(fresh)) from error
     program = data["param_prob"]
     n, m, width = program.x.size, program.constr_size, program.total_param_size + 1
 
@@ -122,7 +139,31 @@ def standard_form(problem: cp.Problem) -> Form:
             program.id_to_param,
             width,
         ),
+        written_rows=_written_rows(fresh, chain.compose_constr_id_map(), program, bounded),
     )
+
+
+def _why_not(problem: cp.Problem) -> str:
+    """CVXPY's own message would blame the solver whose format is borrowed."""
+    if not problem.is_dcp():
+        return "it is not convex by CVXPY's rules (DCP)."
+    if problem.is_mixed_integer():
+        return "it has integer variables."
+    if not problem.is_qp():
+        return f"it needs a cone that a QP does not have. {USE_CVXPYLAYERS}"
+    if not problem.is_dpp():
+        return "its data is not affine in its parameters, by CVXPY's rules (DPP)."
+    return IN_THE_MATRICES
+
+
+def _written_rows(
+    problem: cp.Problem, renamed: dict[int, int], program: Any, kept: np.ndarray
+) -> np.ndarray:
+    ends = np.cumsum([constraint.size for constraint in program.constraints], dtype=int)
+    places = np.split(np.where(kept, np.cumsum(kept) - 1, -1), ends)
+    by_id = {each.id: rows for each, rows in zip(program.constraints, places, strict=False)}
+    found = [by_id.get(renamed.get(c.id, c.id), np.full(c.size, -1)) for c in problem.constraints]
+    return np.concatenate([np.zeros(0, int), *found])
 
 
 def _entries(tensor: sp.sparray | None, width: int) -> sp.coo_array:
@@ -135,7 +176,7 @@ def _constant_matrix(
     entries: sp.coo_array, chosen: np.ndarray, shape: tuple[int, int]
 ) -> sp.csr_array:
     if (entries.col[chosen] != entries.shape[1] - 1).any():
-        raise ValueError("a parameter enters the problem's matrices, so it is not an APQP")
+        raise ValueError(IN_THE_MATRICES)
     column, row = np.divmod(entries.row[chosen], max(shape[0], 1))
     return sp.csr_array((entries.data[chosen], (row, column)), shape)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
@@ -10,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
-__all__ = ["Arrays", "Evaluator", "dense", "mean_of_known", "regularized", "sample_of"]
+__all__ = ["Arrays", "Evaluator", "Sizes", "dense", "mean_of_known", "regularized", "sample_of"]
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -39,6 +40,16 @@ def regularized(problem: cp.Problem, eps: float) -> cp.Problem:
     return cp.Problem(objective, problem.constraints)
 
 
+@dataclass(frozen=True)
+class Sizes:
+    """What errors in one sample's answer are measured against, in the problem's own units."""
+
+    variables: Arrays
+    # For each entry of the problem's constraints in turn.
+    rows: np.ndarray
+    cost: float
+
+
 class Evaluator:
     """Evaluates the problem's own expressions, so it trusts no canonical form and no solver."""
 
@@ -49,24 +60,24 @@ class Evaluator:
         self._variables = {leaf.name(): plain[id(leaf)] for leaf in variables}
         self._parameters = {leaf.name(): plain[id(leaf)] for leaf in parameters}
         self._objective = problem.objective.expr.tree_copy(plain)
-        domains = [constraint for variable in variables for constraint in variable.domain]
-        self._rows = [_as_row(constraint, plain) for constraint in problem.constraints + domains]
+        bounds = [constraint for variable in variables for constraint in variable.domain]
+        self._rows = [_as_row(constraint, plain) for constraint in problem.constraints + bounds]
+        # Of each bound that a variable declares, the entries that it applies to.
+        self._bounded = [
+            side.tree_copy(plain) for bound in bounds for side in bound.args if side.variables()
+        ]
 
-    def __call__(self, params: Arrays, primal: Arrays) -> tuple[float, float]:
-        """The objective, and the worst row's violation over max(1, |bound|, |row·x|)."""
+    def __call__(self, params: Arrays, primal: Arrays, sizes: Sizes) -> tuple[float, float]:
+        """The objective, and the worst violation of a row relative to that row's size."""
         if not all(np.isfinite(values).all() for values in primal.values()):
             return np.nan, np.nan
+        _assign(self._variables, sizes.variables)
+        size = np.concatenate([sizes.rows, *map(_value, self._bounded)])
         _assign(self._parameters, params)
-        _assign(self._variables, {name: np.zeros_like(x) for name, x in primal.items()})
-        offsets = [_value(row) for row, _ in self._rows]
         _assign(self._variables, primal)
-        worst = [0.0]
-        for (row, is_equality), offset in zip(self._rows, offsets, strict=True):
-            bounded = offset != -np.inf
-            excess, bound = _value(row)[bounded], -offset[bounded]
-            scale = np.maximum(1.0, np.maximum(abs(bound), abs(excess + bound)))
-            worst.append(np.max((abs(excess) if is_equality else excess) / scale, initial=0.0))
-        return float(_value(self._objective)[0]), float(np.max(worst))
+        excess = [abs(_value(row)) if equality else _value(row) for row, equality in self._rows]
+        violation = (np.concatenate([np.zeros(0), *excess]).clip(0) / size).max(initial=0.0)
+        return float(_value(self._objective)[0]), float(violation)
 
 
 def _as_row(constraint: cp.Constraint, plain: dict[int, Any]) -> tuple[cp.Expression, bool]:
@@ -83,4 +94,4 @@ def _assign(leaves: Mapping[str, cp.Parameter], values: Arrays) -> None:
 
 
 def _value(expression: cp.Expression) -> np.ndarray:
-    return dense(expression.value).ravel()
+    return dense(expression.value).ravel(order="F")

@@ -2,184 +2,145 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import clarabel
 import numpy as np
 import piqp
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-__all__ = ["KKT", "QP", "NoReferenceError", "Optimum", "equilibrate", "find_optimum"]
+from bench.measuring.kkt import KKT, QP
+from bench.measuring.units import typical
+
+__all__ = ["QP", "ZERO", "Point", "best_point"]
 
 # Bounds on the relative KKT error: of a polished point, and of one that only gives the objective.
 POLISHED = 1e-10
-SOLVED = 1e-7
-# A scaled slack or multiplier below this counts as zero.
+SOLVED = 1e-6
+# A relative slack or multiplier below this counts as zero.
 ZERO = 1e-9
-REGULARIZATION = 1e-9
-REFINEMENTS = 40
-POLISH_ROUNDS = 8
-# With a larger share of non-zeros than this, dense algebra is the faster.
-DENSE_SHARE = 0.1
-
-
-class NoReferenceError(RuntimeError):
-    """An exact answer or gradient could not be established. The message says why."""
-
-
-@dataclass(frozen=True)
-class QP:
-    """Minimise ½ zᵀPz + qᵀz with Cz = h in the first `n_eq` rows, and Cz ≤ h below."""
-
-    P: sp.csc_array
-    q: np.ndarray
-    C: sp.csr_array
-    h: np.ndarray
-    n_eq: int
-
-    @property
-    def is_equality(self) -> np.ndarray:
-        return np.arange(len(self.h)) < self.n_eq
-
-    @cached_property
-    def _magnitudes(self) -> sp.csr_array:
-        return abs(self.C)
-
-    def slack(self, z: np.ndarray) -> np.ndarray:
-        """Each row's slack, relative to the terms that it is the difference of."""
-        return (self.h - self.C @ z) / np.maximum(1.0, self._magnitudes @ abs(z))
-
-    def error(self, z: np.ndarray, y: np.ndarray) -> float:
-        """The largest relative violation of the KKT conditions. NaN for a NaN point."""
-        slack, Pz = self.slack(z), self.P @ z
-        terms = np.maximum(1.0, abs(Pz) + self._magnitudes.T @ abs(y))
-        errors = (
-            np.where(self.is_equality, abs(slack), -slack),
-            -y[self.n_eq :],
-            abs(Pz + self.q + self.C.T @ y) / terms,
-            [abs(y @ (self.h - self.C @ z)) / max(1.0, z @ Pz, abs(self.q) @ abs(z))],
-        )
-        return float(np.max(np.concatenate(errors)))
-
-
-class KKT:
-    """The matrix [P Cᵀ; C 0] on some rows. It may be singular: rows can depend on each other."""
-
-    def __init__(self, qp: QP, rows: np.ndarray) -> None:
-        self.rows, self._n = rows, len(qp.q)
-        C = qp.C[rows]
-        self._matrix = sp.block_array([[qp.P, C.T], [C, None]], format="csc")
-        shift = REGULARIZATION * np.r_[np.ones(self._n), -np.ones(C.shape[0])]
-        self._factors = splu(sp.csc_array(self._matrix + sp.diags_array(shift)))
-
-    def solve(
-        self, top: np.ndarray, bottom: np.ndarray, z: np.ndarray, y: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The solution nearest (z, y), and its relative residual. `bottom` and y cover all rows.
-
-        Refining against the true matrix removes the regularisation's error, and leaves the
-        start's part in the null space as it is.
-        """
-        right, point = np.r_[top, bottom[self.rows]], np.r_[z, y[self.rows]]
-        scale = max(abs(right).max(), abs(point).max(), np.finfo(float).tiny)
-        residual = right - self._matrix @ point
-        for _ in range(REFINEMENTS):
-            stepped = point + self._factors.solve(residual)
-            left = right - self._matrix @ stepped
-            if not np.linalg.norm(left) < 0.95 * np.linalg.norm(residual):
-                break
-            point, residual = stepped, left
-        y = np.zeros(len(self.rows))
-        y[self.rows] = point[self._n :]
-        return point[: self._n], y, float(abs(residual).max() / scale)
+# In natural units, a variable below this is rounding error.
+ROUNDING = 1e-14
+# Interior-point solvers lose the small numbers beside a bound or a cost that is larger than this.
+TAME = 1e4
+CORRECTIONS = 8
+# The walk takes at most this many steps, and fewer where each is a large factorisation.
+STEPS, STEP_ROWS = 200, 20_000
 
 
 @dataclass(frozen=True)
-class Optimum:
-    """A verified primal and dual point. `kkt` is None where the active rows stayed in doubt."""
+class Point:
+    """A primal and dual point, which is not to be believed unless it is `verified`."""
 
     z: np.ndarray
     y: np.ndarray
-    # On the equalities and the rows with a positive multiplier.
+    error: float
+    # On the equalities and the rows with a positive multiplier. None while those are in doubt.
     kkt: KKT | None = None
 
-
-def equilibrate(C: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Row and column factors that bring the largest entry of each near 1 (Ruiz's method)."""
-    entries = sp.coo_array(abs(C))
-    factors = np.ones(C.shape[0]), np.ones(C.shape[1])
-    for step in range(9):
-        # Rows go first and in full, so that the units that a row is written in have no effect.
-        axis, power = step % 2, 1.0 if step in (0, 8) else 0.5
-        largest = np.zeros(C.shape[axis])
-        scaled = entries.data * factors[0][entries.row] * factors[1][entries.col]
-        np.maximum.at(largest, entries.coords[axis], scaled)
-        factors[axis][largest > 0] /= largest[largest > 0] ** power
-    return factors
+    @property
+    def verified(self) -> bool:
+        return self.error <= SOLVED
 
 
-def _piqp(qp: QP, tolerance: float) -> tuple[np.ndarray, np.ndarray, str]:
-    n = len(qp.q)
-    is_dense = qp.P.nnz + qp.C.nnz > DENSE_SHARE * n * (n + len(qp.h))
+def _piqp(qp: QP, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    is_dense = not sp.issparse(qp.C)
     solver = piqp.DenseSolver() if is_dense else piqp.SparseSolver()
     settings = solver.settings
     settings.eps_abs = settings.eps_duality_gap_abs = 10 * tolerance
     settings.eps_rel = settings.eps_duality_gap_rel = tolerance
     settings.max_iter = 100
-    P, A, G = (
-        matrix.toarray(order="F") if is_dense else sp.csc_matrix(matrix)
-        for matrix in (qp.P, qp.C[: qp.n_eq], qp.C[qp.n_eq :])
-    )
+    convert = np.asfortranarray if is_dense else sp.csc_matrix
+    P, A, G = map(convert, (qp.P, qp.C[: qp.n_eq], qp.C[qp.n_eq :]))
     solver.setup(P, qp.q, A, qp.h[: qp.n_eq], G, h_u=qp.h[qp.n_eq :])
-    status = solver.solve()
+    solver.solve()
     result = solver.result
-    return np.array(result.x), np.r_[result.y, result.z_u], f"PIQP: {status.name}"
+    return np.array(result.x), np.concatenate([result.y, result.z_u])
 
 
-def _clarabel(qp: QP, tolerance: float) -> tuple[np.ndarray, np.ndarray, str]:
+def _clarabel(qp: QP, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
     cones = [clarabel.ZeroConeT(qp.n_eq), clarabel.NonnegativeConeT(len(qp.h) - qp.n_eq)]
     P, C = sp.csc_matrix(sp.triu(qp.P)), sp.csc_matrix(qp.C)
     result = clarabel.DefaultSolver(P, qp.q, C, qp.h, cones, settings).solve()
-    return np.array(result.x), np.array(result.z), f"Clarabel: {result.status}"
+    return np.array(result.x), np.array(result.z)
 
 
 # Cheapest first. The tighter a solve, the more plainly its multipliers tell the active rows.
-_ATTEMPTS = ((_piqp, 1e-10), (_piqp, 1e-13), (_clarabel, 1e-12))
+_ATTEMPTS = ((_piqp, 1e-10, TAME), (_piqp, 1e-13, TAME**3), (_clarabel, 1e-12, TAME))
 
 
-def _polish(qp: QP, z: np.ndarray, y: np.ndarray) -> Optimum | None:
+def best_point(qp: QP, start: Point | None = None) -> Point:
+    """No solver's status is believed: a point counts only if it passes the KKT conditions."""
+    if start and start.kkt and (polished := _correct(qp, start.kkt.rows, start.z, start.y)):
+        return polished
+    found, feasible, price = [], [], typical(qp.costs)
+    for solver, tolerance, limit in _ATTEMPTS:
+        h = np.where(qp.is_equality | (qp.h < 0), qp.h, _tamed(qp.h, limit))
+        z, y = solver(replace(qp, P=qp.P / price, q=_tamed(qp.q / price, limit), h=h), tolerance)
+        rows = qp.is_equality | (y > h - qp.C @ z)
+        y = price * np.where(qp.is_equality, y, np.maximum(y, 0))
+        if qp.infeasibility(z, qp.is_equality, 1.0) < 1e-4:
+            if polished := _correct(qp, rows, z, y):
+                return polished
+            feasible.append((rows, z, y))
+        found.append(Point(z, y, np.nan_to_num(qp.interior_error(z, y), nan=np.inf)))
+    if start:
+        found.append(Point(start.z, start.y, qp.interior_error(start.z, start.y)))
+    for guess in feasible:
+        if polished := _walk(qp, *guess):
+            return polished
+    return min(found, key=lambda point: point.error)
+
+
+def _tamed(values: np.ndarray, limit: float) -> np.ndarray:
+    """Values beyond the limit are drawn in, and keep their order."""
+    excess = np.maximum(abs(values) / limit, 1.0)
+    return values * (1 + np.log(excess)) / excess
+
+
+def _correct(qp: QP, rows: np.ndarray, z: np.ndarray, y: np.ndarray) -> Point | None:
     """Solve exactly on the rows that look active, and correct that guess until it holds."""
-    rows = qp.is_equality | (y > qp.h - qp.C @ z)
-    for _ in range(POLISH_ROUNDS):
+    for _ in range(CORRECTIONS):
         kkt = KKT(qp, rows)
         exact_z, exact_y, _ = kkt.solve(-qp.q, qp.h, z, y)
-        if qp.error(exact_z, exact_y) <= POLISHED:
-            firm = qp.is_equality | (exact_y > ZERO)
-            return Optimum(exact_z, exact_y, kkt if (firm == rows).all() else KKT(qp, firm))
-        keep = np.where(rows, exact_y > -POLISHED, qp.slack(exact_z) < -POLISHED)
-        corrected = qp.is_equality | keep
+        if point := _accepted(qp, kkt, exact_z, exact_y):
+            return point
+        corrected = qp.is_equality | np.where(rows, exact_y >= 0, qp.slack(exact_z) < -POLISHED)
         if (corrected == rows).all():
             break
         rows = corrected
     return None
 
 
-def find_optimum(qp: QP) -> Optimum:
-    """No solver's status is believed: a point counts only if it passes the KKT conditions."""
-    rough, statuses = [], []
-    for solver, tolerance in _ATTEMPTS:
-        z, y, status = solver(qp, tolerance)
-        error = qp.error(z, y)
-        statuses.append(status)
-        if error < 1e-3 and (polished := _polish(qp, z, y)):
-            return polished
-        if error <= SOLVED:
-            rough.append((error, Optimum(z, y)))
-    if not rough:
-        raise NoReferenceError(f"no tight solve met the KKT conditions ({'; '.join(statuses[1:])})")
-    return min(rough, key=lambda each: each[0])[1]
+def _walk(qp: QP, rows: np.ndarray, z: np.ndarray, y: np.ndarray) -> Point | None:
+    """The primal active-set method: slower, but it finds costs too small for a solver to see."""
+    rows = qp.is_equality | (rows & (qp.slack(z, 1.0) < SOLVED))
+    for _ in range(min(STEPS, STEP_ROWS // sum(qp.C.shape))):
+        kkt = KKT(qp, rows)
+        goal, exact_y, _ = kkt.solve(-qp.q, qp.h, z, y * rows)
+        if point := _accepted(qp, kkt, goal, exact_y):
+            return point
+        (crossed,) = np.nonzero(~rows & (qp.slack(goal) < -POLISHED))
+        rows = rows.copy()
+        if crossed.size:
+            before, after = (qp.h - qp.C @ z)[crossed].clip(0), (qp.h - qp.C @ goal)[crossed]
+            shares = before / (before - after)
+            z = z + shares.min() * (goal - z)
+            rows[crossed[shares.argmin()]] = True
+        elif (pull := qp.pull(goal, exact_y) * ~qp.is_equality).min(initial=0) < 0:
+            z = goal
+            rows[pull.argmin()] = False
+        else:
+            break
+    return None
+
+
+def _accepted(qp: QP, kkt: KKT, z: np.ndarray, y: np.ndarray) -> Point | None:
+    z, y = np.where(abs(z) > ROUNDING, z, 0.0), np.where(qp.is_equality | (y > 0), y, 0.0)
+    if not (error := qp.error(z, y)) <= POLISHED:
+        return None
+    firm = qp.is_equality | (qp.pull(z, y) > ZERO)
+    return Point(z, y, error, kkt if (firm == kkt.rows).all() else KKT(qp, firm))

@@ -5,6 +5,7 @@ exact.primal, exact.objective
 exact.gradient({"x": weights})              # of sum(weights * x), by parameter name
 exact.value_gradient()
 exact.unique_gradient                       # which of their entries are determined
+exact.sizes                                 # what an answer's errors are measured against
 """
 
 from __future__ import annotations
@@ -17,93 +18,124 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from bench.measuring.family import Family, NoOptimumError, NoReferenceError, Solution
 from bench.measuring.form import Form, standard_form
-from bench.measuring.model import Arrays, regularized
-from bench.measuring.optimum import (
-    KKT,
-    QP,
-    ZERO,
-    NoReferenceError,
-    Optimum,
-    equilibrate,
-    find_optimum,
-)
+from bench.measuring.kkt import KKT
+from bench.measuring.model import Arrays, Sizes, regularized
+from bench.measuring.optimum import ZERO
+from bench.measuring.units import typical
+from generators.instance import InputError
 
-__all__ = ["Exact", "NoReferenceError", "Reference"]
+__all__ = ["Exact", "NoOptimumError", "NoReferenceError", "Reference"]
 
 # An entry of a random probe of unit size that is smaller than this is rounding error.
 NOISE = 1e-7
-ADJOINT_RESIDUAL = 1e-9
+ADJOINT_RESIDUAL = 1e-6
+# Even an exact answer is off by rounding error, which a huge penalty magnifies in the cost.
+COST_ROUNDING = 1e-13
 
 
 class Reference:
-    """One problem, canonicalised and scaled once. Its regulariser is the layer's."""
+    """One problem, canonicalised once. Raises InputError unless the problem is an APQP."""
 
     def __init__(self, problem: cp.Problem, regularization_eps: float = 0.0) -> None:
-        self.form = standard_form(regularized(problem, regularization_eps))
-        self._row_scale, self._column_scale = equilibrate(self.form.C)
-        rows, columns = sp.diags_array(self._row_scale), sp.diags_array(self._column_scale)
-        self._P = sp.csc_array(columns @ self.form.P @ columns)
-        self._C = sp.csr_array(rows @ self.form.C @ columns)
+        try:
+            self.form = form = standard_form(regularized(problem, regularization_eps))
+        except ValueError as error:
+            raise InputError(f"The problem is not an affine-parametric QP: {error}") from error
+        self._family = Family(form.P, form.C, form.n_eq)
 
     def solve(self, params: Arrays) -> Exact:
         """One sample's optimum. Raises NoReferenceError if there is none, or none was verified."""
         theta = self.form.theta(params)
-        q, h = self._column_scale * (self.form.Q @ theta), self._row_scale * (self.form.H @ theta)
-        # A typical coefficient and not the largest, which is often a penalty that is never paid.
-        coefficients = abs(np.r_[q, self._P.diagonal()])
-        cost = np.exp(np.log(coefficients[coefficients > 0]).mean()) if coefficients.any() else 1.0
-        qp = QP(self._P / cost, q / cost, self._C, h, self.form.n_eq)
-        scales = self._column_scale, self._row_scale, float(cost)
-        return Exact(self.form, theta, qp, find_optimum(qp), *scales)
+        q, h = self.form.Q @ theta, self.form.H @ theta
+        return Exact(self, theta, q, h, self._family.solve(q, h))
+
+    @cached_property
+    def _squares(self) -> sp.csr_array:
+        return self.form.C.power(2)
+
+    @cached_property
+    def _reach(self) -> sp.csr_array:
+        return abs(self.form.by_parameter)
+
+    @cached_property
+    def _objective_rows(self) -> sp.csr_array:
+        """Cᵀ on the rows that belong to the objective's atoms, and zero on the others."""
+        chosen = _rows_of_the_objective(self.form).astype(float)
+        return sp.csr_array(self.form.C.T @ sp.diags_array(chosen))
 
 
 @dataclass(frozen=True)
 class Exact:
-    """One sample's optimum. `qp` and `optimum` are scaled; all that it returns is not."""
+    """One sample's optimum. All that it returns is in the problem's own units."""
 
-    form: Form
+    reference: Reference
     theta: np.ndarray
-    qp: QP
-    optimum: Optimum
-    column_scale: np.ndarray
-    row_scale: np.ndarray
-    cost_scale: float
+    q: np.ndarray
+    h: np.ndarray
+    solution: Solution
 
     @property
+    def form(self) -> Form:
+        return self.reference.form
+
+    @cached_property
     def z(self) -> np.ndarray:
-        return self.column_scale * self.optimum.z
+        return self.solution.z
 
-    @property
-    def y(self) -> np.ndarray:
-        return self.cost_scale * self.row_scale * self.optimum.y
-
-    @property
+    @cached_property
     def primal(self) -> dict[str, np.ndarray]:
         return self.form.variables.unpack(self.z)
 
     @property
     def objective(self) -> float:
         form, z = self.form, self.z
-        return form.sign * float(z @ (form.P @ z / 2 + form.Q @ self.theta) + form.c @ self.theta)
+        return form.sign * float(z @ (form.P @ z / 2 + self.q) + form.c @ self.theta)
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        """How large each variable and row is, and the cost. They rescale with the problem."""
+        z, terms, rows = self.z, self._cost_terms, np.maximum(self._row_sizes, abs(self.h))
+        curved = z @ (self.form.P @ z) / 2
+        # A constant is left out, as it would hide errors. The rest is for an optimum near zero.
+        cost = max(
+            abs(curved + self.q @ z),
+            curved,
+            abs(self.q) @ abs(z) / 100,
+            terms[terms > 0].min() if terms.any() else 1.0,
+            COST_ROUNDING * max(terms.max(), abs(self.form.c @ self.theta)),
+        )
+        # An entry with no place or no row, such as a bound at infinity, can have any size.
+        variables = self.form.variables.unpack(self._variable_sizes, typical(self._variable_sizes))
+        return Sizes(variables, np.append(rows, 1.0)[self.form.written_rows], float(cost))
+
+    @property
+    def parameter_sizes(self) -> dict[str, np.ndarray]:
+        """The change in each entry that moves the rows and costs that hold it by their size."""
+        terms, usual = self._cost_terms, typical(self._cost_terms)
+        prices = np.where(terms > 0, np.minimum(terms, usual), usual) / self._variable_sizes
+        effect = self.reference._reach @ (1 / np.concatenate([prices, self._row_sizes]))
+        effect = np.where(effect > 0, effect, abs(self.form.c) / self.sizes.cost)
+        return self.form.parameters.unpack(1 / np.where(effect > 0, effect, np.inf))
 
     def value_gradient(self) -> dict[str, np.ndarray]:
         """The gradient of the optimal value, by the envelope theorem."""
-        return self.form.parameters.spread(self._lagrangian_slope(self.y))
+        return self.form.parameters.spread(self._lagrangian_slope(self.solution.y))
 
     def gradient(self, cotangent: Arrays) -> dict[str, np.ndarray]:
         """The gradient of the sum of cotangent[name] * primal[name] over the names given.
 
         Raises NoReferenceError where that sum differs between optima, and so has no gradient.
         """
-        weights = self.column_scale * self.form.variables.accumulate(cotangent)
-        u, v, residual = self._adjoint(weights)
+        weights = self.solution.units.variable * self.form.variables.accumulate(cotangent)
+        size = abs(weights).max() or 1.0
+        u, v, residual = self._adjoint(weights / size)
         if not residual <= ADJOINT_RESIDUAL:
             raise NoReferenceError(
                 "the loss depends on a part of the solution that is not unique, or nearly so"
             )
-        Q, H = self._scaled_maps
-        return self.form.parameters.spread(H.T @ v - Q.T @ u)
+        return self.form.parameters.spread(size * (self.form.by_parameter @ self._unscaled(u, v)))
 
     def objective_slopes(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """The objective's partial derivatives by the variables, and by the parameters.
@@ -111,19 +143,18 @@ class Exact:
         An atom such as `abs` becomes auxiliary variables and rows. With those rows' multipliers,
         the slopes are one joint subgradient, which is all that the chain rule needs at a kink.
         """
-        form = self.form
-        y = self.y * _rows_of_the_objective(form)
-        by_variable = form.P @ self.z + form.Q @ self.theta + form.C.T @ y
+        form, y, ties = self.form, self.solution.y, self.reference._objective_rows
+        by_variable = form.P @ self.z + self.q + ties @ y
+        own = np.bincount(ties.indices, minlength=len(y)) > 0
         return (
             form.variables.spread(form.sign * by_variable),
-            form.parameters.spread(self._lagrangian_slope(y)),
+            form.parameters.spread(self._lagrangian_slope(y * own)),
         )
 
     @property
     def unique_primal(self) -> dict[str, np.ndarray]:
         """By variable: True for each entry that is the same at every optimum."""
-        free = self.form.variables.unpack(self._null_probe[0] != 0)
-        return {name: ~entries for name, entries in free.items()}
+        return self.form.variables.unpack(self._null_probe[0] == 0, True)
 
     @cached_property
     def unique_gradient(self) -> dict[str, np.ndarray]:
@@ -132,39 +163,59 @@ class Exact:
         An entry fails if it moves the cost along a face of optima, moves dependent active rows
         against each other, or moves a row that is tight with a multiplier of zero.
         """
-        Q, H = self._scaled_maps
-        weak = ~self._kkt.rows & (self.qp.slack(self.optimum.z) <= ZERO)
-        mix = weak * np.random.default_rng(1).uniform(1, 2, len(weak))
-        u, v, _ = self._adjoint(self.qp.C.T @ mix)
+        qp, probes = self.solution.qp, [self._null_probe]
+        weak = ~self._kkt.rows & (qp.slack(self.solution.point.z, 1.0) <= ZERO)
+        if weak.any():
+            mix = weak * np.random.default_rng(1).uniform(1, 2, len(weak))
+            u, v, _ = self._adjoint(qp.C.T @ mix)
+            probes.append((_denoised(u), _denoised(v - mix)))
         moved = np.zeros(len(self.theta), bool)
-        for top, bottom in (self._null_probe, (_denoised(u), _denoised(v - mix))):
-            size = abs(H).T @ abs(bottom) + abs(Q).T @ abs(top)
-            moved |= abs(H.T @ bottom - Q.T @ top) > 10 * NOISE * size
-        return {name: ~entries for name, entries in self.form.parameters.unpack(moved).items()}
+        for probe in (self._unscaled(*each) for each in probes):
+            size = self.reference._reach @ abs(probe)
+            moved |= abs(self.form.by_parameter @ probe) > 10 * NOISE * size
+        return self.form.parameters.unpack(~moved, True)
+
+    @cached_property
+    def _variable_sizes(self) -> np.ndarray:
+        """A variable that happens to be near zero is judged as one of the usual size."""
+        z = self.solution.point.z
+        usual = typical(z * (abs(z) > NOISE))
+        return self.solution.units.variable * np.maximum(abs(z), usual)
+
+    @cached_property
+    def _row_sizes(self) -> np.ndarray:
+        sizes = np.sqrt(self.reference._squares @ self._variable_sizes**2)
+        return np.where(sizes > 0, sizes, self.solution.units.row)
+
+    @cached_property
+    def _cost_terms(self) -> np.ndarray:
+        """What each variable would cost at its size."""
+        qp, units = self.solution.qp, self.solution.units
+        size = self._variable_sizes / units.variable
+        return units.cost * size * (abs(qp.q) + qp.P.diagonal() * size / 2)
 
     def _lagrangian_slope(self, y: np.ndarray) -> np.ndarray:
         form = self.form
-        return form.sign * (form.Q.T @ self.z + form.c - form.H.T @ y)
+        return form.sign * (form.c - form.by_parameter @ np.concatenate([self.z, y]))
 
     @property
     def _kkt(self) -> KKT:
-        if self.optimum.kkt is None:
+        if self.solution.point.kkt is None:
             raise NoReferenceError("the active rows could not be told from the others")
-        return self.optimum.kkt
-
-    @property
-    def _scaled_maps(self) -> tuple[sp.csr_array, sp.csr_array]:
-        Q = sp.diags_array(self.column_scale / self.cost_scale) @ self.form.Q
-        return Q, sp.diags_array(self.row_scale) @ self.form.H
+        return self.solution.point.kkt
 
     def _adjoint(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        no_rows = np.zeros(len(self.qp.h))
+        no_rows = np.zeros(len(self.h))
         return self._kkt.solve(weights, no_rows, np.zeros_like(weights), no_rows)
+
+    def _unscaled(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+        units = self.solution.units
+        return np.concatenate([u * units.variable / units.cost, v / units.row])
 
     @cached_property
     def _null_probe(self) -> tuple[np.ndarray, np.ndarray]:
         """A random vector of the KKT matrix's null space: non-zero wherever any of them is."""
-        rng, n, m = np.random.default_rng(0), len(self.qp.q), len(self.qp.h)
+        rng, n, m = np.random.default_rng(0), len(self.q), len(self.h)
         u, v, _ = self._kkt.solve(np.zeros(n), np.zeros(m), rng.normal(size=n), rng.normal(size=m))
         return _denoised(u), _denoised(v)
 

@@ -5,28 +5,27 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
-
-import numpy as np
 
 import diffapqp
 import generators
 from bench.measuring import checks, cosines
 from bench.measuring.expected import Expected, compute_expected
-from bench.measuring.model import Arrays, Evaluator, mean_of_known, regularized
+from bench.measuring.model import Evaluator, mean_of_known, regularized
 from bench.measuring.trial import Repeat, Rounds, Trial, in_turn, run_trial
 from bench.methods import find
 from generators.instance import DispatchFiles, Instance
 from reports.cell import Cell, Row
 
-__all__ = ["build_instance", "failure", "measure", "noted_warnings", "prepare", "unavailable"]
+__all__ = ["build_instance", "failure", "measure", "noted_warnings", "prepare"]
 
 BUILT_IN = DispatchFiles()
 FIGURES = (
     *("setup_s", "forward_s", "backward_s", "cpu_s", "iterations", "counters"),
     *("peak_memory_bytes", "memory_kind", "memory_below_resolution"),
-    *("objective", "violation", "objective_gap", "gradient_error", "cosine"),
+    *("objective", "violation", "objective_gap", "solution_error"),
+    *("gradient_error", "gradient_coverage", "cosine"),
 )
 LONGEST_MESSAGE = 400
 
@@ -97,10 +96,6 @@ def noted_warnings(notes: list[str]) -> Iterator[None]:
     notes += map(_message, first_of_each_kind.values())
 
 
-def unavailable(cell: Cell) -> str | None:
-    return find(cell.method).missing()
-
-
 def _expected(cell: Cell, folder: Path, instance: Instance) -> Expected:
     path = cosines.reference_file(folder, cell)
     expected = Expected.load(path)
@@ -145,48 +140,18 @@ def _accuracy(
 ) -> Row:
     """Every repeat is checked, and each sample's worst figures are reported."""
     evaluate = Evaluator(regularized(instance.problem, cell.regularization_eps))
-    has_value = cell.backward == "value"
-    # Most methods repeat their answer to the last bit, and once is enough to check that.
-    distinct = {
-        b"".join(array.tobytes() for array in (repeat.value, *repeat.primal.values())): repeat
+    answers = [
+        checks.Answer(
+            repeat.primal,
+            repeat.gradient if cell.backward else None,
+            repeat.value if cell.backward == "value" else None,
+        )
         for repeat in repeats
-    }
-    answers = checks.worst(
-        checks.check_answers(evaluate, expected, each.primal, each.value if has_value else None)
-        for each in distinct.values()
-    )
-    figures: Row = {
-        "objective": _listed(answers.objective),
-        "violation": _listed(answers.violation),
-        "objective_gap": _listed(answers.gap),
-    }
-    gradients = [_total_gradient(cell, expected, repeat) for repeat in repeats if cell.backward]
-    for gradient in gradients:
-        answers = replace(answers, finite=answers.finite & checks.finite(gradient))
-    figures["status"], figures["reason"] = checks.verdict(answers, expected)
-    if gradients:
-        figures |= _gradient_figures(cell, expected, gradients)
-        cosines.keep(folder, cell, gradients[-1], figures["status"])
+    ]
+    exact = find(cell.method).claims_exact(cell)
+    figures = checks.judge(expected, evaluate, answers, cell.loss, exact=exact)
+    if cell.backward:
+        gradient = checks.total_gradient(expected, answers[-1], cell.loss)
+        cosines.keep(folder, cell, gradient, figures["status"])
         figures["cosine"] = cosines.with_baselines(figures["cosine"], folder, cell, expected)
     return figures
-
-
-def _total_gradient(cell: Cell, expected: Expected, repeat: Repeat) -> Arrays:
-    gradient = repeat.gradient
-    if cell.loss != "linear" and cell.backward != "value":
-        direct = checks.direct_gradient(expected, repeat.primal)
-        gradient = {name: values + direct[name] for name, values in gradient.items()}
-    return checks.along_valid_changes(gradient, expected)
-
-
-def _gradient_figures(cell: Cell, expected: Expected, gradients: list[Arrays]) -> Row:
-    exact, unique = expected.gradient(cell.loss), expected.unique_gradient
-    errors = [checks.gradient_errors(gradient, exact, unique) for gradient in gradients]
-    by_sample = checks.cosines(gradients[-1], exact, unique, exact)
-    cosine = {name: {"exact": mean_of_known(_listed(each))} for name, each in by_sample.items()}
-    return {"gradient_error": _listed(np.max(errors, axis=0)), "cosine": cosine}
-
-
-def _listed(values: np.ndarray) -> list[float | None]:
-    """JSON has neither NaN nor infinity."""
-    return [float(value) if np.isfinite(value) else None for value in values]

@@ -87,6 +87,8 @@ class Method:
     skip: Callable[[Settings], str | None] | None = None
     variant: Callable[[Settings], str] | None = None
     nearest: Callable[[Settings], dict[str, Any]] | None = None
+    # Whether it promises exact answers, so that an inexact solution or gradient is wrong too.
+    exact: Callable[[Settings], bool] | None = None
 
     @classmethod
     def of(
@@ -153,6 +155,9 @@ class Method:
         if cell.backward == "value" and cell.loss == "linear":
             return "the value layer differentiates the optimal value, so it has no linear loss"
         return None
+
+    def claims_exact(self, cell: Cell) -> bool:
+        return bool(self.exact and self._ask(self.exact, cell))
 
     def look(self, cell: Cell) -> Row:
         """What a row carries so that a report can name and draw it without knowing the method."""

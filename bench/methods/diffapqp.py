@@ -46,6 +46,10 @@ class DiffAPQP:
             return "the layer has no Moreau back end: use --method moreau or cvxpylayers"
         return missing_extra(settings.solver)
 
+    @staticmethod
+    def exact(settings: Settings) -> bool:
+        return settings.solver == "auto" and settings.backward not in _PASSES
+
     def __init__(self, problem: cp.Problem, settings: Settings) -> None:
         from diffapqp import SolMapLayer, ValueFuncLayer
 

@@ -84,7 +84,7 @@ def test_a_face_of_optima_is_found_and_the_rest_is_differentiated():
 
 
 def test_an_infeasible_sample_has_no_reference():
-    with pytest.raises(NoReferenceError, match="Infeasible"):
+    with pytest.raises(NoReferenceError, match="infeasible"):
         at(dispatch(), 20)
 
 

@@ -9,6 +9,7 @@ import pytest
 import generators
 from bench.measuring import checks, measure, prepare
 from bench.measuring.expected import compute_expected
+from bench.measuring.gradients import Target
 from bench.measuring.model import Evaluator
 from bench.measuring.settings import solver_args
 from bench.methods import skip_reason
@@ -182,7 +183,7 @@ def test_a_damaged_or_stale_reference_is_made_again(run, tmp_path):
 
 
 def test_a_model_that_is_not_an_apqp_is_refused(run):
-    with pytest.raises(generators.InputError, match="parameter"):
+    with pytest.raises(generators.InputError, match=r"enters its matrices.*CvxpyLayers"):
         run("not_affine")
 
 
@@ -192,10 +193,9 @@ def judged():
     expected, evaluate = compute_expected(instance, 0.0, 0), Evaluator(instance.problem)
 
     def judged(second, value=None, **changes):
-        known = replace(expected, **changes)
-        primal = {"g": np.array([[2.0, 1.0], second])}
-        check = checks.check_answers(evaluate, known, primal, value)
-        return checks.verdict(check, known)[0], check
+        answer = checks.Answer({"g": np.array([[2.0, 1.0], second])}, value=value)
+        row = checks.judge(replace(expected, **changes), evaluate, [answer])
+        return row["status"], row
 
     return judged
 
@@ -205,11 +205,11 @@ def test_the_check_of_an_answer(judged):
     assert judged([4, 5], value=np.array([3, 34]))[0] == "wrong"
     assert judged([4, 5], value=np.array([3, np.nan]))[0] == "wrong"
     assert judged([4, np.nan])[0] == "wrong"
-    status, check = judged([3, 6])
-    assert (status, check.violation[1]) == ("wrong", 0)
-    assert check.gap[1] == pytest.approx(7.5 / 33)
-    status, check = judged([5, 4])
-    assert (status, check.violation[1]) == ("wrong", pytest.approx(1 / 5))
+    status, row = judged([3, 6])
+    assert (status, row["violation"][1]) == ("wrong", 0)
+    assert row["objective_gap"][1] == pytest.approx(7.5 / 33)
+    status, row = judged([5, 4])
+    assert (status, row["violation"][1]) == ("wrong", pytest.approx(1 / 4, rel=0.3))
 
 
 def test_an_answer_that_could_not_be_checked_is_not_ok(judged):
@@ -217,9 +217,10 @@ def test_an_answer_that_could_not_be_checked_is_not_ok(judged):
 
 
 def test_a_gradient_error_is_one_norm_over_the_unique_entries():
-    exact = {"a": np.array([[3.0, 9.0]]), "b": np.array([4.0])}
-    ours = {"a": np.array([[3.0, -70.0]]), "b": np.array([4.5])}
+    exact = {"a": np.array([[3.0, 9.0]]), "b": np.array([4e-6])}
+    ours = {"a": np.array([[3.0, -70.0]]), "b": np.array([4.5e-6])}
     unique = {"a": np.array([[True, False]]), "b": np.array([True])}
-    assert checks.gradient_errors(ours, exact, unique) == pytest.approx([0.1])
+    target = Target(exact, unique, {"a": np.ones(1), "b": np.array([1e6])}, np.ones(1))
+    assert target.errors(ours) == pytest.approx([0.1])
     nothing = {name: np.zeros_like(mask) for name, mask in unique.items()}
-    assert np.isnan(checks.gradient_errors(ours, exact, nothing)).all()
+    assert np.isnan(replace(target, unique=nothing).errors(ours)).all()

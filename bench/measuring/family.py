@@ -1,0 +1,151 @@
+"""QPs that share their matrices. Each is solved in natural units, or shown to have no optimum."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from bench.measuring.kkt import QP, Matrix
+from bench.measuring.optimum import ZERO, Point, best_point
+from bench.measuring.units import Units, fit_units, typical, units_of
+
+__all__ = ["Family", "NoOptimumError", "NoReferenceError", "Solution"]
+
+# Units are fitted again if they are off by more than this factor, but only so many times.
+DRIFT, FITS = 64, 3
+# A point with a larger error than this says nothing of the solution's size.
+HOPELESS = 1e3
+# Dense algebra is the faster up to this many variables and rows, or above this share of non-zeros.
+DENSE_SIZE, DENSE_SHARE = 200, 0.1
+# A proof that there is no optimum must hold by this share of its own terms.
+MARGIN = 1e-6
+
+
+class NoReferenceError(RuntimeError):
+    """An exact answer or gradient could not be established. The message says why."""
+
+
+class NoOptimumError(NoReferenceError):
+    """The problem is proved to be infeasible or unbounded."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`qp` and `point` are in `units`. z and y are in the problem's own."""
+
+    units: Units
+    qp: QP
+    point: Point
+
+    @property
+    def z(self) -> np.ndarray:
+        return self.point.z * self.units.variable
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.point.y * self.units.cost / self.units.row
+
+
+@dataclass(frozen=True)
+class _Scaled:
+    units: Units
+    P: Matrix
+    C: Matrix
+
+
+class Family:
+    """The units that fitted one sample are kept for as long as they suit the next."""
+
+    def __init__(self, P: sp.sparray, C: sp.sparray, n_eq: int) -> None:
+        self._P, self._C, self._n_eq = sp.csc_array(P), sp.csr_array(C), n_eq
+        self._kept: _Scaled | None = None
+
+    def solve(self, q: np.ndarray, h: np.ndarray) -> Solution:
+        """Raises NoOptimumError if there is no optimum, and NoReferenceError if none was found."""
+        if solution := self._verified(q, h):
+            return solution
+        if self._is_infeasible(h):
+            raise NoOptimumError("the problem is infeasible")
+        if self._has_ray(q):
+            raise NoOptimumError("the problem is unbounded")
+        raise NoReferenceError("no tight solve met the optimality conditions")
+
+    # Solvers return overflowed points for a problem with no optimum. Those fail the verification.
+    @np.errstate(all="ignore")
+    def _verified(self, q: np.ndarray, h: np.ndarray) -> Solution | None:
+        if self._kept:
+            found = self._attempt(self._kept, q, h)
+            if kkt := found.point.kkt:
+                size = typical(found.point.z, default=typical(found.qp.h[kkt.rows]))
+                if 1 / DRIFT < size < DRIFT:
+                    return found
+        # Before there is a solution, the rows that exclude z = 0 are the best guide to its size.
+        binding, curvature = (np.arange(len(h)) < self._n_eq) | (h < 0), self._P.diagonal()
+        best = self._settled(fit_units(curvature, q, self._C, h, binding), q, h)
+        if not (best and best.point.kkt):
+            # Rounding noise in the data can mislead that fit. The model's author may know better.
+            as_written = units_of(np.ones(len(q)), np.ones(len(h)), curvature, q, self._C)
+            best = self._settled(as_written, q, h) or best
+        if best:
+            self._kept = self._scaled(best.units)
+        return best
+
+    def _settled(self, units: Units, q: np.ndarray, h: np.ndarray) -> Solution | None:
+        """A point proves little in poor units, so it must hold in those fitted to a solution."""
+        found, best = self._attempt(self._scaled(units), q, h), None
+        for _ in range(FITS):
+            qp, point = found.qp, found.point
+            if not point.error < HOPELESS:
+                break
+            binding = qp.is_equality | (qp.slack(point.z) < MARGIN)
+            z = found.z * (abs(point.z) > (ZERO if point.kkt else MARGIN))
+            units = fit_units(self._P.diagonal(), q, self._C, h, binding, z)
+            last, found = found, self._attempt(self._scaled(units), q, h, found)
+            if point.verified and found.point.verified:
+                best = found
+                if np.allclose(last.z / units.variable, found.point.z, rtol=0.1, atol=0.1):
+                    break
+        return best
+
+    def _scaled(self, units: Units) -> _Scaled:
+        rows, columns = sp.diags_array(1 / units.row), sp.diags_array(units.variable)
+        P = sp.csc_array(columns @ self._P @ columns / units.cost)
+        C = sp.csr_array(rows @ self._C @ columns)
+        size = sum(C.shape)
+        if size <= DENSE_SIZE or P.nnz + C.nnz > DENSE_SHARE * size * C.shape[1]:
+            return _Scaled(units, P.toarray(), C.toarray())
+        return _Scaled(units, P, C)
+
+    def _attempt(
+        self, scaled: _Scaled, q: np.ndarray, h: np.ndarray, last: Solution | None = None
+    ) -> Solution:
+        units, start = scaled.units, None
+        qp = QP(scaled.P, q * units.variable / units.cost, scaled.C, h / units.row, self._n_eq)
+        if last:
+            start = replace(
+                last.point, z=last.z / units.variable, y=last.y * units.row / units.cost
+            )
+        return Solution(units, qp, best_point(qp, start))
+
+    def _is_infeasible(self, h: np.ndarray) -> bool:
+        """By Farkas' lemma: some sum of the rows reads 0 ≤ a negative number."""
+        signs = -sp.eye_array(len(h), format="csr")[self._n_eq :]
+        return _descends(h, self._C.T, signs)
+
+    def _has_ray(self, q: np.ndarray) -> bool:
+        """Whether the cost falls without end in a direction that no row blocks."""
+        flat = sp.vstack([self._P, self._C[: self._n_eq]])
+        return _descends(q, flat, self._C[self._n_eq :])
+
+
+def _descends(slope: np.ndarray, equalities: sp.sparray, inequalities: sp.sparray) -> bool:
+    """Whether some d has slopeᵀd < 0, equalities @ d = 0 and inequalities @ d ≤ 0."""
+    if not slope.any():
+        return False
+    C = sp.vstack([sp.csr_array(slope[None]), equalities, inequalities])
+    n, h = len(slope), np.r_[-1.0, np.zeros(C.shape[0] - 1)]
+    family = Family(sp.csc_array((n, n)), C, 1 + equalities.shape[0])
+    found = family._verified(np.zeros(n), h)
+    return bool(found and found.point.kkt and MARGIN * abs(slope) @ abs(found.z) < 1)

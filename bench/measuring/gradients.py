@@ -1,0 +1,82 @@
+"""How far a batch of gradients is from the right ones, in a way that units do not affect."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bench.measuring.model import Arrays
+from reports.rows import LEAST_COVERAGE
+
+__all__ = ["Target", "joined"]
+
+# A gradient can be exactly zero. Below this share of the loss's size, its error is absolute.
+GRADIENT_FLOOR = 1e-3
+# A part of a gradient that is this small beside the whole is rounding error and has no direction.
+NO_DIRECTION = 1e-9
+
+
+def joined(arrays: Arrays) -> np.ndarray:
+    """A row for each sample, with all the arrays' entries."""
+    return np.hstack([values.reshape(len(values), -1) for values in arrays.values()])
+
+
+@dataclass(frozen=True)
+class Target:
+    """The gradients to match, by parameter and with a batch axis. NaN where one is unknown."""
+
+    gradient: Arrays
+    # Only these entries are compared.
+    unique: Arrays
+    # Each entry is multiplied by its parameter's size, which puts it in the unit of the loss.
+    sizes: Arrays
+    loss_size: np.ndarray
+    # The share of the solution that has weight in the loss.
+    weighted: np.ndarray | float = 1.0
+
+    @cached_property
+    def coverage(self) -> np.ndarray:
+        """For each sample, the share of the gradient that is really compared."""
+        known = np.isfinite(joined(self.gradient)).all(axis=1)
+        return known * np.minimum(joined(self.unique).mean(axis=1), self.weighted)
+
+    @property
+    def checked(self) -> np.ndarray:
+        return self.coverage >= LEAST_COVERAGE
+
+    def errors(self, gradient: Arrays) -> np.ndarray:
+        """For each sample, one relative norm over all parameters, or NaN if it is not checked."""
+        difference = {name: gradient[name] - exact for name, exact in self.gradient.items()}
+        distance = np.linalg.norm(list(self._norms(difference).values()), axis=0)
+        return np.where(self.checked, distance / self._whole(self.gradient), np.nan)
+
+    def cosines(self, gradient: Arrays, other: Arrays) -> dict[str, np.ndarray]:
+        """By parameter and sample, in the problem's own units as the paper has them.
+
+        NaN where there is no direction to match. Where the exact gradient is 0, another method's
+        is its rounding noise, however large.
+        """
+        result, directed = {}, [self._directed(each) for each in (other, self.gradient)]
+        for name, unique in self.unique.items():
+            ours, theirs = (joined({name: each[name] * unique}) for each in (gradient, other))
+            sizes = np.linalg.norm(ours, axis=1) * np.linalg.norm(theirs, axis=1)
+            cosine = (ours * theirs).sum(axis=1) / np.maximum(sizes, np.finfo(float).tiny)
+            counts = self.checked & directed[0][name] & directed[1][name]
+            result[name] = np.where(counts, np.clip(cosine, -1.0, 1.0), np.nan)
+        return result
+
+    def _norms(self, gradient: Arrays) -> dict[str, np.ndarray]:
+        return {
+            name: np.linalg.norm(joined({name: gradient[name] * self.sizes[name] * unique}), axis=1)
+            for name, unique in self.unique.items()
+        }
+
+    def _whole(self, gradient: Arrays) -> np.ndarray:
+        norm = np.linalg.norm(list(self._norms(gradient).values()), axis=0)
+        return np.maximum(norm, GRADIENT_FLOOR * self.loss_size)
+
+    def _directed(self, gradient: Arrays) -> dict[str, np.ndarray]:
+        least = NO_DIRECTION * self._whole(gradient)
+        return {name: norm > least for name, norm in self._norms(gradient).items()}
