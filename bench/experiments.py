@@ -19,6 +19,8 @@ _LINEAR_PROGRAMS = tuple(name for name in RANDOM_PROBLEMS if name.startswith("lp
 _SPELLINGS = (*SPELLINGS["ed"][1:], "ed-storage")
 _LP_REGULARIZATION = 1e-3
 _GROWTH = 10
+# Beside CvxpyLayers, the solvers and modes behind the paper's main claims on training, and ours.
+_MAIN_TRAINING = (("scs", "ws"), ("clarabel", "wu"), ("qpalm", "ws"), ("auto", "wu"))
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,9 @@ class Profile:
     # The two experiments that are not the paper's can be thinned.
     own_problems: tuple[str, ...] = RANDOM_PROBLEMS
     fast_path_modes: tuple[str, ...] = MODES
+    # The days that each round of training replays, and the models that its main cells repeat on.
+    replay_days: int | None = None
+    other_dispatches: tuple[str, ...] = ()
     # The processes that share a cell's repeats.
     rounds: int = 3
     board: Board = Board(tiny_batch=1024, small_batch=128, large_batch=2)  # noqa: RUF009
@@ -90,6 +95,8 @@ PROFILES = {
         epochs=5,
         pretrain_steps=300,
         timeout_s=7 * 24 * 3600,
+        replay_days=4,
+        other_dispatches=("ed-tight",),
     ),
 }
 
@@ -105,12 +112,15 @@ def grid(profile: Profile, **axes: Any) -> list[Cell]:
 
 def training(profile: Profile, **axes: Any) -> list[Cell]:
     schedule: dict[str, Any] = {
+        "problem": "ed",
+        "hours": profile.hours,
+        "inputs": profile.inputs,
         "batch": profile.training_batch,
-        "days": profile.days,
         "n_epochs": profile.epochs,
         "pretrain_steps": profile.pretrain_steps,
     }
-    return [replace(cell, repeats=1, **schedule) for cell in grid(profile, problem="ed", **axes)]
+    cells = grid(profile, **schedule | axes)
+    return [replace(cell, repeats=1, days=profile.days) for cell in cells]
 
 
 def _cell(profile: Profile, chosen: dict[str, Any]) -> Cell:
@@ -169,16 +179,23 @@ def _accuracy(profile: Profile) -> list[Cell]:
 
 def _fine_tuning(profile: Profile, setting: str, backward: str, exact: str) -> list[Cell]:
     baselines = {"method": "cvxpylayers", "solver": PAPER_PEERS, "backward": "default"}
-    return [
+    cells = [
         *training(profile, setting=setting, **baselines),
         *training(profile, setting=setting, solver=PAPER_SOLVERS, mode=MODES, backward=backward),
         *training(profile, setting=setting, solver="auto", mode="wu", backward=exact),
     ]
+    main = [c for c in cells if c.mode is None or (c.solver, c.mode) in _MAIN_TRAINING]
+    if setting == "closed-loop":
+        cells += training(profile, setting=setting, solver="clarabel", mode="wu", backward="full")
+    cells += [replace(cell, problem=name) for name in profile.other_dispatches for cell in main]
+    if profile.replay_days:
+        # However few days really train, the times are estimated for the whole year.
+        cells += [replace(cell, days=None, replay_days=profile.replay_days) for cell in cells]
+    return cells
 
 
 def _closed_loop(profile: Profile) -> list[Cell]:
-    full = training(profile, setting="closed-loop", solver="clarabel", mode="wu", backward="full")
-    return _fine_tuning(profile, "closed-loop", "reduced", "direct") + full
+    return _fine_tuning(profile, "closed-loop", "reduced", "direct")
 
 
 def _counterfactual(profile: Profile) -> list[Cell]:
@@ -186,7 +203,8 @@ def _counterfactual(profile: Profile) -> list[Cell]:
 
 
 def _dispatch_gradients(profile: Profile) -> list[Cell]:
-    cells = _closed_loop(profile) + _counterfactual(profile)
+    real = replace(profile, replay_days=None, other_dispatches=())
+    cells = _closed_loop(real) + _counterfactual(real)
     return [cell for cell in cells if cell.solver == "clarabel" and cell.mode in (None, "wu")]
 
 

@@ -90,7 +90,7 @@ def _counts(metavar: str, least: tuple[int, int, int], help: str) -> Any:
     return Option(parser=parse, metavar=metavar, help=help)
 
 
-def _amount(metavar: str, help: str, *, zero: bool = False) -> Any:
+def amount(metavar: str, help: str, *, zero: bool = False) -> Any:
     def parse(text: str) -> float:
         try:
             value = float(text)
@@ -131,12 +131,12 @@ Repeats = Annotated[int | None, _whole("R", "Timed repeats of each cell.", most=
 Epochs = Annotated[int | None, _whole("E", "Epochs, of which the first only evaluates.")]
 PretrainSteps = Annotated[int | None, _whole("K", "The step budget of pre-training.", least=0)]
 Seed = Annotated[int | None, _whole("S", "Seeds the problems, data and forecaster.", least=0)]
-Regularization = Annotated[float, _amount("EPS", "Add EPS/2 |x|^2 to the cost.", zero=True)]
+Regularization = Annotated[float, amount("EPS", "Add EPS/2 |x|^2 to the cost.", zero=True)]
 Drift = Annotated[
     float | None,
-    _amount("SHARE", "How far the machine's own speed may differ between the runs.", zero=True),
+    amount("SHARE", "How far the machine's own speed may differ between the runs.", zero=True),
 ]
-MinEffect = Annotated[float, _amount("SHARE", "The least change that counts.", zero=True)]
+MinEffect = Annotated[float, amount("SHARE", "The least change that counts.", zero=True)]
 Methods = Annotated[
     list[str] | None,
     Option(metavar="NAME", help="Methods, as `list` shows them, or mine.py:Class."),
@@ -148,6 +148,7 @@ Passes = Annotated[
 Options = Annotated[
     list[Any] | None,
     Option(
+        "--options",
         parser=_json_object,
         metavar="JSON",
         help='Options for the methods, as in {"eps_abs": 1e-8}, or for one, as in {"osqp": {...}}.',
@@ -176,8 +177,8 @@ class SweepOptions:
     out: Annotated[
         Path | None, Option(metavar="DIR", help="The results folder. Use it again to resume.")
     ] = None
-    timeout: Annotated[float | None, _amount("SECONDS", "The time limit of each process.")] = None
-    max_memory: Annotated[float | None, _amount("GIB", "The memory cap of each process.")] = None
+    timeout: Annotated[float | None, amount("SECONDS", "The time limit of each process.")] = None
+    max_memory: Annotated[float | None, amount("GIB", "The memory cap of each process.")] = None
     cores: Annotated[int | None, _whole("N", "Cores for each cell. All, by default.")] = None
     rounds: Annotated[
         int | None, _whole("K", "Spread each cell's repeats over K processes.", most=10_000)

@@ -33,6 +33,7 @@ def plain(text: object) -> str:
 def label(cell: Cell) -> str:
     parts = [cell.setting, cell.problem, cell.method, cell.solver, cell.mode, cell.backward]
     parts += [cell.loss, f"eps={cell.regularization_eps:g}" if cell.regularization_eps else None]
+    parts.append("replay" if cell.replay_days else None)
     parts.append(json.dumps(cell.options) if cell.options else None)
     return plain(" ".join(part for part in parts if part))
 

@@ -75,8 +75,8 @@ def _round_s(row: Row, cell: Cell, repeats: int) -> float:
         epoch = median(sum(v or 0 for k, v in e.items() if k.endswith("_s")) for e in epochs)
         days = (like.days or (255,))[0]
         # A replay solves each of its days twice: as in the epoch before, and then timed.
-        wanted = 2 * cell.replay_days if cell.replay_days else (cell.days or (255,))[0]
-        return epoch / days * wanted * (cell.n_epochs or 1)
+        real = (cell.days or (255,))[0] * (cell.n_epochs or 1)
+        return epoch / days * (2 * cell.replay_days if cell.replay_days else real)
     forward, backward = (median(row.get(key) or [0.0]) for key in ("forward_s", "backward_s"))
     # A cell with a mode solves the base batch first, from cold.
     call = forward * (2 if cell.mode else 1) + backward

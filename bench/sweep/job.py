@@ -103,8 +103,8 @@ def has_rounds(cell: Cell) -> bool:
 
 def shared_work(cell: Cell) -> Hashable:
     """Equal for the cells whose stage "prepare" does the same."""
-    training = cell.setting, cell.days, cell.pretrain_steps, cell.learning_rate, cell.replay_days
-    return reference_key(cell), training
+    training = cell.setting, cell.days, cell.pretrain_steps, cell.learning_rate
+    return reference_key(cell), training, cell.replay_days and cell.n_epochs
 
 
 def perform(
@@ -178,16 +178,12 @@ def _measure(job: Job, stage: Stage, memory_bytes: float, wait: Callable[[], Non
 
 def _train(job: Job, stage: Stage, memory_bytes: float) -> Row:
     from bench import training
-    from bench.training.data import split_days
-    from generators.power import load_system
 
-    cell = job.cell
+    cell, folder, files = job.cell, job.folder, job.files
     if stage == "check":
-        if cell.hours:
-            split_days(load_system(job.files, cell.seed).n_days, cell.hours, cell.seed, cell.days)
-        return _check(job, memory_bytes)
+        return {"notes": training.check(cell, files, job.paths)}
     if stage == "prepare":
-        training.prepare(cell, job.folder, job.files)
+        training.prepare(cell, folder, files, job.paths)
         return {}
     drop_foreign_epochs(job, environment_key())
-    return training.train(cell, job.folder, job.files, memory_bytes)
+    return training.train(cell, folder, files, memory_bytes, job.paths, job.round)

@@ -86,7 +86,8 @@ def _check_inputs(ledger: Ledger, runner: Runner, bar: display.Bar, *, here: boo
     for cell in reversed(kinds.values()):
         bar.started(ledger.job(cell))
         # Only its reference shows that a user's model is an APQP, and that is needed anyway.
-        check = runner.prepare if here and ".py:" in cell.problem else runner.check
+        is_model = ".py:" in cell.problem and not cell.setting
+        check = runner.prepare if here and is_model else runner.check
         outcome = check(ledger.job(cell))
         if outcome.status == BAD_INPUT:
             raise InputError(outcome.reason)

@@ -44,7 +44,7 @@ def for_job(job: Job) -> None:
         _load(*(f"generators.{name}" for name in ("mat_file", "mps_file", "problem_file")))
     if cell.setting:
         # Torch's optimisers pull in its compiler.
-        _load("bench.training", "torch._dynamo", "torch.utils.serialization")
+        _load("bench.training.run", "torch._dynamo", "torch.utils.serialization")
         environment_key()
     # An import that registers an abstract class empties the caches of them all.
     if len(sys.modules) > loaded:

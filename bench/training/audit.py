@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
-from bench.measuring.model import Evaluator, sample_of
+from bench.measuring.model import Evaluator, Sizes, regularized, sample_of
 from bench.measuring.reference import NoReferenceError
 from bench.measuring.settings import WRONG_ABOVE
 from bench.training.chain import Stages
@@ -29,16 +29,24 @@ class Audit:
     each problem and period (an epoch, or the test), as plain values that a checkpoint can keep.
     """
 
-    def __init__(self, problems: Mapping[str, cp.Problem], suspects: dict[str, Any]) -> None:
-        self._evaluators = {name: Evaluator(problem) for name, problem in problems.items()}
-        self._suspects = suspects
+    def __init__(
+        self, oracle: Oracle, sizes: Mapping[str, Sizes], suspects: dict[str, Any]
+    ) -> None:
+        self._evaluators = {
+            name: Evaluator(regularized(stage.problem, oracle.eps))
+            for name, stage in oracle.dispatch.items()
+        }
+        self._oracle, self._sizes, self._suspects = oracle, sizes, suspects
+        self.seconds = 0.0
 
     def check(self, period: str, days: Sequence[int], stages: Stages) -> None:
+        started = time.perf_counter()
         for name, (params, out) in stages.items():
-            key, given, primal = f"{name.upper()} in {period}", as_arrays(params), out.primal
+            key = f"{name.upper()} in {period}"
+            given, primal = as_arrays(params), as_arrays(out.primal)
             for index, day in enumerate(days):
                 objective, violation = self._evaluators[name](
-                    sample_of(given, index), sample_of(as_arrays(primal), index)
+                    sample_of(given, index), sample_of(primal, index), self._sizes[name]
                 )
                 claimed = [objective] + ([] if out.value is None else [out.value[index].item()])
                 if not np.isfinite([violation, *claimed]).all():
@@ -51,8 +59,9 @@ class Audit:
                         "claimed": claimed,
                         "violation": violation,
                     }
+        self.seconds += time.perf_counter() - started
 
-    def verdict(self, oracle: Oracle) -> Row:
+    def verdict(self) -> Row:
         """The row's status and reason, and each suspect's violation and objective gap."""
         violations, gaps, faults, unchecked = [], [], [], []
         for key, suspect in self._suspects.items():
@@ -60,10 +69,10 @@ class Audit:
             if violation > WRONG_ABOVE:
                 faults.append(f"a constraint is violated by {violation:.2g} (relative): {where}")
             else:
-                reference = oracle.ed if suspect["problem"] == "ed" else oracle.rd
                 try:
-                    best = reference.solve(as_arrays(suspect["params"])).objective
-                    gap = max(abs(value - best) for value in suspect["claimed"]) / max(1, abs(best))
+                    exact = self._oracle.solve(suspect["problem"], as_arrays(suspect["params"]))
+                    off = max(abs(value - exact.objective) for value in suspect["claimed"])
+                    gap = off / exact.sizes.cost
                 except NoReferenceError as error:
                     unchecked.append(f"the answer to {where} could not be checked: {error}")
             if gap is not None and gap > WRONG_ABOVE:

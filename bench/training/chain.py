@@ -5,25 +5,23 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import cvxpy as cp
 from torch import Tensor
 
-from bench.measuring.methods import Forward, build_method
+from bench.methods import Forward, build_method
 from bench.training.data import Data, Profiles
-from generators.power import dispatch_cost, economic_dispatch, redispatch, redispatch_cost
+from bench.training.dispatch import Stage
 from reports.cell import Cell
 
-__all__ = ["Chain", "Stages", "problems_of"]
+__all__ = ["Chain", "Stages", "typical_loss"]
 
 # By problem ("ed", then "rd" in the closed loop): its parameters, and the method's answer.
 Stages = dict[str, tuple[Profiles, Forward]]
 
 
-def problems_of(cell: Cell, data: Data) -> dict[str, cp.Problem]:
-    problems = {"ed": economic_dispatch(data.system.grid, data.hours)}
-    if cell.setting == "closed-loop":
-        problems["rd"] = redispatch(data.system.grid, data.hours)
-    return problems
+def typical_loss(setting: str | None, true_costs: Mapping[int, float]) -> float:
+    """What losses are divided by, to keep gradients clear of Adam's epsilon on any grid."""
+    cost = sum(map(abs, true_costs.values())) / len(true_costs) or 1.0
+    return cost if setting == "closed-loop" else cost**2
 
 
 @dataclass
@@ -32,14 +30,14 @@ class Chain:
 
     cell: Cell
     data: Data
-    problems: Mapping[str, cp.Problem]
+    dispatch: Mapping[str, Stage]
     true_costs: Mapping[int, float]
 
     def __post_init__(self) -> None:
-        self.methods = {name: build_method(self.cell, p) for name, p in self.problems.items()}
+        self.methods = {k: build_method(self.cell, s.problem) for k, s in self.dispatch.items()}
+        self.typical_loss = typical_loss(self.cell.setting, self.true_costs)
 
     def __call__(self, forecast: Profiles, days: Sequence[int]) -> tuple[Tensor, Stages]:
-        grid = self.data.system.grid
         # The days are the samples' ids, so each starts from its own solution of the last epoch.
         planned = self.methods["ed"].forward(forecast, days)
         stages = {"ed": (forecast, planned)}
@@ -47,15 +45,15 @@ class Chain:
             actual = self.data.profiles(self.data.starts(days))
             params = {**actual, "plan": planned.primal["generation"]}
             stages["rd"] = params, self.methods["rd"].forward(params, days)
-            return redispatch_cost(grid, stages["rd"][1].primal), stages
-        cost = dispatch_cost(grid, planned.primal) if planned.value is None else planned.value
+            return self.dispatch["rd"].cost(params | stages["rd"][1].primal), stages
+        cost = planned.value
+        if cost is None:
+            cost = self.dispatch["ed"].cost(forecast | planned.primal)
+            # A value layer's value has the regulariser in it, so every method's must.
+            if eps := self.cell.regularization_eps:
+                squares = (x.reshape(len(x), -1).square().sum(1) for x in planned.primal.values())
+                cost = cost + eps / 2 * sum(squares)
         return (cost - cost.new_tensor([self.true_costs[day] for day in days])) ** 2, stages
-
-    @property
-    def typical_loss(self) -> float:
-        """What losses are divided by, to keep gradients clear of Adam's epsilon on any grid."""
-        cost = max(1e-6, sum(map(abs, self.true_costs.values())) / len(self.true_costs))
-        return cost if "rd" in self.methods else cost**2
 
     @property
     def reported_unit(self) -> float:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from torch import Tensor
 from generators import InputError
 from generators.power import System
 
-__all__ = ["Data", "Profiles", "Split", "split_days"]
+__all__ = ["Data", "Profiles", "Split", "seeded_torch", "split_days"]
 
 # By kind ("load", "solar", "wind"), in per-unit, shaped (batch, hours, sites).
 Profiles = dict[str, Tensor]
@@ -32,6 +33,14 @@ class Split:
 
     def first(self, counts: Sequence[int]) -> Split:
         return Split(self.train[: counts[0]], self.validation[: counts[1]], self.test[: counts[2]])
+
+
+@contextmanager
+def seeded_torch(seed: int) -> Iterator[None]:
+    """For initial weights and dropout. The caller's own random stream is left as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        yield
 
 
 def days_spanned(hours: int) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,10 +16,10 @@ from bench.measuring.model import mean_of_known
 from bench.measuring.resources import tree_cpu_seconds
 from bench.training.audit import Audit, NotFiniteError
 from bench.training.chain import Chain, Stages
-from bench.training.data import Split
-from bench.training.forecaster import Forecaster
+from bench.training.data import Profiles, Split, seeded_torch
+from bench.training.forecaster import Scaled
 
-__all__ = ["LEARNING_RATE", "Pass", "Trainer"]
+__all__ = ["LEARNING_RATE", "Pass", "Trainer", "times_of"]
 
 LEARNING_RATE = 1e-5
 PARTS = ("nn_forward_s", "opt_forward_s", "opt_backward_s", "nn_backward_s")
@@ -29,7 +29,9 @@ PARTS = ("nn_forward_s", "opt_forward_s", "opt_backward_s", "nn_backward_s")
 class Pass:
     """What one pass over some days gave."""
 
-    loss: float = 0.0
+    # Each day's, in the order of the pass and in the unit that is reported.
+    losses: list[float] = field(default_factory=list)
+    forecasts: dict[int, Profiles] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     cpu_seconds: float = 0.0
     iterations: list[float | None] = field(default_factory=list)
@@ -37,6 +39,10 @@ class Pass:
     samples: list[dict[str, Any]] = field(default_factory=list)
     # Of the first day: each forecast and decision, summed over the grid for each hour.
     first_day: dict[str, list[float]] = field(default_factory=dict)
+
+    @property
+    def loss(self) -> float:
+        return sum(self.losses) / len(self.losses)
 
     @contextmanager
     def timing(self, part: str) -> Iterator[None]:
@@ -46,61 +52,91 @@ class Pass:
         self.cpu_seconds += tree_cpu_seconds() - cpu
 
 
+def times_of(
+    train: Pass, validation: Pass, days: float = 1, steps: float = 1, validation_days: float = 1
+) -> dict[str, Any]:
+    """An epoch's costs, if it has so many times the passes' days and optimiser steps."""
+    seconds = {part: days * train.seconds[part] for part in PARTS}
+    seconds["nn_backward_s"] += steps * train.seconds["step_s"]
+    validation_s = sum(validation.seconds.values())
+    busy_s = validation_s + sum(train.seconds.values())
+    return seconds | {
+        "validation_s": validation_days * validation_s,
+        "mean_cores": (train.cpu_seconds + validation.cpu_seconds) / busy_s,
+        "iterations": mean_of_known(train.iterations),
+    }
+
+
 @dataclass(frozen=True)
 class Trainer:
     """At most `part_size` days go through the layers together. A batch sums their gradients."""
 
-    model: Forecaster
+    model: Scaled
     optimiser: torch.optim.Optimizer
     chain: Chain
     audit: Audit
     part_size: int
 
-    def epoch(self, number: int, days: Split) -> tuple[dict[str, Any], Pass]:
-        """Epoch 1 only evaluates. Returns its figures, and its pass over the training days."""
+    def epoch(self, number: int, days: Split) -> tuple[dict[str, Any], Pass, Pass]:
+        """Epoch 1 only evaluates. Returns its figures, and its training and validation passes."""
         # Seeded by the epoch, so that a resumed run draws what an unbroken one would.
-        order = np.random.default_rng([self.chain.cell.seed, number]).permutation(days.train)
-        counted = self._counters()
-        train = self.run(f"epoch {number}", order.tolist(), update=number > 1)
+        rng = np.random.default_rng([self.chain.cell.seed, number])
+        order, counted = rng.permutation(days.train).tolist(), self._counters()
+        with seeded_torch(int(rng.integers(2**63))):
+            train = self.run(f"epoch {number}", order, update=number > 1)
         counted = self._counters() - counted
         validation = self.run(f"epoch {number}", days.validation)
-        validation_s = sum(validation.seconds.values())
-        busy_s = validation_s + sum(train.seconds.values())
-        figures = {
-            "train_loss": train.loss,
-            "validation_loss": validation.loss,
-            **{part: train.seconds[part] for part in PARTS},
-            "validation_s": validation_s,
-            "mean_cores": (train.cpu_seconds + validation.cpu_seconds) / busy_s,
-            "iterations": mean_of_known(train.iterations),
-            "counters": dict(counted),
-        }
-        return figures, train
+        figures = {"train_loss": train.loss, "validation_loss": validation.loss}
+        figures |= times_of(train, validation)
+        return figures | {"counters": dict(counted)}, train, validation
 
-    def run(self, period: str, days: Sequence[int], update: bool = False) -> Pass:
+    def run(
+        self,
+        period: str,
+        days: Sequence[int],
+        update: bool = False,
+        recorded: Mapping[int, Profiles] | None = None,
+    ) -> Pass:
+        """With `recorded` forecasts by day, the layers get those in place of the network's."""
         result = Pass()
+        self.model.train(update)
         for batch in _pieces(days, self.chain.cell.batch):
             for part in _pieces(batch, self.part_size):
                 with torch.set_grad_enabled(update):
-                    result.loss += self._part(period, part, len(batch), result) / len(days)
+                    self._part(period, part, len(batch), result, recorded)
             if update:
-                with result.timing("nn_backward_s"):
+                with result.timing("step_s"):
                     self.optimiser.step()
                     self.optimiser.zero_grad()
         return result
 
-    def _part(self, period: str, days: Sequence[int], batch_size: int, result: Pass) -> float:
-        """The days' summed loss. Their graph, which holds the memory, ends with this call."""
+    def _part(
+        self,
+        period: str,
+        days: Sequence[int],
+        batch_size: int,
+        result: Pass,
+        recorded: Mapping[int, Profiles] | None,
+    ) -> None:
+        """The days' graph, which holds the memory, ends with this call."""
         data, update = self.chain.data, torch.is_grad_enabled()
         with result.timing("nn_forward_s"):
-            outputs = self.model(data.features(data.starts(days)))
+            outputs = given = self.model(data.features(data.starts(days)))
+        if recorded:
+            given = {k: torch.stack([recorded[day][k] for day in days]).double() for k in outputs}
+        if not all(y.isfinite().all() for y in given.values()):
+            raise ArithmeticError(f"a forecast in {period} is not finite: try a lower --lr")
         # The graph is cut here, so that the two backward passes can be timed apart.
-        forecast = {kind: y.detach().requires_grad_(update) for kind, y in outputs.items()}
+        forecast = {kind: y.detach().requires_grad_(update) for kind, y in given.items()}
         with result.timing("opt_forward_s"):
             losses, stages = self.chain(forecast, days)
         self.audit.check(period, days, stages)
+        result.losses += (losses * self.chain.reported_unit).tolist()
+        result.forecasts |= {
+            day: {kind: y[i].detach() for kind, y in forecast.items()} for i, day in enumerate(days)
+        }
         result.iterations += [out.iterations for _, out in stages.values()] * len(days)
-        result.first_day = result.first_day or _hourly_totals(stages)
+        result.first_day = result.first_day or _hourly_totals(stages, data.hours)
         if update:
             with result.timing("opt_backward_s"):
                 slopes = torch.autograd.grad(losses.sum(), list(forecast.values()))
@@ -112,12 +148,15 @@ class Trainer:
             result.samples += [
                 {
                     "day": day,
-                    "forecast": {kind: y[i].detach() for kind, y in forecast.items()},
+                    "forecast": result.forecasts[day],
                     "gradient": {kind: s[i] for kind, s in zip(forecast, slopes, strict=True)},
                 }
                 for i, day in enumerate(days)
             ]
-        return losses.sum().item() * self.chain.reported_unit
+
+    def state(self) -> dict[str, Any]:
+        """What a checkpoint needs to go on from here."""
+        return {"weights": self.model.state_dict(), "optimiser": self.optimiser.state_dict()}
 
     def _counters(self) -> Counter[str]:
         return sum((method.counters for method in self.chain.methods.values()), Counter())
@@ -127,11 +166,17 @@ def _pieces(days: Sequence[int], size: int) -> Iterator[Sequence[int]]:
     return (days[first : first + size] for first in range(0, len(days), size))
 
 
-def _hourly_totals(stages: Stages) -> dict[str, list[float]]:
+def _hourly_totals(stages: Stages, hours: int) -> dict[str, list[float]]:
+    """A user's dispatch may lack some of these series, or not have them by the hour."""
     forecast, planned = stages["ed"]
     series = {f"{kind}_forecast": values for kind, values in forecast.items()}
     series["planned_generation"] = planned.primal["generation"]
     last = stages.get("rd", stages["ed"])[1].primal
     series |= {f"redispatch_{way}": last[way] for way in ("up", "down") if way in last}
-    series["load_shed"] = last["load_shed"]
-    return {name: values[0].sum(dim=-1).tolist() for name, values in series.items()}
+    if "load_shed" in last:
+        series["load_shed"] = last["load_shed"]
+    return {
+        name: values[0].reshape(hours, -1).sum(dim=-1).tolist()
+        for name, values in series.items()
+        if values.shape[1:2] == (hours,)
+    }

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from bench.measuring.model import Arrays, sample_of
-from bench.measuring.reference import Reference
+from bench.measuring.model import Arrays, Sizes, sample_of
+from bench.measuring.reference import Exact, NoOptimumError, Reference
 from bench.training.data import Data, Profiles
-from generators.power import economic_dispatch, redispatch
+from bench.training.dispatch import Stage
+from generators import InputError
 
 __all__ = ["Oracle", "as_arrays"]
 
@@ -20,50 +20,92 @@ NEGLIGIBLE = 1e-6
 
 
 def as_arrays(tensors: Profiles) -> dict[str, np.ndarray]:
-    return {name: tensor.detach().numpy() for name, tensor in tensors.items()}
+    return {name: tensor.detach().double().numpy() for name, tensor in tensors.items()}
 
 
 class Oracle:
-    """Costs are in the objective's unit."""
+    """Costs are in the objective's unit. With "rd" in `dispatch`, the loop is closed."""
 
-    def __init__(self, data: Data) -> None:
-        self._data, self._grid = data, data.system.grid
+    def __init__(self, data: Data, dispatch: Mapping[str, Stage], eps: float = 0.0) -> None:
+        self._data, self.dispatch, self.eps = data, dispatch, eps
+        self._references: dict[str, Reference] = {}
+        # A regulariser acts on the spelling's own variables, so then no other can stand in.
+        self._sparse = not eps and all(stage.build_sparse for stage in dispatch.values())
 
-    @cached_property
-    def ed(self) -> Reference:
-        # Bus angles give the same optimum as flows from a far sparser problem.
-        return Reference(economic_dispatch(self._grid, self._data.hours, "angles"))
+    def reference(self, name: str) -> Reference:
+        if name not in self._references:
+            stage = self.dispatch[name]
+            problem = stage.build_sparse() if self._sparse and stage.build_sparse else stage.problem
+            self._references[name] = Reference(problem, self.eps)
+        return self._references[name]
 
-    @cached_property
-    def rd(self) -> Reference:
-        return Reference(redispatch(self._grid, self._data.hours))
+    def solve(self, name: str, params: Arrays) -> Exact:
+        return self.reference(name).solve(params)
 
     def true_dispatch(self, days: Sequence[int]) -> dict[str, Any]:
         """With perfect forecasts: each day's cost, and how many days congest or shed load."""
-        network, actual = self._grid.network, self._actual(days)
-        costs, congested, shed = {}, 0, 0
-        for index, day in enumerate(days):
-            exact = self.ed.solve(sample_of(actual, index))
+        grid = self._data.system.grid
+        network, costs, congested, shed = grid.network, {}, [], []
+        for day in days:
+            exact = self._on_day("ed", day, self._actual(day))
             primal, costs[day] = exact.primal, exact.objective
-            flow = (primal["angle"] @ network.incidence.T - network.shift) * network.susceptance
-            congested += bool((abs(flow) > self._grid.limit - NEGLIGIBLE).any())
-            shed += bool((primal["load_shed"] > NEGLIGIBLE).any())
-        return {"costs": costs, "congested": congested, "shed": shed}
+            if self._sparse:
+                across = primal["angle"] @ network.incidence.T - network.shift
+                congested.append(
+                    (abs(across * network.susceptance) > grid.limit - NEGLIGIBLE).any()
+                )
+            if "load_shed" in primal:
+                shed.append((primal["load_shed"] > NEGLIGIBLE).any())
+        counts = {"congested": congested, "shed": shed}
+        return {"costs": costs} | {k: int(sum(v)) if v else None for k, v in counts.items()}
 
-    def loss_gradient(
-        self, setting: str | None, day: int, forecast: Arrays
-    ) -> tuple[Arrays, Arrays]:
+    def perfect_cost(self, day: int, planned_cost: float) -> float:
+        """What the closed loop pays on a day that was forecast perfectly."""
+        if self._sparse:
+            # In the built-in models, ED's plan is then RD's optimum, so nothing is redispatched.
+            return planned_cost
+        realised = self._on_day("rd", day, self._perfect_params(day)["rd"])
+        squares = sum(np.square(x).sum() for x in realised.primal.values())
+        return float(realised.objective - self.eps / 2 * squares)
+
+    def sizes(self, day: int) -> dict[str, Sizes]:
+        """Of the problems as the methods get them, on one day that stands for all."""
+        sizes = {}
+        for name, params in self._perfect_params(day).items():
+            own = Reference(self.dispatch[name].problem) if self._sparse else None
+            sizes[name] = (own.solve(params) if own else self._on_day(name, day, params)).sizes
+        return sizes
+
+    def loss_gradient(self, day: int, forecast: Arrays) -> tuple[Arrays, Arrays]:
         """A day's loss differentiated by its forecast, and where that derivative is unique."""
-        actual, planned = sample_of(self._actual([day]), 0), self.ed.solve(forecast)
-        if setting == "closed-loop":
+        actual, planned = self._actual(day), self.solve("ed", forecast)
+        if "rd" in self.dispatch:
             # RD's slope by the plan is often one of many, but they differ only in directions
             # along which ED's plan cannot move.
-            realised = self.rd.solve({**actual, "plan": planned.primal["generation"]})
-            gradient = planned.gradient({"generation": realised.value_gradient()["plan"]})
+            realised = self.solve("rd", {**actual, "plan": planned.primal["generation"]})
+            slope = realised.value_gradient()["plan"]
+            if self.eps:
+                slope = slope - self.eps * realised.gradient(realised.primal)["plan"]
+            gradient = planned.gradient({"generation": slope})
         else:
-            excess = planned.objective - self.ed.solve(actual).objective
+            excess = planned.objective - self.solve("ed", actual).objective
             gradient = {k: 2 * excess * slope for k, slope in planned.value_gradient().items()}
         return gradient, {k: planned.unique_gradient[k] & (forecast[k] > 0) for k in forecast}
 
-    def _actual(self, days: Sequence[int]) -> Arrays:
-        return as_arrays(self._data.profiles(self._data.starts(days)))
+    def _perfect_params(self, day: int) -> dict[str, Arrays]:
+        actual = self._actual(day)
+        plan = self._on_day("ed", day, actual).primal["generation"]
+        return {
+            name: {**actual, "plan": plan} if name == "rd" else actual for name in self.dispatch
+        }
+
+    def _on_day(self, name: str, day: int, params: Arrays) -> Exact:
+        try:
+            return self.solve(name, params)
+        except NoOptimumError as error:
+            raise InputError(
+                f"{name.upper()} has no optimum on the real profiles of day {day}: {error}."
+            ) from error
+
+    def _actual(self, day: int) -> Arrays:
+        return sample_of(as_arrays(self._data.profiles(self._data.starts([day]))), 0)

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bench.training.data import Data, Profiles, days_spanned
-from bench.training.forecaster import Forecaster
+from bench.training.data import Data, Profiles, days_spanned, seeded_torch
+from bench.training.forecaster import Forecaster, Scaled
 
 __all__ = ["pretrain"]
 
@@ -26,12 +26,16 @@ RIDGE = 0.1
 CHUNK = 2**14
 
 
-def pretrain(data: Data, steps: int, seed: int) -> dict[str, Any]:
+def pretrain(
+    data: Data, steps: int, seed: int, make: Callable[[Data], Scaled] = Forecaster.for_data
+) -> dict[str, Any]:
     """The best weights by validation error, the steps taken, and the errors on the test days."""
-    rng, windows = np.random.default_rng(seed), data.rolling_starts()
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
-        model = Forecaster.for_data(data)
+    with seeded_torch(seed):
+        return _pretrain(make(data), data, steps, np.random.default_rng(seed))
+
+
+def _pretrain(model: Scaled, data: Data, steps: int, rng: np.random.Generator) -> dict[str, Any]:
+    windows = data.rolling_starts()
     model.fit_scales(data)
     validation = data.starts(data.split.validation)
 
@@ -45,8 +49,9 @@ def pretrain(data: Data, steps: int, seed: int) -> dict[str, Any]:
         # The rate falls over the budget's second half, or a short run would end mid-stride.
         optimiser.param_groups[0]["lr"] = LEARNING_RATE * min(1, 2 * (1 - step / steps))
         optimiser.zero_grad()
+        model.train()
         for starts in _chunks(data, rng.choice(windows, BATCH)):
-            predicted = model.heads(model.latent(data.features(starts)))
+            predicted = model.predict(data.features(starts))
             loss = model.mean_square(predicted - model.standardised(data.profiles(starts)))
             (loss * len(starts) / BATCH).backward()
         optimiser.step()
@@ -55,9 +60,10 @@ def pretrain(data: Data, steps: int, seed: int) -> dict[str, Any]:
             (best, weights), best_step = found, step
 
     model.load_state_dict(weights)
-    _refit_heads(model, data, rng.permutation(windows)[: -(-REFIT_HOURS // data.hours)])
-    if not _error(model, data, validation) < best:
-        model.load_state_dict(weights)
+    if isinstance(model, Forecaster):
+        _refit_heads(model, data, rng.permutation(windows)[: -(-REFIT_HOURS // data.hours)])
+        if not _error(model, data, validation) < best:
+            model.load_state_dict(weights)
     return {"weights": model.state_dict(), "steps": step, "errors": _test_errors(model, data)}
 
 
@@ -75,7 +81,7 @@ def _refit_heads(model: Forecaster, data: Data, starts: np.ndarray) -> None:
     model.heads.bias.copy_((targets - latent @ weight).mean(dim=0))
 
 
-def _test_errors(model: Forecaster, data: Data) -> dict[str, float | None]:
+def _test_errors(model: Scaled, data: Data) -> dict[str, float | None]:
     """Beside those of repeating the day before, on the test days that have one."""
     starts, lag = data.starts(data.split.test), 24 * days_spanned(data.hours)
     starts = starts[starts >= lag]
@@ -89,12 +95,13 @@ def _test_errors(model: Forecaster, data: Data) -> dict[str, float | None]:
 
 @torch.no_grad()
 def _error(
-    model: Forecaster,
+    model: Scaled,
     data: Data,
     starts: np.ndarray,
     instead: Callable[[np.ndarray], Profiles] | None = None,
 ) -> float:
     """The standardised mean square error of the model's forecasts, or of others `instead`."""
+    model.eval()
     forecasts = (instead(p) if instead else model(data.features(p)) for p in _chunks(data, starts))
     predicted = torch.cat([model.standardised(forecast) for forecast in forecasts])
     return model.mean_square(predicted - model.standardised(data.profiles(starts))).item()
@@ -102,4 +109,5 @@ def _error(
 
 def _chunks(data: Data, starts: np.ndarray) -> list[np.ndarray]:
     size = max(1, CHUNK // (data.hours * data.system.features.shape[1]))
-    return [starts[first : first + size] for first in range(0, len(starts), size)]
+    # Of about equal size, because batch normalisation cannot take a last chunk of one window.
+    return np.array_split(starts, -(-len(starts) // size))

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 
 from bench.cli.planning import experiments
@@ -14,6 +16,7 @@ def supported(name):
         cell
         for cell in EXPERIMENTS[name](PAPER)
         if cell.solver != "auto"
+        and not (cell.replay_days or cell.problem == "ed-tight")
         and not (cell.solver in ("clarabel", "gurobi") and cell.mode in ("ws", "up"))
     ]
 
@@ -31,6 +34,14 @@ def supported(name):
 )
 def test_an_experiment_has_the_papers_cells(name, count):
     assert len(set(supported(name))) == count
+
+
+@pytest.mark.parametrize("name", ["closed-loop", "counterfactual"])
+def test_training_times_are_of_the_whole_year_however_few_days_really_train(name):
+    cells = EXPERIMENTS[name](replace(PAPER, days=(8, 2, 2)))
+    real = {cell for cell in cells if not cell.replay_days}
+    assert {replace(cell, days=None, replay_days=4) for cell in real} == set(cells) - real
+    assert {cell.problem for cell in real} == {"ed", "ed-tight"}
 
 
 def test_the_paper_profile_has_the_papers_sizes():

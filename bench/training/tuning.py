@@ -1,0 +1,134 @@
+"""A real run of fine-tuning, which can be resumed after any epoch."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+from bench.measuring.resources import Sampler
+from bench.measuring.trial import load_libraries
+from bench.training import checkpoint
+from bench.training.chain import typical_loss
+from bench.training.loop import Pass, Trainer
+from bench.training.similarity import gradient_similarity
+from bench.training.task import Task
+from reports.cell import Row
+
+__all__ = ["Tuning"]
+
+# The run whose gradients the paper compares the others' with: its method, solver and pass.
+BASELINE = "cvxpylayers", "clarabel", "default"
+
+
+@dataclass
+class Progress:
+    """All that a checkpoint keeps beside the forecaster and its optimiser."""
+
+    epochs: list[dict[str, Any]] = field(default_factory=list)
+    suspects: dict[str, Any] = field(default_factory=dict)
+    samples: list[dict[str, Any]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    peak_memory_bytes: int = 0
+
+
+class Tuning:
+    def __init__(self, task: Task) -> None:
+        self._task, self._cell = task, task.cell
+        self._path = task.folder / "training" / f"{task.cell.key}-checkpoint.pt"
+        self._saved = checkpoint.load(self._path)
+        self._progress = Progress(**self._saved["progress"]) if self._saved else Progress()
+        self.notes = self._progress.notes
+
+    def run(self, part_size: int) -> Row:
+        """Raises whatever the method does."""
+        task, cell, progress = self._task, self._cell, self._progress
+        start, audit = task.start(self._saved), task.audit(progress.suspects)
+        if part_size < cell.batch:
+            self.notes.append(f"each batch's gradient was summed over parts of {part_size} days")
+        if cell.mode in ("ws", "wu") and len(task.days.train) <= cell.batch:
+            self.notes.append("with one batch, epoch 2's warm starts are already its answers")
+        load_libraries(cell)
+
+        tuned = self._path.with_name(f"{cell.key}-forecaster.pt")
+        with Sampler() as memory:
+            started = time.perf_counter()
+            with task.trainer(start, audit, part_size) as trainer:
+                setup_s = time.perf_counter() - started
+                self._run_epochs(trainer, memory)
+                after = trainer.run("the test", task.days.test)
+                checkpoint.save(tuned, {"weights": trainer.model.state_dict()})
+                trainer.model.load_state_dict(task.pretrained["weights"])
+                before = trainer.run("the test", task.days.test)
+
+        started, row = time.perf_counter(), audit.verdict()
+        if row["status"] == "ok" and progress.samples:
+            row["gradient_similarity"] = self._similarity()
+        return row | {
+            "setup_s": setup_s,
+            "check_s": audit.seconds + time.perf_counter() - started,
+            "test_loss": after.loss,
+            "test_losses": after.losses,
+            "initial_test_loss": before.loss,
+            "initial_test_losses": before.losses,
+            "dispatch_day": self._dispatch_day(before, after),
+            "peak_memory_bytes": max(progress.peak_memory_bytes, memory.peak_bytes),
+            "memory_kind": memory.kind,
+            "memory_below_resolution": memory.below_resolution,
+            "part_size": part_size,
+            "forecaster": f"training/{tuned.name}",
+        }
+
+    def finish(self) -> Row:
+        """Ends the run. Returns the epochs so far, and the figures that no method affects."""
+        self._path.unlink(missing_ok=True)
+        task, closed = self._task, self._cell.setting == "closed-loop"
+        dollars = float(task.data.system.grid.dollars)
+        return {
+            "epochs": self._progress.epochs,
+            "perfect_test_loss": task.perfect_cost * dollars if closed else 0.0,
+            "forecast_mse": task.pretrained["errors"],
+            "pretrain_steps_taken": task.pretrained["steps"],
+            "days_congested": task.truth["congested"],
+            "days_shed": task.truth["shed"],
+            "days_counted": len(task.truth["costs"]),
+        }
+
+    def _run_epochs(self, trainer: Trainer, memory: Sampler) -> None:
+        cell, progress = self._cell, self._progress
+        first = len(progress.epochs) + 1
+        for number in range(first, (cell.n_epochs or 0) + 1):
+            figures, trained, _ = trainer.epoch(number, self._task.days)
+            lost = number == first > 1 and cell.mode in ("ws", "up", "wu")
+            if lost:
+                self.notes.append(
+                    f"resumed at epoch {number}, which had no warm start or workspace"
+                )
+            progress.epochs.append(figures | {"warm_starts_lost": lost})
+            progress.samples = progress.samples or trained.samples
+            progress.peak_memory_bytes = max(progress.peak_memory_bytes, memory.peak_bytes)
+            checkpoint.save(self._path, trainer.state() | {"progress": vars(progress)})
+
+    def _similarity(self) -> dict[str, Any]:
+        task, cell, samples = self._task, self._cell, self._progress.samples
+        path, peer = task.of_the_course("cvxpylayers-gradients"), None
+        if (cell.method, cell.solver, cell.backward) == BASELINE and not cell.options:
+            checkpoint.save(path, {"samples": samples})
+        else:
+            peer = (checkpoint.load(path) or {}).get("samples")
+        size = typical_loss(cell.setting, task.truth["costs"])
+        return gradient_similarity(cell, samples, peer, task.oracle, size)
+
+    def _dispatch_day(self, before: Pass, after: Pass) -> dict[str, Any]:
+        system, hours = self._task.data.system, self._task.data.hours
+        window = system.day(self._task.days.test[0], hours)
+
+        def megawatts(per_unit: Any) -> list[float]:
+            return [round(float(value * system.grid.base_mva), 3) for value in per_unit]
+
+        return {
+            "hours": [window.start % 24 + hour for hour in range(hours)],
+            "load": megawatts(system.load[window].sum(axis=1)),
+            "before": {name: megawatts(values) for name, values in before.first_day.items()},
+            "after": {name: megawatts(values) for name, values in after.first_day.items()},
+        }
