@@ -39,7 +39,7 @@ class Dqp:
         if settings.solver == "daqp":
             return {}
         # Where active rows are dependent, as in a dispatch, dQP falls back on least squares. Its
-        # own choice for that, "scipy", leaves the gradient about 40% off. PIQP is exact and quicker.
+        # own choice, "scipy", leaves the gradient about 40% off. PIQP is exact, and quicker.
         return {"eps_abs": 1e-9, "lsq_solver": "piqp"}
 
     def __init__(self, problem: cp.Problem, settings: Settings) -> None:

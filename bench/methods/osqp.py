@@ -24,7 +24,7 @@ class Osqp:
     packages = ("osqp",)
     preload = ("osqp", "bench.methods._peers")
     modes = ("cs", "wu")
-    entries = (
+    entries: ClassVar[tuple[dict[str, Any], ...]] = (
         {"options": {"eps_abs": 1e-3, "eps_rel": 1e-3}},
         {},
         {"options": {"eps_abs": 1e-8, "eps_rel": 1e-8}},

@@ -27,7 +27,7 @@ class ProxSuite:
     install = "it comes with the 'peers' extra"
     preload = ("proxsuite", "bench.methods._peers")
     modes = ("cs", "wu")
-    entries = ({"options": {"eps_abs": 1e-6}}, {})
+    entries: ClassVar[tuple[dict[str, Any], ...]] = ({"options": {"eps_abs": 1e-6}}, {})
     spellings: ClassVar = {name: (f"{name}-angles",) for name in SPELLINGS}
 
     @staticmethod
@@ -68,7 +68,7 @@ class ProxSuite:
 
         # New workspaces each time: one that is updated after a backward pass gives wrong gradients.
         self._solvers = proxqp.dense.VectorQP()
-        for key, *sample in zip(ids, *vectors, strict=True):
+        for key, sample in zip(ids, zip(*vectors, strict=True), strict=True):
             self._solvers.append(self._workspace(self._last.get(key), *sample))
         proxqp.dense.solve_in_parallel(self._solvers, self._cores)
 
