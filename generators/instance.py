@@ -40,3 +40,5 @@ class Instance:
     perturbed: dict[str, np.ndarray]
     base_may_fail: bool = False
     notes: tuple[str, ...] = ()
+    # Whether any of its grid profiles is made up.
+    synthetic: bool = False

@@ -8,7 +8,7 @@ import os
 import threading
 import time
 from collections.abc import Container, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -154,9 +154,10 @@ def limited_threads(cores: int) -> Iterator[None]:
     from diffapqp import threadpools
 
     before = torch.get_num_threads()
-    torch.set_num_threads(cores)
-    try:
-        with threadpools.loaded().limit(limits=cores):
-            yield
-    finally:
-        torch.set_num_threads(before)
+    with threadpools.loaded().limit(limits=cores), ExitStack() as stack:
+        # Torch follows OpenMP where it uses that. Its own setter is a last resort, because after
+        # it a batched LU of over 150 rows hangs or is wrong (pytorch/pytorch#142815).
+        if torch.get_num_threads() != cores:
+            torch.set_num_threads(cores)
+            stack.callback(torch.set_num_threads, before)
+        yield

@@ -69,7 +69,7 @@ def measure(
         return row | {"status": "skipped", "reason": reason}
     instance = build_instance(cell, files, source)
     expected = _expected(cell, folder, instance)
-    row["notes"] += instance.notes
+    row |= {"notes": list(instance.notes), "synthetic": instance.synthetic}
     try:
         with noted_warnings(row["notes"]):
             trial = run_trial(cell, instance, expected, rounds)

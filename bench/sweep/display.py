@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 from rich.table import Column
 
+from bench import methods
 from reports.cell import Cell, Row
 
 if TYPE_CHECKING:
@@ -31,7 +32,8 @@ def plain(text: object) -> str:
 
 
 def label(cell: Cell) -> str:
-    parts = [cell.setting, cell.problem, cell.method, cell.solver, cell.mode, cell.backward]
+    solver = cell.solver if methods.find(cell.method).solvers else None
+    parts = [cell.setting, cell.problem, cell.method, solver, cell.mode, cell.backward]
     parts += [cell.loss, f"eps={cell.regularization_eps:g}" if cell.regularization_eps else None]
     parts.append("replay" if cell.replay_days else None)
     parts.append(json.dumps(cell.options) if cell.options else None)

@@ -137,6 +137,10 @@ class Runner:
         return Outcome(LOST, "the process that watched the cell died")
 
     def _start_server(self) -> tuple[subprocess.Popen[bytes], Connection]:
+        # Threads do not survive a fork, so each child starts its own pools.
+        environ = os.environ | self._environ | dict.fromkeys(THREAD_VARIABLES, "1")
+        # Torch's MKL would keep this for good. Without it, MKL follows OpenMP's number.
+        del environ["MKL_NUM_THREADS"]
         ours, theirs = Pipe()
         with theirs:
             process = subprocess.Popen(
@@ -145,8 +149,7 @@ class Runner:
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
-                # Threads do not survive a fork, so each child starts its own pools.
-                env=os.environ | self._environ | dict.fromkeys(THREAD_VARIABLES, "1"),
+                env=environ,
                 # Ctrl-C then reaches the sweep alone, which decides what stops.
                 start_new_session=True,
             )

@@ -24,7 +24,7 @@ from typing import Any, NoReturn
 import psutil
 
 from bench import machine
-from bench.measuring.resources import descendants
+from bench.measuring.resources import descendants, limited_threads
 from bench.sweep import preload
 from bench.sweep.job import WAITING, Job, Limits, Outcome, Stage, perform, receive, send
 
@@ -127,7 +127,8 @@ def _child(
         with contextlib.suppress(OSError):
             Path("/proc/self/oom_score_adj").write_text("1000")
         _use_cores(job.cell.cores, slot)
-        send(server, perform(job, stage, cap, wait_for_turn))
+        with limited_threads(job.cell.cores):
+            send(server, perform(job, stage, cap, wait_for_turn))
         # The server ends this process with the rest of its tree, so any exit is a fault.
         while True:
             signal.pause()
@@ -137,18 +138,12 @@ def _child(
 
 def _use_cores(count: int, slot: int) -> None:
     """Sweeps that share a machine pass different slots, and get different cores while any last."""
-    import torch
-
-    from diffapqp import threadpools
-
     allowed = machine.cpus()
     # A container with a quota sees all the host's processors. So do its neighbours, and they would
     # all choose the same ones.
     if hasattr(os, "sched_setaffinity") and machine.cores() >= len(allowed):
         os.sched_setaffinity(0, {allowed[(slot * count + i) % len(allowed)] for i in range(count)})
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(count)))
-    threadpools.loaded().limit(limits=count)
-    torch.set_num_threads(count)
 
 
 def _watch(child: _Child, others: Container[int], sweep: Connection) -> Outcome:

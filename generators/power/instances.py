@@ -42,7 +42,7 @@ def dispatch_instance(
         planner = economic_dispatch(grid, hours, "angles")
         base["plan"] = _plans(grid, planner, forecast)
         perturbed["plan"] = _plans(grid, planner, _moved(forecast, rng))
-    return Instance(problem, base, perturbed, notes=system.notes)
+    return Instance(problem, base, perturbed, notes=system.notes, synthetic=system.synthetic)
 
 
 def _moved(batch: Batch, rng: np.random.Generator) -> Batch:

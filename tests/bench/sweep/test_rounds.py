@@ -164,3 +164,16 @@ def test_without_room_for_both_the_sides_run_one_after_the_other(tmp_path, monke
     assert steps[: steps.index(True) + 1] * 4 == steps
     low, high = duel.ratio().interval
     assert 0 < low < duel.ratio().value < high
+
+
+def test_a_method_on_two_cores_can_use_torchs_batched_lu(tmp_path):
+    (path := tmp_path / "lu.py").write_text(
+        "import torch\n"
+        "def model(rng, batch):\n"
+        "    matrices = torch.randn(2, 200, 200, dtype=torch.float64)\n"
+        "    error = (matrices @ torch.linalg.inv(matrices) - torch.eye(200)).abs().max()\n"
+        "    raise SystemExit(f'{torch.get_num_threads()} threads, right: {bool(error < 1e-6)}')"
+    )
+    cell = Cell("lu.py:model", cores=2, inputs={"problem": "lu"})
+    with closing(Runner(Limits(20))) as runner:
+        assert "2 threads, right: True" in runner.check(Job(cell, tmp_path, {"lu": path})).reason
