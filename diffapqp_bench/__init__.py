@@ -1,0 +1,1 @@
+"""The way in for outside code, under a name that no project's own packages collide with."""
