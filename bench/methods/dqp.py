@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 import io
 import sys
-import time
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from bench.methods import Settings
@@ -61,6 +61,7 @@ class Dqp:
 
         options = dict(settings.options)
         _choose_least_squares(options.pop("lsq_solver", "scipy"))
+        vars(sys.modules["dqp.dQP"])["call_single_qpsolvers"] = _solve_in_worker
         least_variables, self._backend = _WORKERS[settings.solver]
         large = form.P.shape[0] >= least_variables
         chosen = {
@@ -70,28 +71,25 @@ class Dqp:
             "n_cpu": settings.cores,
         }
         self._layer = dqp.dQP_layer(dqp.build_settings(**chosen | options))
-        self._workers: dict[str, Any] = {}
-        if self._layer.omp_parallel and self._backend == "loky":
-            # They take seconds to start, which belongs to the set-up.
-            self._workers = {"initializer": _import_quietly}
-            with joblib.parallel_config(self._backend, **self._workers):
-                joblib.Parallel(settings.cores)(
-                    [joblib.delayed(time.sleep)(0.1)] * 8 * settings.cores
-                )
+        self._has_processes = self._layer.omp_parallel and self._backend == "loky"
+        if self._has_processes:
+            # They take a second to start, which belongs to the set-up.
+            start = joblib.delayed(_start_worker)()
+            joblib.Parallel(settings.cores, batch_size=1)([start] * 2 * settings.cores)
 
     def __call__(self, params: dict[str, Tensor], ids: Sequence[int]) -> dict[str, Tensor]:
         import joblib
 
         q, b, h = self._form.vectors(params)
         P, A, G = (self._for_each(matrix, len(q)) for matrix in self._matrices)
-        with joblib.parallel_config(self._backend, **self._workers):
+        with joblib.parallel_config(self._backend):
             x, *_ = self._layer(P, q, G, h, *((A, b) if b.shape[1] else ()))
         return self._form.variables(x)
 
     def close(self) -> None:
         from joblib.externals.loky import get_reusable_executor
 
-        if self._workers:
+        if self._has_processes:
             get_reusable_executor(reuse=True).shutdown()
 
     def _for_each(self, matrix: Tensor, batch: int) -> Tensor | list[Tensor]:
@@ -106,6 +104,21 @@ def _import_quietly() -> None:
         import dqp  # noqa: F401
     for name in ("dqp.dQP", "dqp.lin_solvers"):
         vars(sys.modules[name])["print"] = lambda *_, **__: None
+
+
+def _start_worker() -> None:
+    import qpsolvers  # noqa: F401
+
+
+def _solve_in_worker(*arguments: Any) -> SimpleNamespace:
+    """In place of dQP's own, which loads torch in each worker and cannot pickle PIQP's result."""
+    import qpsolvers
+
+    *data, options = arguments
+    solution = qpsolvers.solve_problem(qpsolvers.Problem(*data), **options)
+    if not solution.found:
+        raise RuntimeError(f"dQP's solver, {options['solver']}, failed on a sample")
+    return SimpleNamespace(x=solution.x, y=solution.y, z=solution.z)
 
 
 def _choose_least_squares(solver: str) -> None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import cvxpy as cp
+import psutil
 import pytest
 import torch
 
@@ -81,6 +82,18 @@ def test_the_sparse_peers_defaults_give_an_accurate_dispatch_gradient(peer):
     instance = generators.build("ed-angles", batch=1, seed=404, hours=2)
     with built(peer, instance.problem, 1) as method:
         assert_exact(method, instance.problem, instance.perturbed, [0])
+
+
+def test_dqp_solves_a_large_batch_in_processes_and_ends_them():
+    instance = generators.build("ed-angles", batch=2, seed=404, hours=7)
+    before = set(psutil.Process().children())
+    with built("dqp/piqp", instance.problem, 2) as method:
+        workers = [
+            p for p in set(psutil.Process().children()) - before if "LokyP" in str(p.cmdline())
+        ]
+        assert_exact(method, instance.problem, instance.perturbed, range(2))
+    assert len(workers) == 2
+    assert not any(worker.is_running() for worker in workers)
 
 
 @pytest.mark.parametrize("limited", [False, True])
