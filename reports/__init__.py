@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from reports.comparison import Comparison, compare
-    from reports.listing import summary
     from reports.page import write_report
+    from reports.terminal import summary
 
 __all__ = ["Comparison", "compare", "summary", "write_report"]
 
 _MODULES = {
     "Comparison": "comparison",
     "compare": "comparison",
-    "summary": "listing",
+    "summary": "terminal",
     "write_report": "page",
 }
 

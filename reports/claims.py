@@ -13,7 +13,7 @@ from reports.ratios import Estimate
 from reports.readings import read
 from reports.records import Record
 from reports.tables import Shown, Table, show_range
-from reports.verdicts import IN_WORDS, KINDS, direction
+from reports.verdicts import KINDS, direction
 
 __all__ = ["FEW_DAYS", "SMALLER", "Finding", "claims_table", "findings"]
 
@@ -37,8 +37,9 @@ class Finding:
     shows: str
     unit: str
     paper: str
-    # False for a finding that the paper gives only in words.
-    paper_has_figure: bool
+    kind: str
+    # Whether the claim sets DiffAPQP against CvxpyLayers, and not against itself.
+    against_peer: bool
     records: Sequence[Record]
     # The pairs, or the cells of a claim that has no baseline, that were not used, by reason.
     left_out: Counter[str]
@@ -164,7 +165,8 @@ def _finding(spec: Spec, records: Sequence[Record]) -> Finding:
         shows=spec["shows"],
         unit=KINDS[spec["kind"]].unit,
         paper=spec.get("wording") or " to ".join(f"{figure:g}" for figure in paper),
-        paper_has_figure=spec["kind"] not in IN_WORDS,
+        kind=spec["kind"],
+        against_peer=any(evidence[0].cell.method != OURS for evidence in used),
         records=list(dict.fromkeys(record for evidence in used for record in evidence)),
         left_out=left_out,
         note=spec.get("note", ""),

@@ -24,9 +24,11 @@ def implied_look(cell: Cell) -> dict[str, str]:
 
 def implied_facts(row: Row) -> dict[str, Any]:
     """The keys of today's format that the notes of an older row stand for."""
+    if row.get("format") != 1:
+        return {}
     notes = row.get("notes") or ()
     facts: dict[str, Any] = {"synthetic": any("synthetic" in note for note in notes)}
-    if row["problem"].startswith("ed-") and row.get("format") == 1:
+    if row["problem"] in ("ed-angles", "ed-expressions", "ed-bounds"):
         facts["spelling_of"] = "ed"
     errors = row.get("gradient_error") or []
     shares = []

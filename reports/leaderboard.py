@@ -19,7 +19,7 @@ from reports.ranking import ACCURATE, accurate
 from reports.ratios import Estimate, ends, level, ratio, usable
 from reports.records import Record, describe, group
 from reports.rows import NOT_CHECKED
-from reports.tables import Table, plain
+from reports.tables import Shown, Table, plain
 
 __all__ = ["leaderboard", "outcome"]
 
@@ -112,6 +112,8 @@ def outcome(records: Sequence[Record]) -> str:
         f"Against the fastest accurate peer in {len(boards)} races, DiffAPQP is ahead in "
         f"{count['ahead']}, within the noise in {count['level']} and behind in {count['behind']}."
     )
+    if slower := sum(b.standing == "level" and b.gain.value < 1 for b in boards if b.gain):
+        text += f" It was the slower in {slower} of those within the noise."
     if count["no accurate peer"]:
         text += f" In {count['no accurate peer']}, no peer gave an accurate gradient."
     if count["not ranked"]:
@@ -209,10 +211,15 @@ def _ranking_rows(board: Board) -> Iterator[dict[str, Any]]:
             "over the first (×)": ratio([(record, ranked[0])], "total") if behind else None,
             "gradient error": gradient_error(record),
             "set-up (s)": level(record.rounds("setup_s")) if record.ok else None,
-            "memory (MiB)": mebibytes(record) if record.ok else None,
+            "memory (MiB)": _memory(record),
             "spelling": record.cell.problem,
             "not ranked": None if record in ranked else _why_unranked(record),
         }
+
+
+def _memory(record: Record) -> float | None:
+    peak = mebibytes(record) if record.ok else None
+    return Shown(peak, "below resolution") if peak and record.blurred("peak_memory_bytes") else peak
 
 
 def _shapes(records: Sequence[Record]) -> dict[str, str]:
@@ -233,7 +240,9 @@ def _errors(titles: dict[Record, str], shapes: dict[str, str], sheet: Sheet) -> 
     records = sheet.figure.records
     errors = plotted_errors(records)
     legend = [*_keys(records, shapes), key("hollow: cold start", marker="o", mfc="white")]
-    for ax, panel, band in sheet.panels(legend, lambda _: 2.1, titles.__getitem__, gap=0.5):
+    for ax, panel, band in sheet.panels(
+        legend, lambda _: 2.1, titles.__getitem__, gap=0.55, above=0.48
+    ):
         ax.set_ylabel("relative error" if panel[0] is band[0] else "")
         for series in group(error_panel(ax, panel, errors), apart_from_tolerances).values():
             series.sort(key=errors.__getitem__)

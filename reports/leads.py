@@ -39,6 +39,13 @@ def standing(gain: Estimate) -> str:
     return "ahead" if low > 1 else "behind" if high < 1 else "level"
 
 
+def _margin(gain: Estimate) -> str:
+    """A loss is put as plainly as a win: 6× behind, and not 0.2×."""
+    if gain.value >= 1:
+        return f"{gain.figure()}× ahead"
+    return f"{gain.converted(lambda share: 1 / max(share, 1e-300)).figure()}× behind"
+
+
 def draw_leads(leads: Sequence[Lead], sheet: Sheet) -> None:
     lines = list(dict.fromkeys(lead.line for lead in leads))
     panels = group(leads, lambda lead: lead.panel)
@@ -54,7 +61,7 @@ def draw_leads(leads: Sequence[Lead], sheet: Sheet) -> None:
     for ax, (panel, shown) in zip(axes, panels.items(), strict=True):
         # The right part of a panel's place is left to the words.
         x, y, width, height = ax.get_position().bounds
-        ax.set_position((x, y, 0.48 * width, height))
+        ax.set_position((x, y, 0.42 * width, height))
         title(ax, panel, len(panels))
         log_axis(ax.xaxis, [0.5, 2, *gains, *(gain / 1.3 for gain in gains)])
         ax.set(xlabel="peer's time over DiffAPQP's", ylim=(len(lines) - 0.5, -0.5))
@@ -65,7 +72,7 @@ def draw_leads(leads: Sequence[Lead], sheet: Sheet) -> None:
         ax.grid(axis="x")
         ax.axvline(1, color="black", lw=0.8)
         for row in range(0, len(lines), 2):
-            ax.axhspan(row - 0.5, row + 0.5, 0, 2.08, color="#F3F3F3", zorder=0, clip_on=False)
+            ax.axhspan(row - 0.5, row + 0.5, 0, 2.4, color="#F3F3F3", zorder=0, clip_on=False)
         for lead in shown:
             row, words = lines.index(lead.line), lead.peer
             if lead.gain:
@@ -73,7 +80,7 @@ def draw_leads(leads: Sequence[Lead], sheet: Sheet) -> None:
                 ax.plot(lead.gain.interval or (), [row, row] if lead.gain.interval else (), shade)
                 ax.plot(lead.gain.value, row, shape, color=shade, ms=5.5)
                 star = "*" if unfinished(lead.rivals) else ""
-                words = f"{lead.gain.figure()}×{star}  {lead.peer}"
+                words = f"{_margin(lead.gain)}{star}: {lead.peer}"
             place = ax.get_yaxis_transform()
-            words = plain(words if len(words) <= 38 else f"{words[:37]}…")
-            ax.text(1.02, row, words, size=8.5, va="center", transform=place)
+            words = plain(words if len(words) <= 44 else f"{words[:43]}…")
+            ax.text(1.02, row, words, size=8, va="center", transform=place)

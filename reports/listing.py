@@ -6,13 +6,11 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import pandas as pd
-
 from reports.ratios import level
-from reports.records import Record, load, varying
+from reports.records import Record
 from reports.rows import NOT_CHECKED
-from reports.store import STATUSES, Results
-from reports.tables import Shown, Table, about, plain, precise, show, table
+from reports.store import STATUSES
+from reports.tables import Shown, Table, show, table
 
 __all__ = [
     "MIB",
@@ -21,35 +19,9 @@ __all__ = [
     "gradient_error",
     "mebibytes",
     "rejected_tables",
-    "summary",
 ]
 
 MIB = 2**20
-LISTED_CELLS = 24
-
-
-def summary(results: Results) -> pd.DataFrame:
-    """Text for the end of a run: each cell of a small run, or each experiment of a large one."""
-    experiments = load(results)
-    records = list({r: None for listed in experiments.values() for r in listed})
-    names = varying(records)
-    rows = [
-        {
-            "problem": plain(about(record, names)) + (" (synthetic)" if record.synthetic else ""),
-            "method": plain(record.label),
-            "status": record.status,
-            "forward (s)": level(record.rounds("forward")),
-            "backward (s)": level(record.rounds("backward")),
-            "memory (MiB)": mebibytes(record),
-            "gradient error": gradient_error(record),
-            "test loss": precise(record.value("test_loss")),
-        }
-        for record in records
-    ]
-    if len(rows) > LISTED_CELLS:
-        rows = counts(experiments)
-    frame = pd.DataFrame([{name: show(value) for name, value in row.items()} for row in rows])
-    return frame.loc[:, (frame != "").any()]
 
 
 def counts(experiments: Mapping[str, Sequence[Record]]) -> list[dict[str, Any]]:

@@ -32,13 +32,13 @@ __all__ = [
 PASSES = {
     "full": ("full KKT", "#E69F00"),
     "reduced": ("reduced KKT", "#0072B2"),
-    "value": ("value layer", "#882255"),
+    "value": ("value layer", "#661100"),
 }
 MODES = {
     "cs": ("cold start (CS)", "#BBBBBB"),
     "ws": ("warm start (WS)", "#DDCC77"),
-    "up": ("update (UP)", "#AA4499"),
-    "wu": ("warm start and update (WU)", "#332288"),
+    "up": ("update (UP)", "#CC6677"),
+    "wu": ("warm start and update (WU)", "#004488"),
 }
 MARKERS = {
     "auto": "*",

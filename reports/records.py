@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -326,7 +327,16 @@ def varying(records: Sequence[Record]) -> list[str]:
 
 def describe(records: Sequence[Record]) -> str:
     """The sizes, machine and data behind an output, for its caption."""
-    values = group(dict.fromkeys(pair for r in records for pair in r.settings), lambda p: p[0])
+    # A digest means nothing to a reader, and a problem's own file is named elsewhere.
+    shown = (
+        (
+            name,
+            re.sub(r"@[0-9a-f]+", "", value).replace(f"problem={r.cell.problem}", "").strip(", "),
+        )
+        for r in records
+        for name, value in r.settings
+    )
+    values = group(dict.fromkeys(pair for pair in shown if pair[1]), lambda pair: pair[0])
     parts = [
         f"{'variables/inequalities/equalities' if name == 'size' else name} "
         + " or ".join(value for _, value in pairs[:4])

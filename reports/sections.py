@@ -16,6 +16,7 @@ from reports.paper import DISPATCHES, PAPER
 from reports.paper_training import figure_3
 from reports.records import Record, group
 from reports.tables import Table
+from reports.verdicts import IN_WORDS
 
 __all__ = ["Output", "Section", "other_sections", "paper_sections"]
 
@@ -96,7 +97,7 @@ def _with_claims(output: Output, claims: Sequence[Finding]) -> Output:
     if isinstance(output, Table):
         return output
     drawn = set(output.records)
-    shown = [c for c in claims if c.measured and c.paper_has_figure and drawn & set(c.records)]
+    shown = [c for c in claims if c.measured and c.kind not in IN_WORDS and drawn & set(c.records)]
     sentences = [
         f"{subject}: " + "; ".join(f"{c.case} {c.text} [{c.paper}{c.unit}]" for c in own) + "."
         for subject, own in group(shown, lambda claim: claim.subject).items()

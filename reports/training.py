@@ -26,7 +26,7 @@ PARTS = {
     "opt_forward_s": ("optimisation, forward (dark)", None, False),
     "opt_backward_s": ("optimisation, backward (pale)", None, True),
     "nn_forward_s": ("network, forward", "#F0E442", False),
-    "nn_backward_s": ("network, backward", "#000000", False),
+    "nn_backward_s": ("network, backward", "#8A7B00", False),
     "validation_s": ("validation", "#FFFFFF", False),
 }
 EPOCHS = "Times are means over the epochs after the first, which only evaluates."

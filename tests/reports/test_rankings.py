@@ -1,6 +1,6 @@
 import pytest
 
-from reports import store, write_report
+from reports import store, summary, write_report
 from reports.leaderboard import leaderboard, outcome
 from reports.ranking import rank_problem_files
 from reports.records import load
@@ -72,3 +72,9 @@ def test_a_test_set_charges_failures_and_waits_for_missing_cells(entry, built):
         ["Sure", 100, pytest.approx(30), 1],
         ["Quick", 50, pytest.approx(90), 0],
     ]
+
+
+def test_a_large_leaderboard_ends_by_printing_where_we_stand(entry, folder):
+    rows = [entry(m, t, f"p{n}") for n in range(13) for m, t in (("diffapqp", 2), ("peer", 1))]
+    frame = summary(store.read(folder({"leaderboard": rows})))
+    assert frame["DiffAPQP is"].tolist() == ["behind"] * 13

@@ -1,0 +1,65 @@
+"""What a command prints when its run has ended."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from reports.leaderboard import leaderboard
+from reports.listing import counts, gradient_error, mebibytes
+from reports.ranking import rank_problem_files
+from reports.ratios import level
+from reports.records import Record, load, varying
+from reports.store import Results
+from reports.tables import Table, about, precise, show
+
+__all__ = ["summary"]
+
+LISTED_CELLS = 24
+# The experiments whose outcome is a ranking, and the columns of it that fit a terminal.
+RANKINGS = {
+    "leaderboard": (
+        leaderboard,
+        ("problem", "start", "DiffAPQP is", "peer over DiffAPQP (×)", "fastest accurate peer"),
+    ),
+    "run": (
+        rank_problem_files,
+        ("rank", "method", "success rate (%)", "shifted geometric mean (s)", "accurate gradients"),
+    ),
+}
+
+
+def summary(results: Results) -> pd.DataFrame:
+    """Each cell of a small run. For a large one, its ranking or else each experiment's counts."""
+    experiments = load(results)
+    records = list({r: None for listed in experiments.values() for r in listed})
+    if len(records) > LISTED_CELLS:
+        rows = _ranking(experiments) or counts(experiments)
+    else:
+        rows = [_cell(record, varying(records)) for record in records]
+    frame = pd.DataFrame([{name: show(value) for name, value in row.items()} for row in rows])
+    return frame.loc[:, (frame != "").any()]
+
+
+def _cell(record: Record, names: Sequence[str]) -> dict[str, Any]:
+    times = {f"{part} (s)": level(record.rounds(part)) for part in ("forward", "backward")}
+    return {
+        "problem": about(record, names) + (" (synthetic)" if record.synthetic else ""),
+        "method": record.label,
+        "status": record.status,
+        **{heading: time and time.figure() for heading, time in times.items()},
+        "memory (MiB)": mebibytes(record),
+        "gradient error": gradient_error(record),
+        "test loss": precise(record.value("test_loss")),
+    }
+
+
+def _ranking(experiments: Mapping[str, Sequence[Record]]) -> list[dict[str, Any]]:
+    (name, records), *others = experiments.items()
+    if others or name not in RANKINGS:
+        return []
+    build, columns = RANKINGS[name]
+    first = next((output for output in build(name, records) if isinstance(output, Table)), None)
+    return [{c: row[c] for c in columns if c in row} for row in first.rows] if first else []
