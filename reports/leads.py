@@ -41,9 +41,9 @@ def standing(gain: Estimate) -> str:
 
 def _margin(gain: Estimate) -> str:
     """A loss is put as plainly as a win: 6× behind, and not 0.2×."""
-    if gain.value >= 1:
-        return f"{gain.figure()}× ahead"
-    return f"{gain.converted(lambda share: 1 / max(share, 1e-300)).figure()}× behind"
+    ahead = gain.value >= 1
+    figure = (gain if ahead else gain.converted(lambda share: 1 / max(share, 1e-300))).figure()
+    return "level" if figure in ("1", "1.0") else f"{figure}× {'ahead' if ahead else 'behind'}"
 
 
 def draw_leads(leads: Sequence[Lead], sheet: Sheet) -> None:

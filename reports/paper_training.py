@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -16,8 +15,7 @@ from reports.drawing import Figure, Sheet
 from reports.looks import box, colour, family, marker, pale, solver_keys
 from reports.paper import by_dispatch
 from reports.ratios import ends
-from reports.records import EPOCH_PARTS, Record, group, select, solver_name
-from reports.rows import Epoch
+from reports.records import Record, group, select, solver_name
 from reports.training import PARTS, UNITS, fill
 
 __all__ = ["figure_3"]
@@ -29,8 +27,8 @@ LETTERS = {"closed-loop": "(a) Closed-loop", "counterfactual": "(b) Counterfactu
 CAPTION = (
     "DiffAPQP runs SCS with a warm start (WS), and Clarabel with a warm start and update (WU). "
     "The first epoch only evaluates. The small panels enlarge the network's part, in seconds. "
-    "Where the run replayed days of a whole year, the times are its estimates, with 95% intervals "
-    "over rounds. The curves always come from real training."
+    "If the run replayed a sample of days, a further panel estimates the mean of the later epochs "
+    "over all days, with 95% intervals over rounds."
 )
 
 
@@ -60,21 +58,18 @@ def _draw(sheet: Sheet) -> None:
         legend.append(box(label, pale(own or "#555555") if is_pale else own or "#555555"))
     legend += solver_keys(records)
     margins = {"left": 0.62, "gap": 0.62, "above": 0.2, "below": 0.28, "right": 0.05}
-    axes = sheet.grid([1.1, 1.1, 0.8, 0.8], len(settings), legend, **margins)
+    estimates = any(record.cell.replay_days and record.ok for record in records)
+    heights = [0.9, 0.9, 0.9, 0.7, 0.7] if estimates else [1.1, 1.1, 0.8, 0.8]
+    axes = sheet.grid(heights, len(settings), legend, **margins)
     for column, (setting, cells) in enumerate(settings.items()):
         *bars, train, validation = axes[column :: len(settings)]
         trained = _most_alike([r for r in cells if not r.cell.replay_days])
-        replayed = _most_alike([r for r in cells if r.cell.replay_days and r.ok])
-        for ax, solver in zip(bars, MODES, strict=True):
-            timed = select(replayed, {"solver": solver}) or select(trained, {"solver": solver})
-            days = (
-                f", {timed[0].cell.days[0]} training days" if timed and timed[0].cell.days else ""
-            )
-            estimated = " (estimated)" if timed and timed[0].cell.replay_days else ""
-            ax.set_title(
-                f"{LETTERS[setting]}: {solver_name(solver)}{days}{estimated}", pad=3, loc="left"
-            )
-            _epochs(ax, timed)
+        for ax, solver in zip(bars, MODES, strict=False):
+            heading = f"{LETTERS[setting]}: {solver_name(solver)}{_days(trained)}"
+            _epochs(ax, heading, select(trained, {"solver": solver}))
+        if estimates:
+            replayed = _most_alike([r for r in cells if r.cell.replay_days and r.ok])
+            _estimates(bars[-1], f"{LETTERS[setting]}: estimated{_days(replayed)}", replayed)
         for ax, loss in ((train, "train"), (validation, "validation")):
             _curves(ax, [record for record in trained if record.ok], loss, setting)
 
@@ -84,43 +79,68 @@ def _most_alike(records: Sequence[Record]) -> list[Record]:
     return max(group(records, lambda record: record.settings).values(), key=len, default=[])
 
 
-def _by_number(record: Record) -> dict[int, list[Epoch]]:
-    entries = enumerate(record.row.epochs or (), start=1)
-    numbered = group(entries, lambda entry: entry[1].epoch or entry[0])
-    return {number: [epoch for _, epoch in own] for number, own in numbered.items()}
+def _days(records: Sequence[Record]) -> str:
+    if not records:
+        return ", not run"
+    days = records[0].cell.days
+    return f", {days[0]} training days" if days else ", whole year"
 
 
-def _epochs(ax: Axes, records: Sequence[Record]) -> None:
-    x, y, width, height = ax.get_position().bounds
-    ax.set_position((x, y, 0.68 * width, height))
-    inset = ax.figure.add_axes((x + 0.78 * width, y + 0.3 * height, 0.22 * width, 0.55 * height))
-    inset.set_title("network (s)", size=7, pad=2)
-    inset.tick_params(labelsize=7)
+def _epochs(ax: Axes, heading: str, records: Sequence[Record]) -> None:
     absent = [f"{r.method}: {r.status.replace('_', ' ')}" for r in records if not r.ok]
     ax.text(0.02, 0.98, "\n".join(absent), size=7, va="top", transform=ax.transAxes)
-    numbers = set()
-    for index, record in enumerate(records):
-        for number, epochs in _by_number(record).items() if record.ok else ():
-            numbers.add(number)
-            step = 0.8 / max(len(records), 2)
-            place = number + step * (index - (len(records) - 1) / 2)
-            seconds = {part: fmean(getattr(e, part) or 0 for e in epochs) for part in PARTS}
+    bars = [
+        (str(number), record, {part: getattr(epoch, part) or 0 for part in PARTS})
+        for record in records
+        for number, epoch in enumerate((record.ok and record.row.epochs) or (), start=1)
+    ]
+    _stack(ax, heading, bars)
+    ax.set_xlabel("epoch", labelpad=1)
+
+
+def _estimates(ax: Axes, heading: str, records: Sequence[Record]) -> None:
+    bars = []
+    for record in records:
+        # The parts share out the total that the tables give, so that the two agree.
+        parts = {part: float(record.samples(part).sum()) for part in PARTS}
+        scale = (record.value("total") or 0) / (sum(parts.values()) or 1)
+        bars.append(
+            (solver_name(record.cell.solver), record, {p: t * scale for p, t in parts.items()})
+        )
+    _stack(ax, heading, bars)
+
+
+def _stack(ax: Axes, heading: str, bars: Sequence[tuple[str, Record, dict[str, float]]]) -> None:
+    """Each bar has its group's name, its record, and the seconds of each part of an epoch."""
+    ax.set_title(heading, pad=3, loc="left")
+    if not bars:
+        ax.set_axis_off()
+        ax.text(0.02, 0.5, "no accepted result", color="#555555", transform=ax.transAxes)
+        return
+    x, y, width, height = ax.get_position().bounds
+    ax.set_position((x, y, 0.68 * width, height))
+    inset = ax.figure.add_axes((x + 0.78 * width, y + 0.25 * height, 0.22 * width, 0.55 * height))
+    inset.set_title("network (s)", size=7, pad=2)
+    inset.tick_params(labelsize=7)
+    groups = group(bars, lambda bar: bar[0])
+    for number, alike in enumerate(groups.values()):
+        step = 0.8 / max(len(alike), 2)
+        for index, (_, record, seconds) in enumerate(alike):
+            place = number + step * (index - (len(alike) - 1) / 2)
             network = {part: time for part, time in seconds.items() if part.startswith("nn_")}
             for target, parts, unit in ((ax, seconds, 60), (inset, network, 1)):
                 sizes = np.array(list(parts.values())) / unit
                 fills = [fill(part, record) for part in parts]
                 bottoms = np.cumsum(sizes) - sizes
                 target.bar(place, sizes, step, bottoms, color=fills, ec="black", lw=0.3)
-            totals = {
-                number: fmean(sum(getattr(e, part) or 0 for part in EPOCH_PARTS) for e in own) / 60
-                for number, own in group(epochs, lambda epoch: epoch.round).items()
-            }
-            ax.vlines(place, *ends(totals), color="black", lw=0.6)
-    for target in (ax, inset):
-        target.set_xticks(sorted(numbers))
-        target.set_ylim(bottom=0)
-        target.locator_params(axis="y", nbins=4 if target is ax else 2)
-    ax.set_xlabel("epoch", labelpad=1)
+            ax.vlines(place, *np.divide(ends(record.rounds("total")), 60), color="black", lw=0.6)
+    # One very wide interval must not flatten the bars, so it may run off the top.
+    tallest = max((sum(seconds.values()) for *_, seconds in bars), default=0) / 60 or 1
+    ax.set_ylim(0, min(ax.get_ylim()[1], 1.5 * tallest))
+    ax.set_xticks(range(len(groups)), list(groups))
+    inset.set_xticks(range(len(groups)), [name[:3] for name in groups])
+    ax.locator_params(axis="y", nbins=4)
+    inset.locator_params(axis="y", nbins=2)
     ax.set_ylabel("time (min)", labelpad=2)
     ax.grid(axis="y", lw=0.5)
 

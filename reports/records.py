@@ -20,7 +20,6 @@ from reports.rows import LEAST_COVERAGE, NOT_CHECKED, Measurement
 from reports.store import Results
 
 __all__ = [
-    "EPOCH_PARTS",
     "Record",
     "Settings",
     "describe",

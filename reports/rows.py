@@ -35,7 +35,6 @@ class Epoch(_Stored):
     mean_cores: float | None = None
     iterations: float | None = None
     warm_starts_lost: bool = False
-    epoch: Count | None = None
     round: Count = 0
 
 

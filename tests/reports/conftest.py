@@ -70,7 +70,7 @@ def training_row():
         rest |= {"opt_backward_s": backward_time, "train_loss": 900.0, "validation_loss": 950.0}
         epochs = [rest | {"opt_forward_s": time} for time in (500.0, *[forward] * 4)]
         if changes.get("replay_days"):
-            epochs = [epochs[1] | {"epoch": e, "round": r} for e in (2, 3) for r in range(3)]
+            epochs = [epochs[1] | {"round": number} for number in range(3)]
             changes = {"turns": ["a", "b", "c"], "test_loss": None} | changes
         return _row(defaults | {"epochs": epochs}, changes)
 
