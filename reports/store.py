@@ -85,9 +85,9 @@ def append(folder: Path, row: Row) -> None:
         file.seek(max(file.seek(0, os.SEEK_END) - 1, 0))
         if file.read(1) not in (b"", b"\n"):
             file.seek(0)
-            head, newline, tail = file.read().rpartition(b"\n")
+            tail = file.read().splitlines(keepends=True)[-1]
             if _is_torn(tail):
-                file.truncate(len(head + newline))
+                file.truncate(file.tell() - len(tail))
             else:
                 line = b"\n" + line
         file.write(line)
@@ -127,18 +127,17 @@ def write_atomically(path: Path, content: bytes) -> None:
 def _rows(path: Path) -> Iterator[tuple[Cell, Row]]:
     if not path.exists():
         return
-    with open(path, "rb") as file:
-        for number, line in enumerate(file, start=1):
-            if not line.strip() or (not line.endswith(b"\n") and _is_torn(line)):
-                continue
-            where = f"{path}, line {number},"
-            row = _parse(line, where)
-            _check_format(row, where)
-            if row.get("status") not in STATUSES:
-                raise ResultsError(f"{where} has the unknown status {row.get('status')!r}")
-            with _checking(f"{where} is not a valid row"):
-                Measurement.model_validate(row)
-            yield _cell(row, where), row
+    for number, line in enumerate(path.read_bytes().splitlines(keepends=True), start=1):
+        if not line.strip() or (not line.endswith(b"\n") and _is_torn(line)):
+            continue
+        where = f"{path}, line {number},"
+        row = _parse(line, where)
+        _check_format(row, where)
+        if row.get("status") not in STATUSES:
+            raise ResultsError(f"{where} has the unknown status {row.get('status')!r}")
+        with _checking(f"{where} is not a valid row"):
+            Measurement.model_validate(row)
+        yield _cell(row, where), row
 
 
 def _experiments(plan: dict[str, Any], where: str) -> dict[str, list[Cell]]:

@@ -70,3 +70,11 @@ def test_fields_that_came_later_do_not_move_the_key_that_names_a_checkpoint():
     cell = Cell("ed", setting="closed-loop", hours=2, days=(4, 1, 1))
     assert cell.key == "bcf8f53fc241d046"
     assert replace(cell, options={"tau": 1}).key != cell.key
+
+
+@pytest.mark.parametrize("ending", ["\r\n", "\r"])
+def test_rows_survive_an_editor_that_changes_the_line_endings(tmp_path, ending):
+    text = "".join(json.dumps(row(cell)) + ending for cell in (FIRST, SECOND))
+    (tmp_path / "results.jsonl").write_bytes(text.encode())
+    store.append(tmp_path, row(Cell("third")))
+    assert list(store.read(tmp_path).rows) == [FIRST, SECOND, Cell("third")]
