@@ -38,6 +38,7 @@ def inspect(
         facts = describe_profile(file, kind)
     else:
         paths = {role: getattr(dispatch, role) for role in ("case", *PROFILE_KINDS)}
-        files = DispatchFiles(**paths | dispatch.profile_files(paths))
+        paths.update(dispatch.profile_files(paths))
+        files = DispatchFiles(**paths)
         facts = generators.describe(target, size=size, hours=dispatch.hours, files=files)
     print(json.dumps(facts, indent=2))

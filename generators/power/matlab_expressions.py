@@ -164,7 +164,7 @@ class Expressions:
         return function(*(each.astype(float) for each in operands))
 
     def _range(self, first: Value, in_row: bool) -> np.ndarray:
-        rest = []
+        rest: list[float] = []
         while len(rest) < 2 and self.tokens.accept(":"):
             rest.append(scalar(self.value(_RANGE, in_row)))
         step, last = [1.0, *rest][-2:]

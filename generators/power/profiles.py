@@ -214,6 +214,8 @@ def _check_gaps(hourly: pd.DataFrame, hours: pd.Series, notes: list[str]) -> Non
         start = hourly.index[row - MAX_GAP_HOURS]
         where = f"{hourly.columns[column]!r} has no value from {start} (line {line(start)})"
         raise _gap(where, ". Choose other columns with --columns" if hourly.shape[1] > 1 else "")
+    if (blank := hourly.isna().all()).any():
+        raise InputError(f"{blank.idxmax()!r} has no value in the hours that the others cover")
     if (missing := hourly.index[hourly.isna().all(axis=1)]).size:
         notes.append(
             f"missing hours interpolated: {missing.size}, the first {missing[0]} "

@@ -84,6 +84,9 @@ def read_stamps(table: Table, source: ProfileFile, named: str | None, notes: lis
     twins = [name for name in utc if bool(_ENDING.search(name)) == ending]
     if twins and not written and used[0] not in utc:
         offsets = _offsets_from_utc(times, cells[twins[0]], source.date_order)
+    others = [name for name in dated[1:] if name not in twins and name not in used]
+    if others and not named:
+        notes.append(f"took the times from {used[0]!r}, not {others[0]!r} (--time-column)")
 
     if not marks and (ending or _look_like_ends(times, parts["clock"], offsets, used[-1], text)):
         notes.append("took each time as the end of its interval (--time-marks)")

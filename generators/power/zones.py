@@ -51,7 +51,7 @@ def named_zone(name: str) -> tzinfo:
 def header_zone(heading: str) -> tzinfo | None:
     """The zone that a time column's name or caption mentions."""
     words = r"[A-Z][a-z]+/[A-Z][\w/]+|(?i:utc|gmt) ?[-+][\d:]+|[A-Za-z]{3,}"
-    for word in re.findall(words, re.sub(r"(?<=[a-z])UTC", " UTC", heading[:200])):
+    for word in re.findall(words, re.sub(r"(UTC|GMT)(?=[A-Z])|(?=UTC|GMT)", r"\1 ", heading[:200])):
         if word.casefold() in _PREVAILING or "/" in word or offset_of(word) is not None:
             with suppress(InputError):
                 return named_zone(word)

@@ -350,6 +350,12 @@ def test_the_user_says_which_end_a_time_marks(save):
     assert read_profile(save(text, time_marks="end")).hourly.index[1] == DAYS[0]
 
 
+def test_a_choice_between_two_times_is_noted_and_can_be_overruled(save):
+    text = lines("sent,taken,a", lambda t: f"{t + 3 * HOUR},{t},{load(t)}")
+    assert "from 'sent', not 'taken'" in read_profile(save(text)).notes[0]
+    assert_series(read_profile(save(text, time_column="taken")), {"a": load})
+
+
 def test_utc_days_shown_in_berlin_are_not_taken_for_the_ends_of_hours(save):
     times = DAYS.tz_localize("UTC").tz_convert("Europe/Berlin")
     text = lines("time,local_time,a", lambda t: f"{utc(t):%F %R},{t:%F %R},{load(t)}", times)
@@ -398,6 +404,7 @@ def test_an_hour_that_the_named_zone_lacks_is_refused_unless_it_is_empty(save):
     ("header", "stamp", "zone"),
     [
         (PJM_SOLAR, lambda t: f"{utc(t):{US}},{t:{US}}", None),
+        ("HourUTC,HourNY,mw", lambda t: f"{utc(t):%F %R},{t:%F %R}", None),
         ("time,mw", lambda t: t.isoformat(), None),
         ("utc,mw", lambda t: f"{utc(t):%F %R}", "America/New_York"),
     ],
