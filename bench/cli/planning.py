@@ -125,6 +125,10 @@ def variants(
     chosen = chosen_methods(given)
     solvers, backward = solver_names(solvers, chosen), pass_names(backward, chosen)
     chosen = chosen or [_default_method(solvers, backward)]
+    # The layer's passes stand for another method's own, and no other name can be replaced unseen.
+    known = {"none", "default", *(p for m in (_known([])[0], *chosen) for p in m.passes)}
+    if lacking := [name for name in backward if name not in known]:
+        raise InputError(f"None of the methods asked for has the backward pass {lacking[0]}.")
     passes = [None if name == "none" else name for name in backward]
     return [
         variant | {"options": _options_of(method, each, chosen)}

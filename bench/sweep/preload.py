@@ -9,12 +9,10 @@ import contextlib
 import importlib
 import pkgutil
 import sys
-from contextlib import closing
 
 import generators
 from bench import methods
 from bench.sweep.job import Job, environment_key
-from reports.cell import Cell
 
 
 def common() -> None:
@@ -55,18 +53,18 @@ def for_job(job: Job) -> None:
 def _compile_toys() -> None:
     """The first models fill the caches of CVXPY's many abstract classes."""
     from bench.measuring.model import Evaluator, regularized
-    from bench.methods import build_method
 
     for name, eps in (("qp-dense-random", 0.0), ("lp-sparse-random", 1.0)):
         toy = generators.build(name, batch=1, seed=0, size=(20, 30, 4)).problem
-        Evaluator(regularized(toy, eps))
-        for method in ("diffapqp", "cvxpylayers"):
-            with closing(build_method(Cell(name, method, "scs", regularization_eps=eps), toy)):
-                pass
+        toy = regularized(toy, eps)
+        Evaluator(toy)
+        # One chain of reductions ends in a QP, and the other in a cone program.
+        for solver in ("OSQP", "DIFFCP"):
+            toy.get_problem_data(solver, enforce_dpp=True, canon_backend="COO")
 
 
 def _load(*names: str) -> None:
     for name in names:
         # What is missing is optional, or else fails again in the cell, which then says so.
-        with contextlib.suppress(ImportError):
+        with contextlib.suppress(Exception):
             importlib.import_module(name)

@@ -92,6 +92,7 @@ def test_filters_narrow_an_experiment(command):
         ("run --problem ed --batch 1000000000", "--batch"),
         ("run --problem ed --rounds 0", "--rounds"),
         ("run --problem ed --backward sideways", "Unknown backward pass 'sideways'"),
+        ("run --problem ed --method diffapqp --backward lpgd", "has the backward pass lpgd"),
         ("run --problem ed --method magic", "Unknown method 'magic'"),
         ("run --problem ed --options {eps:1}", "is not JSON"),
         ("run --problem ed --options [1]", "is not a JSON object"),

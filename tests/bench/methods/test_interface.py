@@ -1,6 +1,7 @@
 import gc
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -166,3 +167,13 @@ def test_finding_the_built_in_methods_imports_nothing_slow():
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "bench.methods.cvxpylayers" in done.stdout, done.stderr
     assert not set(done.stdout.split()) & {"torch", "cvxpy", "numpy"}
+
+
+def test_the_manuals_method_is_exact_on_its_model(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    page = (Path(__file__).parents[3] / "docs" / "methods.md").read_text()
+    (path := tmp_path / "mine.py").write_text(page.split("```python")[1].split("```")[0])
+    cell = Cell("mine.py:box", f"{path}:Clip", backward="default", loss="linear", batch=4)
+    row = measure(cell, tmp_path, source=f"{path}:box")
+    assert row["status"] == "ok"
+    assert max(row["gradient_error"]) < 1e-8
