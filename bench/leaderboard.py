@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,10 +40,16 @@ def fields(board: Board, size: tuple[int, int, int]) -> Iterator[dict[str, Any]]
     contestants = [methods.find(name) for name in board.methods or methods.names()]
     for problem in problems:
         for method in contestants:
-            for spelling in method.spellings.get(problem["problem"], [problem["problem"]]):
+            for spelling in _spellings(method, problem["problem"]):
                 for variant in _variants(method, board.most_entries):
                     # Unlike the objective, this loss has a gradient that is hard to get right.
                     yield problem | variant | {"problem": spelling, "loss": "linear"}
+
+
+def _spellings(method: methods.Method, problem: str) -> Sequence[str]:
+    """A dispatch is dense as it is and sparse with bus angles. By default a method tries both."""
+    usual = [problem, f"{problem}-angles"] if problem in SPELLINGS else [problem]
+    return method.spellings.get(problem, usual)
 
 
 def _variants(method: methods.Method, most: int | None) -> Iterator[dict[str, Any]]:

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 from bench.methods import Settings
 from bench.methods._shared import SOLVER_LABELS, missing_extra, papers_options, require_solver
-from generators import SPELLINGS
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -33,7 +32,6 @@ class DiffAPQP:
     takes_cvxpy_solvers = True
     modes = ("cs", "ws", "up", "wu")
     passes = ("direct", "full", "reduced", "value")
-    spellings: ClassVar = {name: (name, f"{name}-angles") for name in SPELLINGS}
     regularizes = True
     training_bytes = 50
     defaults = staticmethod(papers_options)
