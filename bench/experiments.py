@@ -67,7 +67,7 @@ PROFILES = {
         own_problems=("qp-dense-random", "lp-sparse-random"),
         fast_path_modes=("wu",),
         rounds=1,
-        board=Board(4, 2, 2, most_entries=1, dispatch=("ed", "rd")),
+        board=Board(4, 2, 2, trial=True, dispatch=("ed", "rd")),
     ),
     "quick": Profile(
         size=(105, 150, 60),
@@ -83,7 +83,7 @@ PROFILES = {
             *("qp-dense-random", "qp-sparse-conditioned"),
             *("lp-dense-conditioned", "lp-sparse-random"),
         ),
-        board=Board(32, 8, 2, most_entries=2, dispatch=("ed", "rd")),
+        board=Board(32, 8, 2, trial=True, dispatch=("ed", "rd")),
     ),
     "paper": Profile(
         size=(700, 1000, 400),

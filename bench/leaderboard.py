@@ -12,6 +12,7 @@ from generators import APPLICATION_PROBLEMS, SPELLINGS
 __all__ = ["Board", "fields"]
 
 _DENSE, _SPARSE = "qp-dense-conditioned", "qp-sparse-conditioned"
+_TINY = 10, 20, 0
 
 
 @dataclass(frozen=True)
@@ -21,8 +22,8 @@ class Board:
     tiny_batch: int
     small_batch: int
     large_batch: int
-    # A trial run takes only the first few of each method's entries, and of the dispatch models.
-    most_entries: int | None = None
+    # A trial run has every entry on the tiny problem alone. Elsewhere it has the first, from cold.
+    trial: bool = False
     dispatch: tuple[str, ...] = tuple(SPELLINGS)
     # By default, every method that is built in or installed.
     methods: tuple[str, ...] = ()
@@ -32,7 +33,7 @@ def fields(board: Board, size: tuple[int, int, int]) -> Iterator[dict[str, Any]]
     """What sets each cell apart. `size` is that of the large random problems."""
     problems: list[dict[str, Any]] = [
         *({"problem": name, "batch": board.small_batch} for name in APPLICATION_PROBLEMS),
-        {"problem": _DENSE, "size": (10, 20, 0), "batch": board.tiny_batch},
+        {"problem": _DENSE, "size": _TINY, "batch": board.tiny_batch},
         {"problem": _DENSE, "size": (50, 100, 0), "batch": board.small_batch},
         *({"problem": p, "size": size, "batch": board.large_batch} for p in (_DENSE, _SPARSE)),
         *({"problem": name, "batch": board.large_batch} for name in board.dispatch),
@@ -41,7 +42,7 @@ def fields(board: Board, size: tuple[int, int, int]) -> Iterator[dict[str, Any]]
     for problem in problems:
         for method in contestants:
             for spelling in _spellings(method, problem["problem"]):
-                for variant in _variants(method, board.most_entries):
+                for variant in _variants(method, board.trial and problem.get("size") != _TINY):
                     # Unlike the objective, this loss has a gradient that is hard to get right.
                     yield problem | variant | {"problem": spelling, "loss": "linear"}
 
@@ -52,13 +53,15 @@ def _spellings(method: methods.Method, problem: str) -> Sequence[str]:
     return method.spellings.get(problem, usual)
 
 
-def _variants(method: methods.Method, most: int | None) -> Iterator[dict[str, Any]]:
+def _variants(method: methods.Method, first_only: bool) -> Iterator[dict[str, Any]]:
     if not method.passes:
         return
     solvers = dict.fromkeys(variant["solver"] for variant in method.variants())
     entries = [{"solver": s} for s in solvers] if method.entries is None else method.entries
     modes = [mode for mode in ("cs", "wu") if mode in method.modes]
-    for entry in entries[:most]:
+    if first_only:
+        entries, modes = entries[:1], modes[:1]
+    for entry in entries:
         solver, backward = ([entry[key]] if key in entry else [] for key in ("solver", "backward"))
         for variant in method.variants(solver, modes, backward):
             yield variant | {"options": dict(entry.get("options", {}))}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import torch
@@ -64,8 +65,9 @@ class Built:
         wanted = torch.is_grad_enabled() and any(t.requires_grad for t in params.values())
         if wanted and not any(output.requires_grad for output in outputs):
             raise self.no_gradient()
-        iterations = getattr(self._instance, "iterations", None)
-        return Forward(primal, value, None if iterations is None else float(iterations))
+        iterations: Any = getattr(self._instance, "iterations", None)
+        is_known = iterations is not None and iterations >= 0
+        return Forward(primal, value, float(iterations) if is_known else None)
 
     def no_gradient(self) -> InterfaceError:
         return InterfaceError(

@@ -133,7 +133,9 @@ class Method:
         cell = replace(cell, solver_args={}, inputs=inputs)
         if self.defaults is None:
             return cell
-        return replace(cell, solver_args=self._ask(self.defaults, replace(cell, options={})))
+        defaults = self._ask(self.defaults, replace(cell, options={}))
+        (stored,) = _as_stored(self.name, "the result of `defaults`", [defaults])
+        return replace(cell, solver_args=stored)
 
     def missing(self) -> str | None:
         """Why the method cannot run here at all."""
@@ -183,17 +185,23 @@ class Method:
             ) from error
 
 
-def _are_dicts(value: Any) -> bool:
-    return isinstance(value, list | tuple) and all(isinstance(each, dict) for each in value)
+def _as_stored(method: str, what: str, values: Any) -> list[dict[str, Any]]:
+    """Options are part of a cell, which must equal itself after a trip through the results."""
+    try:
+        return [dict(**each) for each in json.loads(json.dumps(values, allow_nan=False))]
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The method {method}: {what} must be a dict of texts, finite numbers, lists and dicts."
+        ) from error
 
 
 def _checked(method: str, name: str, kind: str, value: Any) -> Any:
     """Catch the slips that would otherwise surface much later, such as a text for a list."""
+    if name == "entries":
+        return _as_stored(method, "each of `entries`", value)
     expected = None
     if name == "colour" and not re.fullmatch("#[0-9A-Fa-f]{6}", str(value)):
         expected = 'a text such as "#0072B2"'
-    elif name == "entries" and not _are_dicts(value):
-        expected = "a list of dicts"
     elif kind == "str" and not isinstance(value, str):
         expected = "a text"
     elif kind.startswith(("Sequence", "Mapping")) and not isinstance(value, list | tuple | dict):

@@ -68,7 +68,13 @@ class Ledger:
         if cell not in self.pending:
             return 0
         wanted = self.request.rounds if has_rounds(cell) else 1
-        return max(0, wanted - rounds_in(self._begun.get(cell)))
+        left = max(0, wanted - rounds_in(self._begun.get(cell)))
+        # A run that is resumed with fewer rounds still owes all its repeats.
+        return left or int(self._repeats_left(cell) > 0)
+
+    def _repeats_left(self, cell: Cell) -> int:
+        timed = self._begun.get(cell, {}).get("forward_s")
+        return cell.repeats - len(timed) if timed else 0
 
     def status(self, cell: Cell) -> str | None:
         return self._results.rows.get(cell, {}).get("status")
@@ -80,6 +86,8 @@ class Ledger:
             paths[method.source] = method.path
         number = rounds_in(self._begun.get(cell))
         repeats = share(cell.repeats, self.request.rounds, number)
+        if self.rounds_left(cell) == 1 and self._repeats_left(cell) > 0:
+            repeats = self._repeats_left(cell)
         return Job(cell, self.request.folder.absolute(), paths, number, repeats)
 
     def groups(self) -> list[list[Cell]]:

@@ -98,7 +98,8 @@ def test_a_bad_answer_is_a_failed_row_that_names_it(load, run, answer, cause):
         ("__call__", "forward", "must be a class with"),
         ("Clip:", "Clip:\n    colour = 'teal'", "`colour` must be a text such as"),
         ("Clip:", "Clip:\n    packages = 'numpy'", "`packages` must be a list"),
-        ("Clip:", "Clip:\n    entries = [1e-3]", "`entries` must be a list of dicts"),
+        ("Clip:", "Clip:\n    entries = [1e-3]", "`entries` must be a dict"),
+        ("Clip:", "Clip:\n    entries = [{'options': {'up': 1e999}}]", "finite numbers"),
     ],
 )
 def test_a_mistake_in_the_file_is_named(load, old, new, cause):

@@ -41,6 +41,26 @@ def test_a_resumed_sweep_runs_what_has_no_row_and_retries_only_on_request(tmp_pa
     assert {cell.solver for cell in retried} == {"failed", "timeout", "out_of_memory", "skipped"}
 
 
+def test_a_cell_resumed_with_fewer_rounds_still_gets_all_its_repeats(tmp_path):
+    cell = replace(OSQP, repeats=8)
+    for rounds in (4, 1):
+        ledger = opened(tmp_path, [cell], rounds=rounds)
+        (job,) = ledger.next_round([cell])
+        ledger.record(cell, Outcome("ok", figures={"forward_s": [1.0] * job.repeats}), HERE)
+    assert store.read(tmp_path).rows[cell]["round"] == [0] * 2 + [1] * 6
+
+
+def test_rounds_from_another_environment_are_refused_or_measured_again(tmp_path):
+    cell, elsewhere = replace(OSQP, repeats=2), HERE | {"cpu": "Z80"}
+    opened(tmp_path, [cell], rounds=2).record(cell, Outcome("ok", None, {"forward_s": [1]}), HERE)
+    ledger = opened(tmp_path, [cell], rounds=2)
+    with pytest.raises(InputError, match="Z80"):
+        ledger.admit(elsewhere)
+    assert ledger.job(cell).round == 1
+    ledger.claim([cell], environment.key(elsewhere))
+    assert ledger.job(cell).round == 0
+
+
 def test_pieces_accumulate_in_the_plan_and_share_cells(tmp_path):
     recorded(tmp_path, {OSQP: "ok"}, experiment="first")
     slow = replace(SCS, repeats=5)
