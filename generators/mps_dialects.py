@@ -64,6 +64,7 @@ class _Rewriter:
     lines: dict[str, list[str]] = field(default_factory=lambda: {name: [] for name in _WRITTEN})
     rows: dict[str, str] = field(default_factory=dict)  # Each row's type.
     columns: set[str] = field(default_factory=set)
+    column: str = ""  # The latest.
     sets: dict[str, str] = field(default_factory=dict)  # The name of each section's one set.
     # The entries of Q as written, each with its line.
     quadratic: dict[tuple[str, str], tuple[float, int]] = field(default_factory=dict)
@@ -163,6 +164,8 @@ class _Rewriter:
             yield fields[:2]
         elif self.section == "BOUNDS":
             yield fields
+        elif self.section == "COLUMNS" and not text[:14].strip():
+            yield [self.column, *fields[2:]]  # With no name, the column before goes on.
         elif not text[:4].strip():
             yield fields[1:]
 
@@ -208,6 +211,7 @@ class _Rewriter:
             else:
                 _continuous(first, not self.integer)
                 self.columns.add(first)
+                self.column = first
             owner = _name(first) if self.section == "COLUMNS" else "set"
             for row, text in zip(fields[1::2], fields[2::2], strict=True):
                 if self.rows[row] != "N" or row == self.objective:

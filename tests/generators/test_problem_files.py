@@ -209,6 +209,7 @@ DIALECTS = {
     "qsection": (QPS.replace("QUADOBJ", "QSECTION      COST"), OPTIMUM),
     "sets named like rows": (QPS.replace("    RHS ", "    SUM ").replace("RNG", "GAP"), OPTIMUM),
     "a set named like a column": (QPS.replace("BND", "X  "), OPTIMUM),
+    "a column's name left out": (QPS.replace("X         GAP", "          GAP"), OPTIMUM),
     "unnamed sets": (QPS.replace("RNG", "   ").replace("BND", "   "), OPTIMUM),
     "dollar comments": (QPS.replace(".0\n", ".0   $ 2 3\n").replace("M\n", "M $ a\n"), OPTIMUM),
     "a line of comment": (QPS.replace("RHS\n", "RHS\n$ the limits\n"), OPTIMUM),
