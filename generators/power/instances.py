@@ -11,7 +11,7 @@ from generators.power.system import load_system
 from generators.power.tight import tightened
 
 MOVE = 0.05
-# CVXPY needs about 200 bytes for each, and a sweep compiles the model again in every process.
+# CVXPY alone needs over 50 bytes for each, and a sweep compiles the model in every process.
 MAX_PTDF_COEFFICIENTS = 20_000_000
 
 Batch = dict[str, np.ndarray]

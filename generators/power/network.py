@@ -69,10 +69,6 @@ class Network:
         return self.ptdf_columns(np.arange(self.n_buses))
 
     @cached_property
-    def loop_flow(self) -> np.ndarray:
-        return self.fixed_flow - self._carried(self.fixed_injection)
-
-    @cached_property
     def meshed(self) -> np.ndarray:
         """Whether each branch lies on a loop, so that power can be routed round it."""
         import networkx as nx  # Slow to import, and few models ask.

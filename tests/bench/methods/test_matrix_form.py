@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -71,3 +74,9 @@ def test_opposite_rows_are_joined_and_rows_on_one_variable_become_bounds():
     assert boxed.C.toarray().tolist() == [[1, 1, 0], [0, 1, -1]]
     assert torch.cat(boxed.bounds(h)).tolist() == [[0, -np.inf, -2], [5, np.inf, np.inf]]
     assert [each.tolist() for each in form.sign_rows()] == [[4], [0]]
+
+
+def test_the_manuals_example():
+    page, names = (Path(__file__).parents[3] / "docs/peers.md").read_text(), {}
+    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
+    assert names["low"].tolist() == [[0] * 50] * 8
