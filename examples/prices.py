@@ -29,10 +29,10 @@ def main(hours: int = 24, out: Path = Path("prices.png")) -> tuple[np.ndarray, n
     with SolMapLayer(problem) as layer:
         prices = bus_prices(grid, problem, layer(forecast).dual)
         hour, bus = divmod(int(prices.argmax()), prices.shape[1])
-        prices[hour, bus].backward()
+        (by_load,) = torch.autograd.grad(prices[hour, bus], forecast["load"])
     table = prices.detach().numpy()
     # Loads are in per-unit, so this is in $/MWh for each MW.
-    gradient = forecast["load"].grad[hour].numpy() / grid.base_mva
+    gradient = by_load[hour].numpy() / grid.base_mva
 
     clock, numbers = system.times[window].hour, grid.network.bus_numbers
     loads = numbers[grid.buses["load"]]

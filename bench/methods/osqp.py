@@ -25,9 +25,9 @@ class Osqp:
     preload = ("osqp", "bench.methods._peers")
     modes = ("cs", "wu")
     entries: ClassVar[tuple[dict[str, Any], ...]] = (
-        {"options": {"eps_abs": 1e-3, "eps_rel": 1e-3}},
         {},
         {"options": {"eps_abs": 1e-8, "eps_rel": 1e-8}},
+        {"options": {"eps_abs": 1e-3, "eps_rel": 1e-3}},
     )
     spellings: ClassVar = {name: (f"{name}-angles",) for name in SPELLINGS}
 

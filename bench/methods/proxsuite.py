@@ -68,8 +68,8 @@ class ProxSuite:
 
         # New workspaces each time: one that is updated after a backward pass gives wrong gradients.
         self._solvers = proxqp.dense.VectorQP()
-        for key, sample in zip(ids, zip(*vectors, strict=True), strict=True):
-            self._solvers.append(self._workspace(self._last.get(key), *sample))
+        for key, data in zip(ids, zip(*vectors, strict=True), strict=True):
+            self._solvers.append(self._workspace(self._last.get(key), *data))
         proxqp.dense.solve_in_parallel(self._solvers, self._cores)
 
         results = [solver.results for solver in self._solvers]
