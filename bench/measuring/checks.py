@@ -97,7 +97,7 @@ def reference_notes(expected: Expected, loss: str | None) -> list[str]:
     known = np.isfinite(joined(target.gradient)).all(axis=1)
     if not known.all():
         notes.append(f"no exact gradient for {_samples(~known)}: {expected.trouble[~known][0]}")
-    if left_out := _left_out(expected.unique_gradient, known):
+    if left_out := _left_out(expected.unique(loss), known):
         notes.append(f"the derivative is not unique, and is not compared, in {left_out}")
     if loss == "linear" and (left_out := _left_out(expected.unique_primal, known)):
         notes.append(f"the solution is not unique, and has no weight in the loss, in {left_out}")
@@ -148,7 +148,7 @@ def _target(expected: Expected, loss: str | None) -> Target:
     linear = loss == "linear"
     return Target(
         expected.gradient(loss),
-        expected.unique_gradient,
+        expected.unique(loss),
         expected.parameter_sizes,
         # The linear loss's weights are relative to the variables' sizes, so its terms are about 1.
         loss_size=np.ones_like(expected.cost_size) if linear else expected.cost_size,

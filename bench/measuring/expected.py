@@ -24,6 +24,8 @@ __all__ = ["Expected", "compute_expected", "load_arrays", "save_arrays"]
 SELF_CHECK = 1e-5
 # Less for the cost, whose rounding error a huge penalty on an atom magnifies.
 COST_SELF_CHECK = 3e-3
+# How far to either side of a kink to look, as a share of the parameter's size.
+KINK_STEP = 1e-7
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,9 @@ class Expected:
     cost_size: np.ndarray
     parameter_sizes: Arrays
     unique_primal: Arrays
+    # The entries along which the solution has one derivative, and the optimal value too.
     unique_gradient: Arrays
+    unique_value_gradient: Arrays
     # For each loss: its slope by the variables, which starts every method's backward pass, and
     # its exact gradient.
     linear_weights: Arrays
@@ -63,6 +67,9 @@ class Expected:
 
     def gradient(self, loss: str | None) -> Arrays:
         return self.linear_gradient if loss == "linear" else self.objective_gradient
+
+    def unique(self, loss: str | None) -> Arrays:
+        return self.unique_gradient if loss == "linear" else self.unique_value_gradient
 
     def sizes(self, index: int) -> Sizes:
         variables = sample_of(self.variable_sizes, index)
@@ -164,6 +171,7 @@ def compute_expected(instance: Instance, eps: float, seed: int) -> Expected:
         parameter_sizes=filled(parameters, np.nan),
         unique_primal=filled(variables, False),
         unique_gradient=filled(parameters, False),
+        unique_value_gradient=filled(parameters, False),
         linear_weights={name: rng.normal(size=(batch, *s)) for name, s in variables.items()},
         linear_gradient=filled(parameters, np.nan),
         objective_weights=filled(variables, 0.0),
@@ -181,6 +189,7 @@ def compute_expected(instance: Instance, eps: float, seed: int) -> Expected:
                 raise NoReferenceError("the tight solve does not hold on the problem as written")
             expected.optimum[index] = objective
             _fill(expected, index, exact)
+            _look_past_a_lone_kink(expected, index, reference)
         except NoReferenceError as error:
             expected.trouble[index] = str(error)
             expected.impossible[index] = isinstance(error, NoOptimumError)
@@ -203,12 +212,39 @@ def _fill(expected: Expected, index: int, exact: Exact) -> None:
     put(expected.objective_direct, direct)
     put(expected.unique_primal, exact.unique_primal)
     put(expected.unique_gradient, exact.unique_gradient)
+    put(expected.unique_value_gradient, exact.unique_gradient)
     put(expected.objective_gradient, exact.value_gradient())
     # A function of entries that differ between optima would have no gradient to compare. The
     # others count equally, whatever their units.
     for name, array in expected.linear_weights.items():
         array[index] *= expected.unique_primal[name][index] / exact.sizes.variables[name]
     put(expected.linear_gradient, exact.gradient(sample_of(expected.linear_weights, index)))
+
+
+def _look_past_a_lone_kink(expected: Expected, index: int, reference: Reference) -> None:
+    """Where rows are degenerate, the solution may still have one derivative.
+
+    If just one entry is in doubt, the solution map has two pieces there, one on either side. If
+    both give the same gradient, that is the gradient. With more entries, a piece could be missed.
+    """
+    doubtful = {name: ~mask[index] for name, mask in expected.unique_gradient.items()}
+    if sum(mask.sum() for mask in doubtful.values()) != 1:
+        return
+    name = next(name for name, mask in doubtful.items() if mask.any())
+    params, weights = sample_of(expected.params, index), sample_of(expected.linear_weights, index)
+    size, slopes = expected.parameter_sizes[name][index][doubtful[name]].item(), []
+    for step in (-KINK_STEP, KINK_STEP):
+        try:
+            exact = reference.solve(params | {name: params[name] + step * size * doubtful[name]})
+            if not all(mask.all() for mask in exact.unique_gradient.values()):
+                return
+            slopes.append(exact.gradient(weights)[name][doubtful[name]].item())
+        except NoReferenceError:
+            return
+    if abs(slopes[1] - slopes[0]) * size < KINK_STEP:
+        gradient = expected.linear_gradient[name]
+        gradient[index] = np.where(doubtful[name], slopes[0], gradient[index])
+        expected.unique_gradient[name][index] = True
 
 
 def _coupling(reference: Reference, parameters: list[str]) -> np.ndarray:

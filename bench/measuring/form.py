@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from cvxpy.reductions.cvx_attr2constr import recover_value_for_leaf
 
 from bench.measuring.model import Arrays, dense
+from bench.measuring.restating import restated
 
 __all__ = ["Form", "Layout", "standard_form"]
 
@@ -96,15 +97,15 @@ class Form:
 
 def standard_form(problem: cp.Problem) -> Form:
     """Raises ValueError unless `problem` is an APQP."""
-    fresh = cp.Problem(problem.objective, problem.constraints)
+    fresh, stand_ins = restated(problem)
     try:
         data, chain, _ = fresh.get_problem_data("OSQP", enforce_dpp=True, canon_backend="COO")
     except (cp.SolverError, cp.error.DCPError, cp.error.DPPError) as error:
-        raise ValueError(_why_not(fresh)) from error
+        raise ValueError(_why_not(problem)) from error
     program = data["param_prob"]
     n, m, width = program.x.size, program.constr_size, program.total_param_size + 1
 
-    # CVXPY's tensors have a column for each entry of θ, and a row for each entry of a matrix.
+    # CVXPY's tensors have a column for each entry of its θ, and a row for each entry of a matrix.
     rows = _entries(program.A, width)
     in_matrix = rows.row < m * n
     H = sp.csr_array(
@@ -113,33 +114,42 @@ def standard_form(problem: cp.Problem) -> Form:
     C = -_constant_matrix(rows, in_matrix, (m, n))
     squares = _entries(program.P, width)
     P = _constant_matrix(squares, np.ones(squares.nnz, bool), (n, n))
-    cost = sp.csr_array(program.q)
+
+    columns = _places(
+        fresh.variables(), chain.compose_var_id_map(), program.var_id_to_col, program.id_to_var
+    )
+    entries = _places(
+        fresh.parameters(),
+        chain.compose_param_id_map(),
+        program.param_id_to_col,
+        program.id_to_param,
+    )
+    parameters = _all_parameters(problem.parameters(), entries, width)
+    # CVXPY's θ is the end of ours, and each stand-in's value is taken from ours too.
+    theirs = sp.eye_array(width, parameters.size, k=parameters.size - width, format="csr")
+    taken = np.full(n, -1)
+    for parameter, variable in stand_ins.items():
+        if variable.id in columns:
+            taken[columns[variable.id]] = parameters.places[parameter.name()]
+    real = taken < 0
+    H = H @ theirs - C[:, ~real] @ sp.eye_array(parameters.size, format="csr")[taken[~real]]
+    cost = sp.csr_array(program.q) @ theirs
 
     n_eq = program.cone_dims.zero
-    bounded = (np.arange(m) < n_eq) | (H @ np.ones(width) != np.inf)
+    bounded = (np.arange(m) < n_eq) | (H @ np.ones(parameters.size) != np.inf)
+    renumbered = np.append(np.cumsum(real) - 1, -1)
+    variables = {x.name(): np.asarray(renumbered[columns[x.id]]) for x in problem.variables()}
     return Form(
-        P=sp.csc_array((P + P.T) / 2),
-        C=C[bounded],
+        P=sp.csc_array((P + P.T)[real][:, real] / 2),
+        C=C[bounded][:, real],
         n_eq=n_eq,
-        Q=cost[:n],
+        Q=cost[:n][real],
         H=H[bounded],
         c=cost[[n]].toarray().ravel(),
         sign=1.0 if isinstance(problem.objective, cp.Minimize) else -1.0,
-        variables=_layout(
-            fresh.variables(),
-            chain.compose_var_id_map(),
-            program.var_id_to_col,
-            program.id_to_var,
-            n,
-        ),
-        parameters=_layout(
-            fresh.parameters(),
-            chain.compose_param_id_map(),
-            program.param_id_to_col,
-            program.id_to_param,
-            width,
-        ),
-        written_rows=_written_rows(fresh, chain.compose_constr_id_map(), program, bounded),
+        variables=Layout(variables, int(real.sum())),
+        parameters=parameters,
+        written_rows=_written_rows(problem, chain.compose_constr_id_map(), program, bounded),
     )
 
 
@@ -181,18 +191,31 @@ def _constant_matrix(
     return sp.csr_array((entries.data[chosen], (row, column)), shape)
 
 
-def _layout(
+def _places(
     leaves: list[cp.Variable] | list[cp.Parameter],
     renamed: dict[int, list[int]],
     starts: dict[int, int],
     lowered: dict[int, cp.Variable] | dict[int, cp.Parameter],
-    size: int,
-) -> Layout:
+) -> dict[int, np.ndarray]:
+    """By leaf's id: where each entry sits in CVXPY's vector, or -1 for a structural zero."""
     places = {}
     for leaf in leaves:
         (key,) = renamed.get(leaf.id, [leaf.id])
         # Expanding the numbers 1, 2, ... as if they were values shows where each one goes.
         numbers = starts[key] + 1.0 + np.arange(lowered[key].size)
         expanded = recover_value_for_leaf(leaf, numbers, project=False)
-        places[leaf.name()] = dense(expanded).reshape(leaf.shape, order="F").astype(int) - 1
-    return Layout(places, size)
+        places[leaf.id] = dense(expanded).reshape(leaf.shape, order="F").astype(int) - 1
+    return places
+
+
+def _all_parameters(leaves: list[cp.Parameter], kept: dict[int, np.ndarray], width: int) -> Layout:
+    """Those that only their stand-ins represent come first, and then CVXPY's own θ."""
+    start, extra = 0, sum(leaf.size for leaf in leaves if leaf.id not in kept)
+    places = {}
+    for leaf in leaves:
+        if leaf.id in kept:
+            places[leaf.name()] = np.where(kept[leaf.id] < 0, -1, extra + kept[leaf.id])
+        else:
+            places[leaf.name()] = np.arange(start, start + leaf.size).reshape(leaf.shape)
+            start += leaf.size
+    return Layout(places, extra + width)

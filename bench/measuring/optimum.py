@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import clarabel
@@ -23,6 +24,10 @@ ZERO = 1e-9
 ROUNDING = 1e-14
 # Interior-point solvers lose the small numbers beside a bound or a cost that is larger than this.
 TAME = 1e4
+# With more variables than this, an inequality is left out until it has under this share of its
+# bound to spare. After so many solves, all are put in.
+LARGE, NEAR, ROW_ROUNDS = 20_000, 0.3, 12
+NEIGHBOURS = 6
 CORRECTIONS = 8
 # The walk takes at most this many steps, and fewer where each is a large factorisation.
 STEPS, STEP_ROWS = 200, 20_000
@@ -79,7 +84,8 @@ def best_point(qp: QP, start: Point | None = None) -> Point:
     found, feasible, price = [], [], typical(qp.costs)
     for solver, tolerance, limit in _ATTEMPTS:
         h = np.where(qp.is_equality | (qp.h < 0), qp.h, _tamed(qp.h, limit))
-        z, y = solver(replace(qp, P=qp.P / price, q=_tamed(qp.q / price, limit), h=h), tolerance)
+        tamed = replace(qp, P=qp.P / price, q=_tamed(qp.q / price, limit), h=h)
+        z, y = _on_the_rows_that_matter(solver, tamed, tolerance)
         rows = qp.is_equality | (y > h - qp.C @ z)
         y = price * np.where(qp.is_equality, y, np.maximum(y, 0))
         if qp.infeasibility(z, qp.is_equality, 1.0) < 1e-4:
@@ -93,6 +99,35 @@ def best_point(qp: QP, start: Point | None = None) -> Point:
         if polished := _walk(qp, *guess):
             return polished
     return min(found, key=lambda point: point.error)
+
+
+def _on_the_rows_that_matter(
+    solver: Callable[[QP, float], tuple[np.ndarray, np.ndarray]], qp: QP, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Solve a large problem without its far-reaching inequalities, but for those that it nears.
+
+    Ramp limits tie a large grid's hours together, which makes the factors dense. Few ever bind.
+    """
+    if len(qp.q) > LARGE and sp.issparse(qp.C):
+        # A row whose variables all meet in some equality adds nothing to the factors.
+        pattern = sp.csr_array(qp.C != 0, dtype=int)
+        shared = sp.hstack([pattern @ pattern[: qp.n_eq].T, np.ones((len(qp.h), 1))])
+        far = shared.max(axis=1).toarray() < pattern.sum(axis=1)
+        rows = ~far
+        for _ in range(ROW_ROUNDS):
+            y = np.zeros(len(qp.h))
+            z, y[rows] = solver(replace(qp, C=qp.C[rows], h=qp.h[rows]), tolerance)
+            slack = qp.h - qp.C @ z
+            if not abs(z).max() < TAME**2:
+                break  # Some row that was left out is what bounds the cost.
+            if not (slack[~rows] < 0).any():
+                return z, y
+            # Held back in one hour, a unit would break its limit in the next: add those rows too.
+            near = far & (slack < NEAR * abs(qp.h))
+            for _ in range(NEIGHBOURS):
+                near = far & (pattern @ (pattern.T @ near) > 0)
+            rows |= near
+    return solver(qp, tolerance)
 
 
 def _tamed(values: np.ndarray, limit: float) -> np.ndarray:

@@ -83,6 +83,42 @@ def test_a_face_of_optima_is_found_and_the_rest_is_differentiated():
         exact.gradient({"x": np.array([1.0, 0.0, 0.0])})
 
 
+def test_parameters_in_a_quadratic_form_in_bounds_and_times_zero():
+    r, top = cp.Parameter(2, name="r"), cp.Parameter(name="top", nonneg=True)
+    x = cp.Variable(2, name="x", bounds=[None, top])
+    cost = cp.quad_form(x - r, np.array([[3.0, 1.0], [1.0, 2.0]])) + top * x[0]
+    problem = cp.Problem(cp.Minimize(cost), [3 * (x - np.zeros((2, 2)) @ r) >= -9])
+    exact = Reference(problem).solve({"r": np.array([4.0, -1.0]), "top": np.array(2.0)})
+    assert exact.primal["x"] == pytest.approx([2, 0])
+    assert exact.objective == pytest.approx(14)
+    assert exact.value_gradient()["r"] == pytest.approx([10, 0])
+    assert exact.value_gradient()["top"] == pytest.approx(-6)
+
+
+@pytest.mark.parametrize(
+    ("cost", "message"),
+    [
+        (lambda x, a: a * cp.sum_squares(x), "enters its matrices.*CvxpyLayers"),
+        (lambda x, a: cp.sum_squares(a * x - 1), "enters its matrices.*CvxpyLayers"),
+        (lambda x, a: cp.norm(x - a), "needs a cone.*CvxpyLayers"),
+        (lambda x, a: cp.sum_squares(x - a * a), "not affine in its parameters"),
+        (lambda x, a: -cp.sum_squares(x - a), "not convex"),
+    ],
+)
+def test_what_is_not_an_apqp_is_refused_with_its_cause(cost, message):
+    problem = cp.Problem(cp.Minimize(cost(cp.Variable(2), cp.Parameter(nonneg=True))))
+    with pytest.raises(generators.InputError, match=message) as refusal:
+        Reference(problem)
+    assert "OSQP" not in str(refusal.value)
+
+
+def test_leaving_out_far_rows_of_a_large_problem_changes_nothing(monkeypatch):
+    instance = generators.build("ed-tight-angles", batch=1, seed=1, hours=3)
+    whole = compute_expected(instance, 0.0, 0)
+    monkeypatch.setattr("bench.measuring.optimum.LARGE", 0)
+    assert compute_expected(instance, 0.0, 0).optimum == pytest.approx(whole.optimum, rel=1e-10)
+
+
 def test_an_infeasible_sample_has_no_reference():
     with pytest.raises(NoReferenceError, match="infeasible"):
         at(dispatch(), 20)

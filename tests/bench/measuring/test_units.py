@@ -247,6 +247,17 @@ def test_a_comparison_of_nothing_is_not_an_error_of_zero(loss):
     assert row["cosine"] == {"b": {"exact": None}}
 
 
+def test_a_derivative_that_exists_where_kinks_coincide_is_checked():
+    x, b = cp.Variable(4, name="x"), cp.Parameter(name="b")
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x) + 2 * cp.sum(cp.pos(x))), [cp.sum(x) == b])
+    expected, judged = one_sample(problem, b=0)
+    right = expected.linear_weights["x"].mean(axis=1)
+    errors = [
+        judged({"b": share * right}, x=np.zeros(4))["gradient_error"][0] for share in (1, 0.8)
+    ]
+    assert errors == pytest.approx([0, 0.2], abs=1e-7)
+
+
 def test_a_loss_that_weighs_little_of_the_solution_is_not_checked():
     x, b = cp.Variable(9, name="x", bounds=[0, 1]), cp.Parameter(name="b")
     expected, judged = one_sample(cp.Problem(cp.Minimize(cp.square(x[0] - b))), b=0.5)
