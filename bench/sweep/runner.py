@@ -80,7 +80,7 @@ class Runner:
         if "method" not in job.cell.inputs and (reason := skip_reason(job.cell)):
             return Outcome("skipped", reason)
         for label in job.paths.keys() & job.cell.inputs.values():
-            if source_label(job.paths[label]) != label:
+            if source_label(job.paths[label]).rpartition("@")[2] != label.rpartition("@")[2]:
                 return Outcome(BAD_INPUT, f"{job.paths[label]} has changed since the sweep began.")
         outcome = self.prepare(job)
         if outcome.status in (BAD_INPUT, NO_SPACE):

@@ -75,12 +75,12 @@ class Replay:
         started = time.perf_counter()
         with task.trainer(start, audit, part_size) as trainer:
             setup_s = time.perf_counter() - started
-            if any(method.keeps_state for method in trainer.chain.methods.values()):
-                # Without warm starts, the validation days are enough to set up the workspaces.
-                if cell.mode not in ("cs", "up"):
-                    # No day keeps its place in the batch, where its own workspace might await it.
-                    trainer.run(PERIOD, np.roll(self._train, 1).tolist(), False, before)
-                trainer.run(PERIOD, self._validation, False, before)
+            keeps_state = any(method.keeps_state for method in trainer.chain.methods.values())
+            if keeps_state and cell.mode not in ("cs", "up"):
+                # No day keeps its place in the batch, where its own workspace might await it.
+                trainer.run(PERIOD, np.roll(self._train, 1).tolist(), False, before)
+            # With a backward pass too, so that no first call's cost is scaled up to a year.
+            trainer.run(PERIOD, self._validation, True, before)
             train = trainer.run(PERIOD, self._train, True, now)
             validation = trainer.run(PERIOD, self._validation, False, now)
         whole, sampled = len(task.days.train), len(self._train)
