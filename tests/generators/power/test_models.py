@@ -176,10 +176,13 @@ def test_a_price_is_the_cost_of_more_load_and_has_a_gradient(name):
 
     with ValueFuncLayer(problem, max_n_cores=1) as layer:
         here, above, below = (layer(params | {"load": load + k * step}) for k in (0, 1, -1))
-        prices, higher, lower = (bus_prices(grid, problem, o.dual) for o in (here, above, below))
+        # At the loads only: rd-tight has an empty bus between two full lines, with no one price.
+        prices, higher, lower = (
+            bus_prices(grid, problem, out.dual)[..., grid.buses["load"]]
+            for out in (here, above, below)
+        )
         (gradient,) = torch.autograd.grad(prices.sum(), load)
-    assert prices.shape == (1, 3, 30)
-    bill = (prices[..., grid.buses["load"]] * step * grid.base_mva).sum()
+    bill = (prices * step * grid.base_mva).sum()
     assert bill.item() == pytest.approx((above.value - below.value).item() / 2 * grid.dollars, 1e-4)
     change = (higher - lower).sum().item() / 2
     assert abs(change) > 1e-6
