@@ -25,6 +25,7 @@ _MULTI_VALUED = (
     "--backward",
     "--loss",
     "--only",
+    "--accept",
     "--options",
     *(f"--{f.name.replace('_', '-')}" for f in fields(ProfileOptions)),
 )

@@ -161,7 +161,10 @@ def _check(job: Job, memory_bytes: float) -> Row:
                 f"A batch of {cell.batch:,} for {cell.problem} needs about {needed / 2**30:.3g} "
                 f"GiB for its data alone, and {memory_bytes / 2**30:.3g} GiB may be used."
             )
-    return {"notes": list(build_instance(cell, job.files, job.source).notes)}
+    return {
+        "notes": list(build_instance(cell, job.files, job.source).notes),
+        "solver_args": methods.find(cell.method).completed(cell).solver_args,
+    }
 
 
 def _measure(job: Job, stage: Stage, memory_bytes: float, wait: Callable[[], None]) -> Row:

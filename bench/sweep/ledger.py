@@ -101,6 +101,8 @@ class Ledger:
         due = [cell for cell in group if self.rounds_left(cell)]
         if not due:
             return []
+        # Training compares its gradients with the baseline's as it runs, so that must come first.
+        due.sort(key=lambda c: bool(c.setting) and c.solver not in methods.find(c.method).baselines)
         rivals = _grouped(due, lambda c: (_race(c), c.size, c.hours) if has_rounds(c) else c)[0]
         jobs = [self.job(cell) for cell in rivals]
         number, turn = min(job.round for job in jobs), uuid.uuid4().hex[:12]

@@ -13,6 +13,7 @@ from dataclasses import replace
 from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
 
+from bench.environment import ROOT
 from bench.methods import skip_reason
 from bench.sources import source_label
 from bench.sweep.job import (
@@ -33,7 +34,8 @@ from bench.sweep.server import THREAD_VARIABLES
 from reports.cell import Cell
 
 _GRACE_S = 2.0
-_SERVE = "from bench.sweep.server import main; main()"
+# The launcher makes the server import this very harness, whatever else its path holds.
+_SERVE = (str(ROOT / "diffapqp_bench" / "_launch.py"), "bench.sweep.server")
 
 
 class Runner:
@@ -50,9 +52,10 @@ class Runner:
         *,
         python: str | Path = sys.executable,
         environ: Mapping[str, str] | None = None,
+        cwd: Path | None = None,
     ) -> None:
         self.limits, self._slot = limits, slot
-        self._python, self._environ = python, dict(environ or {})
+        self._python, self._environ, self._cwd = python, dict(environ or {}), cwd
         # Asked now and then while a process runs. If it returns True, InterruptedError is raised.
         self.cancelled: Callable[[], bool] = lambda: False
         self._server: tuple[subprocess.Popen[bytes], Connection] | None = None
@@ -145,11 +148,12 @@ class Runner:
         with theirs:
             process = subprocess.Popen(
                 # -P keeps the working folder, which may have a bench.py of its own, off the path.
-                [self._python, "-P", "-u", "-c", _SERVE, str(theirs.fileno())],
+                [self._python, "-P", "-u", *_SERVE, str(theirs.fileno())],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 env=environ,
+                cwd=self._cwd,
                 # Ctrl-C then reaches the sweep alone, which decides what stops.
                 start_new_session=True,
             )

@@ -61,6 +61,14 @@ def test_rounds_from_another_environment_are_refused_or_measured_again(tmp_path)
     assert ledger.job(cell).round == 0
 
 
+def test_in_training_the_baseline_goes_first_and_alone(tmp_path):
+    ours = Cell("ed", solver="clarabel", setting="closed-loop")
+    baseline = replace(ours, method="cvxpylayers")
+    ledger = opened(tmp_path, [ours, baseline], rounds=3)
+    assert [job.cell for job in ledger.next_round(*ledger.groups())] == [baseline]
+    assert ledger.rounds_left(baseline) == 1
+
+
 def test_pieces_accumulate_in_the_plan_and_share_cells(tmp_path):
     recorded(tmp_path, {OSQP: "ok"}, experiment="first")
     slow = replace(SCS, repeats=5)
