@@ -151,7 +151,7 @@ def _hourly(times: pd.Series, values: pd.DataFrame, notes: list[str]) -> pd.Data
     if (empty := values.isna()).any(axis=None):
         line = empty.any(axis=1).idxmax()
         notes.append(
-            f"empty cells: {empty.sum(axis=None)}, the first on line {line}. An hour takes the "
+            f"empty cells: {np.count_nonzero(empty)}, the first on line {line}. An hour takes the "
             "mean of its other readings, or is interpolated"
         )
     hours = times.dt.floor("h")

@@ -56,7 +56,7 @@ def attach(
     case: Case, kind: str, hourly: pd.DataFrame, captions: dict[str, str], notes: list[str]
 ) -> Sites:
     """Columns named for plants, buses or areas go there, in MW. Any others are scaled."""
-    if negative := int((hourly < 0).sum(axis=None)):
+    if negative := np.count_nonzero(hourly < 0):
         notes.append(f"negative values set to 0: {negative}")
     hourly = hourly.clip(lower=0)
     mw = hourly.to_numpy() * [megawatts(name, captions.get(name, "")) for name in hourly]

@@ -124,7 +124,7 @@ def test_daylight_saving_shifts_no_other_hour(read, start, change, note):
 def test_an_empty_cell_is_interpolated_with_a_note(read):
     profile = read(CLEAN.replace(f",{VALUES[5, 0]},", ",,"))
     assert profile.hourly["Nörth"].iloc[5] == pytest.approx(VALUES[[4, 6], 0].mean())
-    assert "first on line 7" in profile.notes[0]
+    assert "empty cells: 1, the first on line 7" in profile.notes[0]
 
 
 def test_a_first_row_of_empty_cells_still_starts_the_series(read):
