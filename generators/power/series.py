@@ -35,7 +35,7 @@ def read_series(
     notes: list[str],
 ) -> Series:
     cells = table.cells.drop(columns=stamps.columns)
-    left_out = {name: why for name in cells if (why := _no_series(name, cells[name]))}
+    left_out = _not_series(table, stamps)
     instants = stamps.rows["start"] - stamps.rows["offset"].fillna(pd.Timedelta(0))
     labels = [name for name in cells if left_out.get(name) == _NO_NUMBERS or columns.is_label(name)]
     keys = series_keys(instants, cells[labels])
@@ -60,46 +60,69 @@ def read_series(
         named, rest = _named(rest, values.columns)
         if rest:
             raise _unknown(rest[0], [*values.columns, *cells.columns.drop(keys)])
-        empty = values.columns[values.isna().all()] if values.notna().any(axis=None) else []
-        dropped = dict.fromkeys(empty, _NO_NUMBERS)
-        if named:
-            dropped = {name: _UNNAMED for name in values if name not in named}
-        else:
-            bare = {name: "" for name in values if name not in dropped}
-            dropped |= columns.unwanted(bare, kind, plants)
+        dropped = _unwanted_series(values, named, kind, plants)
         left_out |= dropped
         values = values.drop(columns=list(dropped))
         captions = {name: f"{sources[name]} {captions[sources[name]]}".strip() for name in values}
 
     if not named and kind != "weather":
-        known = set(map(columns.name_key, plants)) - {""}
-        unknown = {
-            name: text for name, text in captions.items() if columns.name_key(name) not in known
-        }
-        dropped = columns.unwanted_values(values, unknown)
-        dropped = dropped if len(dropped) < len(captions) else {}
+        dropped = _check_the_rest(values, captions, kind, plants, notes)
         left_out |= dropped
         values = values.drop(columns=list(dropped))
-        if unsure := [name for name in columns.doubtful(unknown) if name in values]:
-            notes.append(
-                f"took {listed(unsure)} as {kind or 'power'}, though the name does not say so "
-                "(--columns)"
-            )
     # A column with neither a name nor a value is only a stray delimiter.
     left_out = {name: why for name, why in left_out.items() if not _stray(name, cells)}
     _note_left_out(left_out, notes)
     return Series(values, {name: captions[name] for name in values}, left_out)
 
 
-def _no_series(name: str, cells: pd.Series) -> str | None:
-    if time_role(name) or is_date(cells.iloc[0]) or re.match(r"\d\d?:\d\d", cells.iloc[0]):
-        return _TIME
-    if not any(map(has_value, cells.unique())):
-        return _NO_NUMBERS
-    # AEMO repeats its format's version under itself, and pandas writes row numbers under no name.
-    if (cells == name).all() or (name == "column 1" and cells.str.isdigit().all()):
-        return "an id or a flag"
-    return None
+def _not_series(table: Table, stamps: Stamps) -> dict[str, str]:
+    """The columns whose cells show them to be no series, with the reasons."""
+    reasons, before_times = {}, True
+    for name, cells in table.cells.items():
+        if name in stamps.columns:
+            before_times = False
+        elif time_role(name) or is_date(cells.iloc[0]) or re.match(r"\d\d?:\d\d", cells.iloc[0]):
+            reasons[name] = _TIME
+        elif not any(map(has_value, cells.unique())):
+            reasons[name] = _NO_NUMBERS
+        # AEMO repeats its format's version under itself, and pandas gives row numbers no name.
+        elif before_times and (
+            (cells == name).all() or (name == "column 1" and cells.str.isdigit().all())
+        ):
+            reasons[name] = "an id or a flag"
+    return reasons
+
+
+def _unwanted_series(
+    values: pd.DataFrame, named: list[str], kind: str | None, plants: Collection[str]
+) -> dict[str, str]:
+    """A long layout's series are chosen by their names, as columns are."""
+    if named:
+        return {name: _UNNAMED for name in values if name not in named}
+    filled = values.columns[values.notna().any()]
+    if filled.empty:
+        raise InputError("its series have no value")
+    empty = dict.fromkeys(values.columns.drop(filled), _NO_NUMBERS)
+    return empty | columns.unwanted(dict.fromkeys(filled, ""), kind, plants)
+
+
+def _check_the_rest(
+    values: pd.DataFrame,
+    captions: dict[str, str],
+    kind: str | None,
+    plants: Collection[str],
+    notes: list[str],
+) -> dict[str, str]:
+    """Those that their numbers rule out. Any other that may not be power gets a note."""
+    known = set(map(columns.name_key, plants)) - {""}
+    unknown = {name: captions[name] for name in values if columns.name_key(name) not in known}
+    dropped = columns.unwanted_values(values, unknown)
+    if unsure := [name for name in columns.doubtful(unknown) if name not in dropped]:
+        notes.append(
+            f"took {listed(unsure)} as {kind or 'power'}, though the name does not say so "
+            "(--columns)"
+        )
+    return dropped
 
 
 def _stray(name: str, cells: pd.DataFrame) -> bool:
@@ -111,18 +134,15 @@ def _named(wanted: Sequence[str], names: Collection[str]) -> tuple[list[str], li
     found, rest = [], []
     for each in wanted:
         # Names may be joined by commas, but a name may hold one too.
-        for part in (
-            [each] if find_name(each, names) or not _splits(each, names) else each.split(",")
-        ):
+        parts = each.split(",")
+        if find_name(each, names) or not any(find_name(part, names) for part in parts):
+            parts = [each]
+        for part in parts:
             if name := find_name(part, names):
                 found.append(name)
             else:
                 rest.append(part)
     return found, rest
-
-
-def _splits(text: str, names: Collection[str]) -> bool:
-    return any(find_name(part, names) for part in text.split(","))
 
 
 def _unknown(wanted: str, names: Iterable[str]) -> InputError:

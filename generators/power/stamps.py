@@ -1,14 +1,16 @@
 """Which columns of a table give its times, and which end of an interval each time marks."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
+from itertools import product
 
 import pandas as pd
 
 from generators.instance import InputError
 from generators.power.table import Table
-from generators.power.times import for_each, is_date, read_times, require, time_role
+from generators.power.times import AmbiguousDates, for_each, is_date, read_times, require, time_role
 from generators.power.zones import header_zone, offset_of
 from generators.profile_file import ProfileFile
 
@@ -18,6 +20,7 @@ PERIODS_PER_DAY = (24, 48, 96, 144, 288, 1440)
 _ENDING = re.compile(r"end(ing)?(?![a-z])|^he$", re.IGNORECASE)
 _BEGINNING = re.compile(r"begin|start", re.IGNORECASE)
 _AEMO = re.compile(r"settlementdate|interval_datetime", re.IGNORECASE)
+_US_ZONE = re.compile(r"(?<![a-z])[ecmp][sdp]t(?![a-z])", re.IGNORECASE)
 _BOOKKEEPING = re.compile(r"updat|chang|creat|publish|issue|evaluat|export|modif", re.IGNORECASE)
 
 
@@ -39,7 +42,7 @@ def step(times: pd.Series) -> pd.Timedelta:
 
 def read_stamps(table: Table, source: ProfileFile, named: str | None, notes: list[str]) -> Stamps:
     """`named` is the time column, if the user chose one."""
-    cells, marks = table.cells, source.time_marks
+    cells, marks, order = table.cells, source.time_marks, source.date_order
     first = cells.iloc[0]
     in_order = sorted(cells.columns, key=lambda name: name != named)
     roles = {time_role(name): name for name in reversed(in_order)}
@@ -60,7 +63,13 @@ def read_stamps(table: Table, source: ProfileFile, named: str | None, notes: lis
             "found no timestamp column, and no Year, Month, Day and Period columns. If one holds "
             "the times, name it with --time-column"
         )
-    parts = read_times(text, source.date_order, notes)
+    try:
+        parts = read_times(text, order, notes)
+    except AmbiguousDates:
+        if not (order := _evident_order(cells, [used[0], roles.get("zone", used[0])], utc)):
+            raise
+        notes.append(f"the dates are ambiguous: read them {order} first (--date-order)")
+        parts = read_times(text, order, notes)
     dates_only, counted = parts["clock"].max() == pd.Timedelta(0), False
     if dates_only and clocks:
         used.append(clocks[0])
@@ -83,7 +92,7 @@ def read_stamps(table: Table, source: ProfileFile, named: str | None, notes: lis
     ending = bool(_ENDING.search(used[-1]))
     twins = [name for name in utc if bool(_ENDING.search(name)) == ending]
     if twins and not written and used[0] not in utc:
-        offsets = _offsets_from_utc(times, cells[twins[0]], source.date_order)
+        offsets = _offsets_from_utc(times, cells[twins[0]], order)
     others = [name for name in dated[1:] if name not in twins and name not in used]
     if others and not named:
         notes.append(f"took the times from {used[0]!r}, not {others[0]!r} (--time-column)")
@@ -133,6 +142,17 @@ def _dated_columns(
         return name != named, useless, name in utc, coarse[name], bool(_ENDING.search(name))
 
     return sorted(dated, key=demerits), [name for name in utc if name not in local]
+
+
+def _evident_order(cells: pd.DataFrame, names: list[str], utc: list[str]) -> str | None:
+    """For a lone day such as 01/02/2020: from the UTC times beside it, or a US time zone."""
+    for name, order in product(utc[:1], ("day", "month")):
+        with suppress(InputError):
+            days = read_times(cells[names[0]], order, [])["day"]
+            if (days - read_times(cells[name], None, [])["day"]).abs().max() <= 24 * HOUR:
+                return order
+    said = " ".join(f"{name} {cells[name].iloc[0]}" for name in names)
+    return "month" if _US_ZONE.search(said) else None
 
 
 def _integers(cells: pd.Series) -> pd.Series:

@@ -38,6 +38,10 @@ _STAMP = re.compile(
 _MIDNIGHT = datetime(2000, 1, 1)
 
 
+class AmbiguousDates(InputError):
+    """Day first and month first suit the dates equally well."""
+
+
 def time_role(name: str) -> str | None:
     """What a column of this name says about time, if anything."""
     words = re.sub(r"[\s_/-]+", " ", re.sub(r"[(\[].*", "", name[:100].casefold())).strip()
@@ -106,8 +110,11 @@ def _days(dates: pd.Series, order: str | None, notes: list[str]) -> pd.Series:
         return best
     spans = {each: days.max() - days.min() for each, days in valid.items()}
     if spans["day"] == spans["month"] and "." not in dates.iloc[0]:
-        complaint = "is ambiguous: say what comes first with --date-order day or --date-order month"
-        require(valid["day"] == valid["month"], dates, complaint)
+        line = (valid["day"] != valid["month"]).idxmax()
+        raise AmbiguousDates(
+            f"line {line}: {dates[line]!r} is ambiguous: say what comes first with "
+            "--date-order day or --date-order month"
+        )
     order = min(spans, key=spans.__getitem__)
     notes.append(f"the dates are ambiguous: read them {order} first, so that the days follow on")
     return valid[order]

@@ -356,6 +356,21 @@ def test_a_choice_between_two_times_is_noted_and_can_be_overruled(save):
     assert_series(read_profile(save(text, time_column="taken")), {"a": load})
 
 
+@pytest.mark.parametrize(
+    ("header", "stamp"),
+    [
+        ("Time Stamp,Time Zone", lambda t: f"{t:%m/%d/%Y %R,%Z}"),
+        ("utc,time", lambda t: f"{utc(t):%F %R},{t:%m/%d/%Y %R}"),
+        ("utc,local time", lambda t: f"{utc(t):%d/%m/%Y %R},{t:%d/%m/%Y %R}"),
+    ],
+)
+def test_other_columns_can_settle_the_order_of_a_lone_date(save, header, stamp):
+    times = zoned("2022-02-03", "America/New_York", days=1)
+    profile = read_profile(save(lines(f"{header},a", lambda t: f"{stamp(t)},{load(t)}", times)))
+    assert_series(profile, {"a": load}, times.tz_localize(None))
+    assert "--date-order" in profile.notes[0]
+
+
 def test_utc_days_shown_in_berlin_are_not_taken_for_the_ends_of_hours(save):
     times = DAYS.tz_localize("UTC").tz_convert("Europe/Berlin")
     text = lines("time,local_time,a", lambda t: f"{utc(t):%F %R},{t:%F %R},{load(t)}", times)
