@@ -189,8 +189,10 @@ def _fine_tuning(profile: Profile, setting: str, backward: str, exact: str) -> l
         cells += training(profile, setting=setting, solver="clarabel", mode="wu", backward="full")
     cells += [replace(cell, problem=name) for name in profile.other_dispatches for cell in main]
     if profile.replay_days:
-        # However few days really train, the times are estimated for the whole year.
-        cells += [replace(cell, days=None, replay_days=profile.replay_days) for cell in cells]
+        # However short the real training, the times are estimated for the paper's schedule.
+        paper = PROFILES["paper"]
+        year: dict[str, Any] = {"days": None, "batch": paper.batch, "n_epochs": paper.epochs}
+        cells += [replace(cell, **year, replay_days=profile.replay_days) for cell in cells]
     return cells
 
 

@@ -50,6 +50,8 @@ def main(out="forecaster.png", days="160,8,56", epochs=4):
     print(f"Trained for accuracy, the forecaster's errors add ${before - perfect:,.0f}.")
     print(f"Fine-tuned through the dispatch, they add ${after - perfect:,.0f}.")
     print(f"The saving is ${saved.mean():,.0f} a day, with a standard error of ${error:,.0f}.")
+    if abs(saved.mean()) < 2 * error:
+        print("That is within two standard errors of zero: these days cannot prove a gain.")
     print(f"{(saved > 0).sum()} of {len(saved)} test days got cheaper.")
     plot(row, saved, out)
     return row

@@ -38,9 +38,10 @@ def test_an_experiment_has_the_papers_cells(name, count):
 
 @pytest.mark.parametrize("name", ["closed-loop", "counterfactual"])
 def test_training_times_are_of_the_whole_year_however_few_days_really_train(name):
-    cells = EXPERIMENTS[name](replace(PAPER, days=(8, 2, 2)))
+    cells = EXPERIMENTS[name](replace(PAPER, days=(8, 2, 2), training_batch=2, epochs=3))
     real = {cell for cell in cells if not cell.replay_days}
-    assert {replace(cell, days=None, replay_days=4) for cell in real} == set(cells) - real
+    year = {"days": None, "batch": 32, "n_epochs": 5, "replay_days": 4}
+    assert {replace(cell, **year) for cell in real} == set(cells) - real
     assert {cell.problem for cell in real} == {"ed", "ed-tight"}
 
 

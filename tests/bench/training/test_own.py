@@ -1,5 +1,6 @@
 """Training with the user's own network, dispatch, rate and method."""
 
+import re
 import runpy
 import shutil
 import sys
@@ -190,6 +191,16 @@ def test_the_command_refuses_a_bad_option(options, message, monkeypatch, capsys)
     monkeypatch.setattr(sys, "argv", line.split())
     assert cli.main() == 2
     assert message in capsys.readouterr().err
+
+
+def test_the_manuals_forecaster_and_dispatch_train(run, tmp_path):
+    page, path = (EXAMPLES.parent / "docs/training.md").read_text(), tmp_path / "manual.py"
+    path.write_text("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)))
+    mine, built_in = run("forecaster", "dispatch", path), run()
+    assert exact_error(mine) < 1e-6
+    # The reserve does not bind on this grid, so the two ways of costing a day must agree.
+    assert mine["test_losses"] == pytest.approx(built_in["test_losses"], rel=1e-6)
+    assert mine["perfect_test_loss"] == pytest.approx(built_in["perfect_test_loss"])
 
 
 def test_the_example_trains_through_the_command_and_draws(tmp_path):
