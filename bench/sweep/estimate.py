@@ -37,8 +37,8 @@ def estimate(ledger: Ledger, cells: list[Cell], limit_s: float) -> str:
     time = timedelta(seconds=round(seconds))
     if unknown:
         return (
-            f"Estimated time: at least {time}. No earlier results here are like {unknown} of the "
-            "cells, so their solving is not counted."
+            f"Estimated time: at least {time}. The solving is not counted for {unknown} of the "
+            "cells, because no earlier results here are like them."
         )
     return f"Estimated time: about {time}, going by earlier results, without the exact references."
 

@@ -28,7 +28,7 @@ BAD_INPUT, NO_SPACE = "bad_input", "no_space"
 # The process is alive and waits for its next turn; its fork server has died.
 WAITING, LOST = "waiting", "lost"
 # Above this, the batch's size is reckoned from one sample before the whole of it is built.
-_LARGE_BATCH = 4096
+LARGE_BATCH = 4096
 # About how many arrays of the parameters' and variables' size a cell and its reference hold.
 _COPIES = 10
 _NO_SPACE_TEXTS = tuple(map(os.strerror, (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)))
@@ -153,7 +153,7 @@ def _check(job: Job, memory_bytes: float) -> Row:
     from bench.measuring.run import build_instance
 
     cell = job.cell
-    if cell.batch > _LARGE_BATCH:
+    if cell.batch > LARGE_BATCH:
         problem = build_instance(replace(cell, batch=1), job.files, job.source).problem
         entries = sum(leaf.size for leaf in problem.variables() + problem.parameters())
         if (needed := 8 * _COPIES * entries * cell.batch) > memory_bytes:

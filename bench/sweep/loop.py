@@ -11,7 +11,7 @@ from bench.measuring.settings import problem_inputs
 from bench.methods import skip_reason
 from bench.sweep import display
 from bench.sweep.estimate import estimate
-from bench.sweep.job import BAD_INPUT, Limits
+from bench.sweep.job import BAD_INPUT, LARGE_BATCH, Limits
 from bench.sweep.ledger import Ledger, locked
 from bench.sweep.plan import Request
 from bench.sweep.rounds import play
@@ -87,7 +87,8 @@ def _check_inputs(ledger: Ledger, runner: Runner, bar: display.Bar, *, here: boo
         bar.started(ledger.job(cell))
         # Only its reference shows that a user's model is an APQP, and that is needed anyway.
         is_model = ".py:" in cell.problem and not cell.setting
-        check = runner.prepare if here and is_model else runner.check
+        # A large batch must first be shown to fit.
+        check = runner.prepare if here and is_model and cell.batch <= LARGE_BATCH else runner.check
         outcome = check(ledger.job(cell))
         if outcome.status == BAD_INPUT:
             raise InputError(outcome.reason)

@@ -54,11 +54,10 @@ def play(seats: Sequence[Seat]) -> Iterator[tuple[int, Outcome]]:
             # The others may be the cause, so the cell gets a second chance on its own.
             if had_company and (starved or outcome.status == LOST):
                 again.append(index)
+            elif outcome.status == LOST:
+                yield index, replace(outcome, status="failed")
             else:
-                yield (
-                    index,
-                    replace(outcome, status="failed") if outcome.status == LOST else outcome,
-                )
+                yield index, outcome
     for index in again:
         runner, job = seats[index]
         yield index, runner.measure(job)

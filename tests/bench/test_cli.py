@@ -169,6 +169,13 @@ def test_the_estimate_follows_the_times_of_like_cells_nearby(command):
     assert "about 0:18:00" in command(f"{line} --repeats 4 --rounds 2")[1]
 
 
+def test_a_report_can_be_drawn_outside_its_folder(command):
+    command(f"{SKIPPED} --out kept")
+    shutil.rmtree("kept/report")
+    assert command("report kept --out elsewhere")[:2] == (0, "Report: elsewhere/index.html\n")
+    assert not Path("kept/report").exists()
+
+
 def test_a_bad_row_is_named_by_its_line_and_is_no_regression(command):
     rows = shutil.copytree(STORED, Path("new")) / "results.jsonl"
     first, *rest = rows.read_text().splitlines()

@@ -181,6 +181,12 @@ def test_a_file_edited_during_the_sweep_is_not_measured_under_its_old_name(tmp_p
     assert outcome == Outcome(BAD_INPUT, f"{path} has changed since the sweep began.")
 
 
+def test_a_batch_that_cannot_fit_is_refused_before_it_is_built(tmp_path):
+    outcome = perform(Job(replace(OSQP, batch=10**6), tmp_path, {}), "check", 2**30)
+    assert outcome.status == BAD_INPUT
+    assert "A batch of 1,000,000 for qp-dense-random needs about" in outcome.reason
+
+
 def test_a_reference_that_does_not_fit_on_the_disk_is_not_held_against_the_cell(tmp_path):
     ledger, before = opened(tmp_path, [OSQP]), resource.getrlimit(resource.RLIMIT_FSIZE)
     assert perform(ledger.job(OTHER_PROBLEM), "prepare", 2**30).status == "ok"
