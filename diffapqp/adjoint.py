@@ -1,7 +1,8 @@
 """The paper's adjoints: the full and the reduced KKT system.
 
 A `seed` holds the loss's gradient with respect to (x, nu, lam). Each adjoint returns the gradient
-with respect to (q, b, h), and a complaint if its linear solver did not converge.
+with respect to (q, b, h), and a complaint if its linear solver did not converge. They work in the
+model's own units, as in the paper.
 """
 
 from __future__ import annotations
@@ -31,6 +32,11 @@ class Adjoint:
     full: bool
     mode: str
     options: dict[str, Any]
+
+    @property
+    def exact(self) -> bool:
+        """True for the default, which is none of the paper's."""
+        return self.mode == "direct" and not self.full
 
     @classmethod
     def of(cls, reduced: bool | None, mode: str | None, options: dict[str, Any] | None) -> Adjoint:

@@ -11,12 +11,10 @@ import scipy.sparse as sp
 from cvxpy.reductions.cvx_attr2constr import recover_value_for_leaf
 
 from . import culprits
-from .apqp import APQP
+from .apqp import APQP, INFINITE
 from .errors import NotAPQPError
 from .matrices import narrow
 from .parameters import ParameterSpec
-
-INFINITE = 1e19  # a constant bound this large is no bound
 
 
 @dataclass(frozen=True)
@@ -27,6 +25,7 @@ class Layout:
     variables: dict[str, np.ndarray]  # indices into x, in the variable's shape
     constraints: dict[int, np.ndarray]  # by id: indices into (nu, lam), in the constraint's shape
     sign: float  # -1 where the user maximises
+    linear: bool  # whether the cost has no quadratic term but the regulariser
 
 
 def canonicalise(problem: cp.Problem, regularization_eps: float) -> tuple[APQP, Layout]:
@@ -82,8 +81,9 @@ def canonicalise(problem: cp.Problem, regularization_eps: float) -> tuple[APQP, 
             "a constant in the problem is NaN or infinite, and is not a bound that always holds."
         )
     P = (P + P.T) / 2
+    M.eliminate_zeros()
     culprits.require_convex(P)
-    own = _stack(variables)
+    own, linear = _stack(variables), not P.count_nonzero()
     P += sp.diags_array(regularization_eps * np.bincount(own[own >= 0], minlength=n), dtype=float)
     apqp = APQP(
         narrow(P),
@@ -94,13 +94,26 @@ def canonicalise(problem: cp.Problem, regularization_eps: float) -> tuple[APQP, 
     )
     kept_at = np.full(m + 1, -1)
     kept_at[keep] = np.arange(len(keep))
+    ends = np.cumsum([y.size for y in problem.parameters()], dtype=int)
+    loosening = np.split(_loosening(apqp), ends)
     layout = Layout(
-        {y.name(): ParameterSpec.of(y, parameters[y.name()]) for y in problem.parameters()},
+        {
+            y.name(): ParameterSpec.of(y, parameters[y.name()], ways.reshape(y.shape))
+            for y, ways in zip(problem.parameters(), loosening, strict=False)
+        },
         variables,
         {key: kept_at[index] for key, index in rows.items()},
         -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0,
+        linear,
     )
     return apqp, layout
+
+
+def _loosening(apqp: APQP) -> np.ndarray:
+    """1 or -1 for each entry of θ that does nothing but loosen bounds as it moves that way."""
+    signs = apqp.slope.sign()
+    loosened, used = signs[apqp.n + apqp.p : -1].sum(axis=0), abs(signs).sum(axis=0)
+    return np.where(np.abs(loosened) == used, np.sign(loosened), 0)
 
 
 def _hessian(form: Any, weights: np.ndarray, start: int, n: int) -> sp.csr_array:

@@ -13,9 +13,12 @@ import scipy.sparse as sp
 
 from .compiler import Compiled, compile_problem
 from .errors import NotAPQPError
-from .matrices import csc, largest
+from .matrices import csc, diagonal, largest
 
-_RULE = "A parameter may shift the linear cost or a right-hand side, and nothing else."
+_RULE = (
+    "A parameter may shift the linear cost or a right-hand side, and nothing else. "
+    "CvxpyLayers differentiates models with parameters in their matrices."
+)
 
 
 def compile_or_blame(problem: cp.Problem) -> Compiled:
@@ -72,9 +75,12 @@ def _require_plain_leaves(problem: cp.Problem) -> None:
 
 def require_convex(P: sp.csr_array) -> None:
     """CVXPY takes psd_wrap on trust, and solvers return saddle points without a word."""
-    shift = 1e-7 * largest(P.data) or 1.0
+    # On a unit diagonal, so that large curvature elsewhere cannot hide a saddle. What is only the
+    # rounding of a zero is not blown up with it.
+    sizes = np.maximum(np.abs(P.diagonal()), 1e-30 * largest(P.data))
+    unit = diagonal(np.where(sizes > 0, sizes, 1) ** -0.5)
     try:
-        pivots = qdldl.Solver(csc(P + shift * sp.eye_array(P.shape[0]))).factors()[1]
+        pivots = qdldl.Solver(csc(unit @ P @ unit + 1e-6 * sp.eye_array(P.shape[0]))).factors()[1]
     except RuntimeError:  # a zero pivot
         pivots = np.zeros(1)
     if pivots.min() <= 0:

@@ -1,116 +1,156 @@
-"""Solves and differentiates whole batches, in NumPy, and remembers each sample's last answer."""
+"""Solves and differentiates whole batches in NumPy, on as many workers as pay."""
 
 from __future__ import annotations
 
+import itertools
 import warnings
-from collections import Counter, OrderedDict
+from collections import Counter
 from collections.abc import Hashable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from .adjoint import Adjoint
-from .apqp import APQP, Restart, Vectors
+from .answers import Answers
+from .apqp import APQP
+from .auto.analysis import Analysis
 from .errors import ConvergenceWarning
 from .pool import Pool
 from .solvers import backend_class
-from .worker import Answer, Request
+from .warm_starts import WarmStarts
+from .worker import Request, Solved
 
-WARM_START_BYTES = 512 * 2**20
-
-
-class WarmStarts:
-    """Holds at most WARM_START_BYTES, and forgets the sample solved longest ago first."""
-
-    def __init__(self) -> None:
-        self.starts: OrderedDict[Hashable, Restart] = OrderedDict()
-        self.bytes = 0
-
-    def put(self, key: Hashable, start: Restart) -> None:
-        if key in self.starts:
-            self.bytes -= _size(self.starts.pop(key))
-        self.starts[key] = start
-        self.bytes += _size(start)
-        while self.bytes > WARM_START_BYTES:
-            self.bytes -= _size(self.starts.popitem(last=False)[1])
+PROCESS_SECONDS = 2e-3  # the estimated work that each process must be given
+# PIQP cannot be interrupted, so a sample estimated above this is solved where it can be killed.
+PATIENCE = 0.3
+# LSQR and MINRES release the GIL only to multiply. With fewer non-zeros than this, threads spend
+# longer passing it back and forth than they save.
+ITERATIVE_THREAD_WORK = 30_000
+_CALLS = itertools.count()
 
 
-def _size(start: Restart) -> int:
-    return 1024 + sum(array.nbytes for array in start)  # Python's own overhead counts too
+@dataclass(frozen=True)
+class Call:
+    """A solved batch, as its derivatives need it."""
+
+    request: Request
+    how: Adjoint
+    solved: Solved
+    ok: np.ndarray
+    number: int = field(default_factory=_CALLS.__next__)
+
+    @classmethod
+    def of(cls, request: Request, how: Adjoint, theta: np.ndarray, answers: Answers) -> Call:
+        exact = (answers.status == "optimal") & (request.solver == "auto")
+        solved = Solved(theta, answers.x, answers.y, answers.held, exact)
+        return cls(request, how, solved, ~np.isnan(answers.value))
 
 
 class Engine:
     def __init__(self, apqp: APQP, cores: int) -> None:
-        self.apqp = apqp
-        self.pool = Pool(apqp, cores)
-        self.store = WarmStarts()
+        self.apqp, self.pool = apqp, Pool(cores)
         self.counters: Counter[str] = Counter()
+        self._analysis: Analysis | None = None
+        self._stores: dict[str, WarmStarts] = {}
 
     def reset(self) -> None:
-        self.store = WarmStarts()
+        self._stores = {}
         self.pool.reset()
 
-    def solve(
-        self, request: Request, theta: np.ndarray, ids: Sequence[Hashable] | None
-    ) -> list[Answer]:
-        keys = [(request.solver, sample) for sample in ids or ()]
-        starts = [self.store.starts.get(key) for key in keys] or [None] * len(theta)
-        jobs = [(request, *job) for job in zip(theta, starts, strict=True)]
+    def solve(self, request: Request, theta: np.ndarray, ids: Sequence[Hashable] | None) -> Answers:
+        self._analysis = self._analysis or Analysis(self.apqp, theta[0])
+        store = self._stores.setdefault(request.solver, WarmStarts())
+        starts = np.full(len(theta), None) if ids is None else store.get(ids)
         auto = request.solver == "auto"
-        with backend_class(request.solver).interruptible():
-            answers = self.pool.map("solve", jobs, reduced=auto, processes=auto)
-        for key, answer in zip(keys, answers, strict=False):
-            if answer.restart is not None:
-                self.store.put(key, answer.restart)
-        for i, answer in enumerate(answers):
-            info = answer.info
-            self.counters.update(
-                solves=1,
-                iterations=info.iterations,
-                workspaces=int(not info.reused_workspace),
-                warm_starts=int(info.warm_started),
-                fallbacks=int(info.route == "fallback"),
-            )
-            if info.status == "inaccurate":
-                _warn(f"sample {i} missed its tolerance: the residual is {info.residual:.1e}")
-        return [answer._replace(restart=None) for answer in answers]
+        count, remote = self._spread(len(theta), auto)
+        shares = [(request, theta[k::count], starts[k::count]) for k in range(count)]
+        with nullcontext() if auto else backend_class(request.solver).interruptible():
+            parts = self.pool.run(self._analysis, "solve", shares, remote)
+        answers = Answers(*_merged(parts, [slice(k, None, count) for k in range(count)]))
+        if ids is not None:
+            store.put(ids, answers.restart)
+        counters = self.counters
+        counters["solves"] += len(theta)
+        counters["iterations"] += int(answers.iterations.sum())
+        counters["workspaces"] += len(theta) - int(np.count_nonzero(answers.reused_workspace))
+        counters["warm_starts"] += int(np.count_nonzero(answers.warm_started))
+        counters["fallbacks"] += answers.route.tolist().count("fallback")
+        for i in (answers.status == "inaccurate").nonzero()[0]:
+            _warn(f"sample {i} could not be verified: its residual is {answers.residual[i]:.1e}")
+        return answers
 
-    def differentiate(
-        self,
-        request: Request,
-        how: Adjoint,
-        theta: np.ndarray,
-        answers: list[Answer],
-        seeds: list[np.ndarray | None],
-    ) -> np.ndarray:
-        """From the batch's gradients for (value, x, nu, lam), None where unused, to θ's."""
-        gradient = np.zeros_like(theta)
-        solved = {i: answer for i, answer in enumerate(answers) if not np.isnan(answer.value)}
-        weights, *others = seeds
-        if weights is not None:
-            for i, answer in solved.items():
-                # The envelope theorem: only the Lagrangian's explicit dependence on θ counts.
-                envelope = Vectors(answer.x, -answer.nu, -answer.lam)
-                gradient[i] = weights[i] * self.apqp.pull_back(envelope, 1.0)
-        if any(seed is not None for seed in others):
-            jobs = [
-                (
-                    how,
-                    [None if seed is None else seed[i] for seed in others],
-                    answer.active,
-                    (theta[i], answer.x, answer.lam) if how.full else None,
-                )
-                for i, answer in solved.items()
-            ]
-            exact = how.mode == "direct" and not how.full
-            auto = request.solver == "auto"
-            results = self.pool.map(
-                "differentiate", jobs, reduced=exact, processes=auto, iterative=how.mode != "direct"
+    def _spread(self, samples: int, auto: bool) -> tuple[int, int]:
+        """How many shares, and how many of them go to other processes."""
+        assert self._analysis is not None
+        count = min(self.pool.cores, samples)
+        if not auto:
+            return count, 0
+        seconds = self._analysis.seconds
+        count = max(min(count, int(samples * seconds / PROCESS_SECONDS)), 1)
+        return count, count - (seconds < PATIENCE)
+
+    def differentiate(self, call: Call, samples: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        """From gradients for (x, y), a row for each of `samples`, to those for θ."""
+        x, y = self._invert(call, samples, seeds[:, : self.apqp.n], seeds[:, self.apqp.n :])
+        return self.apqp.pull_back(-x, y)
+
+    def push(self, call: Call, samples: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """From changes of θ to those of (x, y)."""
+        if not call.how.exact:
+            raise NotImplementedError(
+                "the paper's backward passes give first derivatives in reverse mode only. For "
+                "forward mode or second derivatives, leave reduced_kkt and mode at their defaults."
             )
-            for i, (part, complaint) in zip(solved, results, strict=True):
-                gradient[i] += part
-                if complaint:
-                    _warn(f"the gradient of sample {i} is inexact: {complaint}")
-        return gradient
+        q, r, _ = self.apqp.push(changes)
+        return np.concatenate(self._invert(call, samples, -q, r), axis=1)
+
+    def _invert(
+        self, call: Call, samples: np.ndarray, u: np.ndarray, v: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each sample's KKT system on (u, v). One that failed adds no gradient."""
+        assert self._analysis is not None
+        if not (ok := call.ok[samples]).all():
+            x, y = np.zeros_like(u), np.zeros_like(v)
+            if ok.any():
+                x[ok], y[ok] = self._invert(call, samples[ok], u[ok], v[ok])
+            return x, y
+        count, remote = self._spread(len(call.ok), call.how.exact and call.request.solver == "auto")
+        entries = sum(matrix.nnz for matrix in (self.apqp.P, self.apqp.A, self.apqp.G))
+        if not remote and entries < ITERATIVE_THREAD_WORK:
+            count = 1
+        settings: tuple = (call.how,)
+        task = "differentiate"
+        if call.how.exact:
+            task, settings = "invert", (call.number, call.request.tolerances is not None)
+        places = [samples % count == k for k in range(count)] if count > 1 else [slice(None)]
+        shares = [
+            (
+                *settings,
+                Solved(*(part[k::count] for part in call.solved)),
+                samples[rows] // count,
+                u[rows],
+                v[rows],
+            )
+            for k, rows in enumerate(places)
+        ]
+        x, y, complaints = _merged(self.pool.run(self._analysis, task, shares, remote), places)
+        for row in (complaints != "").nonzero()[0]:
+            _warn(f"the gradient of sample {samples[row]} is inexact: {complaints[row]}")
+        return x, y
+
+
+def _merged(parts: list[Any], places: list[Any]) -> list[np.ndarray]:
+    """The workers' tuples of arrays, with their rows back in the batch's order."""
+    if len(parts) == 1:
+        return parts[0]
+    size = sum(len(part[0]) for part in parts)
+    merged = [np.empty((size, *array.shape[1:]), array.dtype) for array in parts[0]]
+    for part, place in zip(parts, places, strict=True):
+        for whole, array in zip(merged, part, strict=True):
+            whole[place] = array
+    return merged
 
 
 def _warn(message: str) -> None:

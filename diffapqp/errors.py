@@ -4,7 +4,8 @@ _ADVICE = {
     "infeasible": "No point meets the constraints: check the parameters, or add slack variables.",
     "unbounded": "The cost falls without limit: add bounds, or set regularization_eps.",
     "iteration_limit": "Raise the solver's limit in solver_args, or use solver='auto'.",
-    "failed": "The solver met numerical trouble: rescale the model, or try another solver.",
+    "failed": "The solver gave no answer that passes the check. If it is a named one, tighten its "
+    "tolerances or use solver='auto'.",
 }
 
 
@@ -31,3 +32,7 @@ class SolveError(RuntimeError):
 
 class ConvergenceWarning(UserWarning):
     """An answer or a gradient is less accurate than was asked."""
+
+
+class ZeroGradientWarning(UserWarning):
+    """A linear program's solution does not move with its predicted costs, so they cannot learn."""

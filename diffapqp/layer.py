@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from copy import copy
-from functools import partial
 from time import perf_counter
 from typing import Any, Generic, Self, TypeVar
 
@@ -15,37 +14,17 @@ import numpy as np
 import torch
 
 from .adjoint import Adjoint
+from .autograd import Solve
 from .canonical import canonicalise
 from .engine import Engine
-from .errors import SolveError, SolverUnavailableError
-from .outputs import SolutionOutput, ValueOutput, pick
+from .errors import SolverUnavailableError
+from .job import Costs, Job
+from .outputs import Picker, Primal, SolutionOutput, ValueOutput
 from .parameters import gather
 from .solvers import unavailable_reason
-from .worker import Answer, Request
+from .worker import Request
 
 Output = TypeVar("Output", SolutionOutput, ValueOutput)
-
-
-class _Attach(torch.autograd.Function):
-    """Puts finished answers into the graph as functions of θ."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, theta: torch.Tensor, answers: list[Answer], differentiate: Callable
-    ) -> tuple[torch.Tensor, ...]:
-        # An output that the loss ignores then has no seed, and costs no linear solve.
-        ctx.set_materialize_grads(False)
-        ctx.differentiate = differentiate
-        return tuple(
-            torch.from_numpy(np.array([getattr(answer, name) for answer in answers]))
-            for name in ("value", "x", "nu", "lam")
-        )
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, *seeds: torch.Tensor | None) -> tuple[torch.Tensor, None, None]:
-        gradient = ctx.differentiate([None if seed is None else seed.numpy() for seed in seeds])
-        return torch.from_numpy(gradient), None, None
 
 
 class _Layer(torch.nn.Module, Generic[Output]):
@@ -75,6 +54,8 @@ class _Layer(torch.nn.Module, Generic[Output]):
         self.apqp, self._layout = canonicalise(problem, regularization_eps)
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         self._engine = Engine(self.apqp, int(max_n_cores or cores or 1))
+        self._costs = Costs(self._engine, regularization_eps, self._layout.linear)
+        self._variables = Picker(list(self._layout.variables.values()), len(self.apqp.offset) - 1)
 
     def forward(
         self,
@@ -89,39 +70,54 @@ class _Layer(torch.nn.Module, Generic[Output]):
         mode_args: dict[str, Any] | None = None,
         on_failure: str = "raise",
     ) -> Output:
+        if torch.compiler.is_compiling():
+            # A decorator would import the compiler for those who never use it, which takes seconds.
+            arguments = (idx_list, warm_start, update, solver, solver_args, reduced_kkt, mode)
+            return torch.compiler.disable(self.forward)(params, *arguments, mode_args, on_failure)
         began = perf_counter()
         if on_failure not in ("raise", "nan"):
             raise ValueError(f"on_failure must be 'raise' or 'nan', not {on_failure!r}")
         if reason := unavailable_reason(solver):
             raise SolverUnavailableError(reason)
-        how = Adjoint.of(reduced_kkt, mode, mode_args)
+        how, layout, solver = Adjoint.of(reduced_kkt, mode, mode_args), self._layout, solver.lower()
         options = {name: copy(value) for name, value in (solver_args or {}).items()}
-        request = Request(solver.lower(), options, bool(update), self._tolerances)
-        batch = gather(self._layout.parameters, params)
-        theta = batch.theta.detach().numpy()
-        ids = _sample_ids(idx_list, len(theta))
-
-        gathered = perf_counter()
-        answers = self._engine.solve(request, theta, ids if warm_start else None)
-        solved = perf_counter()
-        failed = {i: a.info.status for i, a in enumerate(answers) if np.isnan(a.value)}
-        if failed and on_failure == "raise":
-            raise SolveError(failed)
-
-        differentiate = partial(self._engine.differentiate, request, how, theta, answers)
-        value, x, nu, lam = (
-            (part if batch.batched else part[0]).to(batch.device, batch.dtype)
-            for part in _Attach.apply(batch.theta, answers, differentiate)
+        valued = self._output is ValueOutput
+        request = Request(
+            solver, options, bool(update), self._tolerances, valued and solver == "auto"
         )
-        primal = pick(x, self._layout.variables)
+        batch = gather(layout.parameters, params)
+        ids = _sample_ids(idx_list, len(batch.theta))
+        job = Job(
+            self._engine,
+            layout.parameters,
+            self._costs,
+            request,
+            how,
+            ids if warm_start else None,
+            on_failure == "nan",
+        )
+
+        value, point, _ = Solve.apply(batch.theta, job)
+        point = (point if batch.batched else point[0]).to(batch.device, batch.dtype)
+        n, p = self.apqp.n, self.apqp.p
+        primal = Primal(zip(layout.variables, self._variables(point), strict=True))
+        fields: list[Any] = [
+            primal,
+            point[..., n : n + p].clone(),
+            point[..., n + p :].clone(),
+            job.info,
+        ]
+        if valued:
+            value = layout.sign * (value if batch.batched else value[0])
+            fields.insert(0, value.to(batch.device, batch.dtype))
+        started, solved = job.times
         timing = {
-            "prepare": gathered - began,
-            "solve": solved - gathered,
+            "prepare": started - began,
+            "solve": solved - started,
             "retrieve": perf_counter() - solved,
         }
-        fields = (self._layout.sign * value, primal, nu, lam, [a.info for a in answers], timing)
-        output = self._output._make(fields[-len(self._output._fields) :])
-        output.rows = self._layout.constraints
+        output = self._output._make([*fields, timing])
+        output.rows = layout.constraints
         return output
 
     @property
@@ -160,9 +156,9 @@ def _sample_ids(idx_list: Any, size: int) -> list[Hashable] | None:
     if idx_list is None:
         return None
     # Tensors hash by identity, so as keys they would never match.
-    if hasattr(idx_list, "tolist"):
-        idx_list = idx_list.reshape(-1).tolist()
-    ids = [key.item() if torch.is_tensor(key) else key for key in idx_list]
+    ids = idx_list.reshape(-1).tolist() if hasattr(idx_list, "tolist") else list(idx_list)
+    if any(issubclass(kind, torch.Tensor) for kind in set(map(type, ids))):
+        ids = [key.item() if torch.is_tensor(key) else key for key in ids]
     if len(ids) != size:
         raise ValueError(f"idx_list has {len(ids)} ids for a batch of {size}")
     return ids

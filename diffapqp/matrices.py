@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 Matrix = Any  # a NumPy array or a SciPy sparse array
+TINY = 1e-300  # added to a divisor that is zero only where the dividend is too
 
 
 class Entries(NamedTuple):
@@ -26,19 +29,24 @@ class Entries(NamedTuple):
         place = np.arange(len(row)) + (starts + counts - np.cumsum(counts))[row]
         return cls(row, matrix.indices[place].astype(int), matrix.data[place])
 
+    def where(self, chosen: np.ndarray) -> Entries:
+        kept = chosen.nonzero()[0]
+        return Entries(self.row[kept], self.column[kept], self.value[kept])
+
     def within(self, columns: np.ndarray, width: int) -> Entries:
         """Those in `columns`, of `width` in all, numbered afresh."""
         number = np.full(width, -1)
         number[columns] = np.arange(len(columns))
         column = number[self.column]
-        kept = np.flatnonzero(column >= 0)
-        return Entries(self.row[kept], column[kept], self.value[kept])
+        return self._replace(column=column).where(column >= 0)
 
-    def times(self, vector: np.ndarray, height: int) -> np.ndarray:
-        return np.bincount(self.row, self.value * vector[self.column], height).astype(float)
+    def times(self, vector: np.ndarray, height: int) -> tuple[np.ndarray, np.ndarray]:
+        """The product, and the sum of the sizes of each row's terms."""
+        return _sums(self.row, self.value * vector[self.column], height)
 
-    def transposed_times(self, vector: np.ndarray, width: int) -> np.ndarray:
-        return np.bincount(self.column, self.value * vector[self.row], width).astype(float)
+    def back(self, vector: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """The same for the transpose."""
+        return _sums(self.column, self.value * vector[self.row], width)
 
     def compressed(self, height: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The arguments of a CSR matrix, or of its transpose as CSC."""
@@ -46,39 +54,65 @@ class Entries(NamedTuple):
         return self.value, self.column.astype(np.int32), starts.astype(np.int32)
 
 
+def _sums(index: np.ndarray, terms: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    if not len(index):  # bincount would return integers
+        return np.zeros(size), np.zeros(size)
+    return np.bincount(index, terms, size), np.bincount(index, np.abs(terms), size)
+
+
 class Operator:
-    """A constant matrix, kept in the form that multiplies fastest."""
+    """A constant matrix, in the form that multiplies fastest. It takes a vector or rows of them."""
 
     def __init__(self, matrix: Matrix) -> None:
         if sp.issparse(matrix):
-            matrix = matrix.toarray() if 4 * matrix.nnz >= np.prod(matrix.shape) else narrow(matrix)
+            filled = 5 * matrix.nnz + 2000 >= np.prod(matrix.shape)
+            matrix = matrix.toarray() if filled else narrow(matrix)
         self.matrix, self._transpose, self.shape = matrix, matrix.T, matrix.shape
-        self._lengths = None
-        if sp.issparse(matrix) and matrix.nnz > 100_000:
-            self._lengths = np.diff(matrix.indptr)
+        self._dense = isinstance(matrix, np.ndarray)
+        self._large = (matrix.size if self._dense else matrix.nnz) > 100_000
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Operator, (self.matrix,)
 
-    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
-        return self.matrix @ vector
+    @cached_property
+    def sizes(self) -> Operator:
+        """The absolute values."""
+        if self._dense:
+            return Operator(np.abs(self.matrix))
+        M = self.matrix
+        return Operator(sp.csr_array((np.abs(M.data), M.indices, M.indptr), shape=M.shape))
 
-    def back(self, vector: np.ndarray) -> np.ndarray:
+    def __call__(self, vectors: np.ndarray) -> np.ndarray:
+        if self._one_by_one(vectors):
+            return np.array([self(vector) for vector in vectors])
+        return vectors @ self._transpose if self._dense else (self.matrix @ vectors.T).T
+
+    def back(self, vectors: np.ndarray) -> np.ndarray:
         """The transpose's product. Most multipliers are zero, and their rows need no visit."""
-        if self._lengths is not None:
-            rows = np.flatnonzero(vector != 0)
-            if 20 * self._lengths[rows].sum() < self.matrix.nnz:
-                return Entries.of(self.matrix, rows).transposed_times(vector[rows], self.shape[1])
-        return self._transpose @ vector
+        if self._one_by_one(vectors):
+            return np.array([self.back(vector) for vector in vectors])
+        if self._large and vectors.ndim == 1 and not self._dense:
+            rows, starts = vectors.nonzero()[0], self.matrix.indptr
+            if 5 * (starts[rows + 1] - starts[rows]).sum() < self.matrix.nnz:
+                return self.matrix[rows].T @ vectors[rows]
+        return vectors @ self.matrix if self._dense else (self._transpose @ vectors.T).T
+
+    def _one_by_one(self, vectors: np.ndarray) -> bool:
+        """The routines for several vectors are slower on a very few."""
+        return self._large and vectors.ndim == 2 and 0 < len(vectors) < 4
 
 
-def largest(values: np.ndarray) -> float:
-    return float(np.maximum.reduce(np.abs(values), initial=0.0))
+def largest(values: np.ndarray) -> Any:
+    """The largest magnitude along the last axis."""
+    return np.maximum.reduce(np.abs(values), axis=-1, initial=0.0)
 
 
-def median(values: np.ndarray, default: float) -> float:
-    middle = len(values) // 2
-    return float(np.partition(values, middle)[middle]) if len(values) else default
+def typical(values: np.ndarray, default: float = 1.0) -> float:
+    """The median of the magnitudes that are neither zero nor infinite."""
+    sizes = np.abs(values)
+    sizes = sizes[(sizes > 0) & (sizes < np.inf)]
+    middle = (len(sizes) - 1) // 2
+    return float(np.partition(sizes, middle)[middle]) if len(sizes) else default
 
 
 def row_norms(matrix: sp.csr_array) -> np.ndarray:
@@ -86,6 +120,12 @@ def row_norms(matrix: sp.csr_array) -> np.ndarray:
     norms, filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
     norms[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
     return norms
+
+
+def linked(one: np.ndarray, other: np.ndarray, count: int) -> np.ndarray:
+    """A label for each of `count` nodes, shared by those that the edges join."""
+    graph = sp.coo_array((np.ones(len(one), bool), (one, other)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
 
 
 def diagonal(values: np.ndarray) -> sp.csr_array:

@@ -2,25 +2,71 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from .worker import Info
+
+@dataclass(frozen=True)
+class Info:
+    """What happened to one sample."""
+
+    status: str
+    iterations: int
+    residual: float
+    warm_started: bool
+    reused_workspace: bool
+    route: str
 
 
-def pick(values: torch.Tensor, positions: dict[Any, np.ndarray]) -> dict[Any, torch.Tensor]:
-    """Each array of indices into the last axis, in the array's shape. Index -1 gives 0."""
-    padded = torch.nn.functional.pad(values, (0, 1))
-    flat = np.concatenate([index.ravel() for index in positions.values()]) % padded.shape[-1]
-    # One gather for all, so that the backward pass scatters once and not once for each.
-    parts = padded.index_select(-1, torch.from_numpy(flat).to(values.device))
-    parts = parts.split([index.size for index in positions.values()], dim=-1)
-    return {
-        key: part.reshape((*values.shape[:-1], *index.shape)).clone()
-        for (key, index), part in zip(positions.items(), parts, strict=True)
-    }
+class Primal(dict[str, torch.Tensor]):
+    """A variable's name to its values. The variable itself serves as a key too."""
+
+    def __missing__(self, key: Any) -> torch.Tensor:
+        if (name := _name(key)) is key:
+            raise KeyError(f"no variable is named {key!r}. The problem has {list(self)}")
+        return self[name]
+
+    def __contains__(self, key: Any) -> bool:
+        return super().__contains__(_name(key))
+
+    def get(self, key: Any, default: Any = None) -> Any:
+        return super().get(_name(key), default)
+
+
+def _name(key: Any) -> Any:
+    return key.name() if callable(getattr(key, "name", None)) else key
+
+
+# So that torch.func walks through it, as through any dict.
+torch.utils._pytree.register_pytree_node(
+    Primal,
+    lambda primal: (list(primal.values()), list(primal)),
+    lambda values, names: Primal(zip(names, values, strict=True)),
+)
+
+
+class Picker:
+    """Takes arrays of indices from a tensor's last axis, each in its array's shape; -1 gives 0."""
+
+    def __init__(self, positions: list[np.ndarray], width: int) -> None:
+        self._shapes = [index.shape for index in positions]
+        self._sizes = [index.size for index in positions]
+        flat = np.concatenate([index.ravel() for index in positions])
+        self._padded, self._flat = bool((flat < 0).any()), flat % (width + 1)
+
+    def __call__(self, values: torch.Tensor) -> list[torch.Tensor]:
+        if self._padded:
+            values = torch.nn.functional.pad(values, (0, 1))
+        # One gather for all, so that the backward pass scatters once and not once for each.
+        picked = values.index_select(-1, torch.from_numpy(self._flat).to(values.device))
+        batch = values.shape[:-1]
+        if len(self._sizes) == 1:
+            return [picked.reshape((*batch, *self._shapes[0]))]
+        parts = zip(picked.split(self._sizes, dim=-1), self._shapes, strict=True)
+        return [part.reshape((*batch, *shape)).clone() for part, shape in parts]
 
 
 class _Duals:
@@ -31,11 +77,12 @@ class _Duals:
         index = self.rows.get(getattr(constraint, "id", None))
         if index is None or index.shape != constraint.shape:
             raise ValueError(f"{constraint} is not a constraint of this layer's problem")
-        return pick(torch.cat([self.dual_eq, self.dual_ineq], dim=-1), {0: index})[0]
+        multipliers = torch.cat([self.dual_eq, self.dual_ineq], dim=-1)
+        return Picker([index], multipliers.shape[-1])(multipliers)[0]
 
 
 class _SolutionFields(NamedTuple):
-    primal: dict[str, torch.Tensor]
+    primal: Primal
     dual_eq: torch.Tensor
     dual_ineq: torch.Tensor
     info: list[Info]
@@ -44,7 +91,7 @@ class _SolutionFields(NamedTuple):
 
 class _ValueFields(NamedTuple):
     value: torch.Tensor
-    primal: dict[str, torch.Tensor]
+    primal: Primal
     dual_eq: torch.Tensor
     dual_ineq: torch.Tensor
     info: list[Info]

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 TOLERANCE = 1e-10  # CVXPY's own, when it checks a value against a parameter's attributes
+HUGE = 1e100  # stands in for an infinite bound, which would turn a product with zero into NaN
 
 
 @dataclass(frozen=True)
@@ -22,9 +24,10 @@ class ParameterSpec:
     upper: np.ndarray | float
     symmetric: bool
     zeros: np.ndarray  # flat indices outside a diagonal or sparse pattern
+    loosening: np.ndarray  # the sign with which an entry may be infinite, since it is only a bound
 
     @classmethod
-    def of(cls, parameter: Any, positions: np.ndarray) -> ParameterSpec:
+    def of(cls, parameter: Any, positions: np.ndarray, loosening: np.ndarray) -> ParameterSpec:
         attributes = parameter.attributes
         lower, upper = (
             bound.toarray() if hasattr(bound, "toarray") else bound
@@ -37,21 +40,43 @@ class ParameterSpec:
             np.minimum(upper, 0.0) if parameter.is_nonpos() else upper,
             any(attributes[name] for name in ("symmetric", "PSD", "NSD")),
             np.flatnonzero(positions < 0) if patterned else np.zeros(0, int),
+            loosening,
         )
 
-    def check(self, name: str, values: np.ndarray) -> None:
-        """`values` has a batch axis."""
+    def admit(self, name: str, values: np.ndarray) -> np.ndarray:
+        """The values, which have a batch axis, with rounding past a bound taken back."""
+        low, high = self.lower - TOLERANCE, self.upper + TOLERANCE
         faults = {
-            "is NaN or infinite": ~np.isfinite(values),
-            "is negative, or below its lower bound": values < self.lower - TOLERANCE,
-            "is positive, or above its upper bound": values > self.upper + TOLERANCE,
-            "is not zero outside its pattern": values.reshape(len(values), -1)[:, self.zeros] != 0,
+            "is NaN or infinite": ~np.isfinite(values) & (np.sign(values) != self.loosening),
+            "is negative, or below its lower bound": values < low,
+            "is positive, or above its upper bound": values > high,
         }
+        if len(self.zeros):
+            outside = values.reshape(len(values), -1)[:, self.zeros]
+            faults["is not zero outside its pattern"] = outside != 0
         if self.symmetric:
             faults["is not symmetric"] = ~np.isclose(values, values.swapaxes(-1, -2), atol=1e-6)
         for fault, where in faults.items():
             if where.any():
                 raise ValueError(f"parameter {name!r} {fault} in sample {np.argwhere(where)[0, 0]}")
+        return values.clip(np.maximum(self.lower, -HUGE), np.minimum(self.upper, HUGE))
+
+    @cached_property
+    def plain(self) -> bool:
+        """Whether any finite value will do."""
+        free = np.all(self.lower == -np.inf) and np.all(self.upper == np.inf)
+        return bool(free and not self.symmetric and not len(self.zeros))
+
+
+def admit(specs: dict[str, ParameterSpec], theta: np.ndarray) -> np.ndarray:
+    """A checked copy of the rows of θ."""
+    theta, first, finite = theta.copy(), 0, np.isfinite(theta).all()
+    for name, spec in specs.items():
+        part = theta[:, first : first + prod(spec.shape)]
+        if not (finite and spec.plain):
+            part[:] = spec.admit(name, part.reshape(len(part), *spec.shape)).reshape(part.shape)
+        first += part.shape[1]
+    return theta
 
 
 class Batch(NamedTuple):
@@ -78,16 +103,17 @@ def gather(specs: dict[str, ParameterSpec], params: Mapping[Any, Any]) -> Batch:
         listed = ", ".join(f"{name!r} has {size}" for name, size in sizes.items())
         raise ValueError(f"the parameters' batch sizes differ: {listed}")
     size = max(sizes.values(), default=1)
-    columns = [torch.zeros(size, 0, dtype=torch.float64)]
-    for name, spec in specs.items():
+    columns = []
+    for name in specs:
         value = given[name].to("cpu").to(torch.float64)
-        value = value if name in sizes else value.unsqueeze(0)
-        spec.check(name, value.detach().numpy())
-        columns.append(value.reshape(len(value), -1).expand(size, -1))
+        columns.append(
+            value.reshape(size, -1) if name in sizes else value.reshape(1, -1).expand(size, -1)
+        )
+    columns = columns or [torch.zeros(size, 0, dtype=torch.float64)]
     tensors = [value for value in params.values() if isinstance(value, torch.Tensor)]
     dtypes = [value.dtype for value in tensors if value.is_floating_point()]
     return Batch(
-        torch.cat(columns, dim=1),
+        torch.cat(columns, dim=1) if len(columns) > 1 else columns[0],
         bool(sizes),
         reduce(torch.promote_types, dtypes) if dtypes else torch.float64,
         tensors[0].device if tensors else torch.device("cpu"),

@@ -1,4 +1,4 @@
-"""What one core does with one sample: solve it, or differentiate it."""
+"""What one core does with its share of a batch: solve it, or differentiate it."""
 
 from __future__ import annotations
 
@@ -8,22 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .adjoint import Adjoint, full_kkt, reduced_kkt
-from .apqp import APQP, Restart, Vectors
-from .auto.reduction import Reduction
-from .solvers import backend_class
-from .solvers.base import Backend
-
-
-@dataclass(frozen=True)
-class Info:
-    """What happened to one sample."""
-
-    status: str
-    iterations: int
-    residual: float
-    warm_started: bool
-    reused_workspace: bool
-    route: str
+from .answers import Answers
+from .auto.analysis import Analysis
+from .auto.derivative import Derivative
+from .auto.solver import Auto, tolerance_in
+from .solvers.verified import Verified
 
 
 @dataclass(frozen=True)
@@ -34,82 +23,91 @@ class Request:
     options: dict[str, Any]
     update: bool
     tolerances: tuple[float, float] | None  # the paper's absolute and relative active-row test
+    on_piece: bool  # whether, at a kink, the multipliers must be those of one piece
 
 
-class Answer(NamedTuple):
-    info: Info
-    value: float
+class Solved(NamedTuple):
+    """What a derivative needs to know of some samples."""
+
+    theta: np.ndarray
     x: np.ndarray
-    nu: np.ndarray
-    lam: np.ndarray
-    active: np.ndarray  # rows of G, largest multiplier first
-    restart: Restart | None
+    y: np.ndarray
+    held: np.ndarray
+    exact: np.ndarray
 
 
 class Worker:
-    """Holds at most one solver workspace. Not shared between threads."""
+    """Not shared between threads."""
 
-    def __init__(self, apqp: APQP) -> None:
-        self.apqp = apqp
-        self.reduction: Reduction | None = None
+    def __init__(self, analysis: Analysis) -> None:
+        self.analysis, self.stopped = analysis, False
         self.reset()
 
     def reset(self) -> None:
-        self._backend: Backend | None = None
-        self._settings: tuple[str, dict[str, Any]] | None = None
+        self._solver: tuple[tuple, Auto | Verified] | None = None
+        self._derivative: tuple[int, Derivative] | None = None
 
-    def solve(self, request: Request, theta: np.ndarray, start: Restart | None) -> Answer:
-        data, constant = self.apqp.vectors(theta)
-        settings = (request.solver, request.options)
-        backend = self._backend if request.update and settings == self._settings else None
-        reused = backend is not None and backend.reusable
-        # A solve that fails or is interrupted may leave its workspace in any state.
+    @np.errstate(all="ignore")  # a wrong guess may overflow, and then fails the check
+    def solve(self, request: Request, theta: np.ndarray, starts: np.ndarray) -> Answers:
+        analysis, settings = self.analysis, (request.solver, request.options, request.update)
+        solver = self._solver[1] if self._solver and self._solver[0] == settings else None
         self.reset()
-        if backend is None:
-            backend = backend_class(request.solver)(self.apqp, *settings, self.reduction)
-        solution = backend.solve(data, start)
-        residual, value, active = np.nan, np.nan, np.zeros(0, int)
-        if solution.solved and not np.isfinite(np.concatenate([solution.x, solution.lam])).all():
-            solution = self.apqp.failure("failed", solution.iterations)
-        if solution.solved:
-            if request.update:
-                self._backend, self._settings = backend, settings
-            check = solution.check or self.apqp.check(data, solution)
-            residual, value = check.residual, check.value + constant
-            if request.tolerances is not None:
-                absolute, relative = request.tolerances
-                limit = np.maximum(absolute, relative * (1 + np.abs(data.h)))
-                active = np.flatnonzero(np.abs(check.slack) <= limit)
-            else:
-                known = solution.active
-                active = np.flatnonzero(check.binding) if known is None else known
-            active = active[np.argsort(-solution.lam[active], kind="stable")]
-        route = solution.route or request.solver
-        info = Info(
-            solution.status, int(solution.iterations), residual, start is not None, reused, route
-        )
-        return Answer(info, value, solution.x, solution.nu, solution.lam, active, solution.restart)
+        if solver is None and request.solver == "auto":
+            solver = Auto(analysis, tolerance_in(request.options), request.update)
+        solver = solver or Verified(analysis, *settings, lambda: self.stopped)
+        q, r, constant = analysis.apqp.data(theta)
+        answers = solver.solve(q, r, starts)
+        self._solver = (settings, solver)
+        answers.value[:] += constant
+        if request.tolerances is not None:
+            absolute, relative = request.tolerances
+            slack = np.abs(r - analysis.check.M(answers.x))
+            near = (slack <= np.maximum(absolute, relative * (1 + np.abs(r)))) & (r < np.inf)
+            answers.held[:] = near | analysis.check.equality
+        elif request.on_piece:
+            exact = answers.status == "optimal"
+            derivative = Derivative(analysis, theta, answers.x, answers.y, answers.held, exact)
+            for i in (exact & ~derivative.smooth).nonzero()[0]:
+                x, y, held = derivative.on_piece(i)
+                if analysis.check.exact(q[i], r[i], x, y).residual <= answers.residual[i] + 1e-10:
+                    answers.put(i, x=x, y=y, held=held)
+        return answers
+
+    @np.errstate(all="ignore")
+    def invert(
+        self,
+        call: int,
+        imposed: bool,
+        solved: Solved,
+        samples: np.ndarray,
+        u: np.ndarray,
+        v: np.ndarray,
+    ) -> tuple[np.ndarray, ...]:
+        """The exact derivative. A Jacobian asks about one `call` many times, so it is kept."""
+        if self._derivative is None or self._derivative[0] != call:
+            self._derivative = (call, Derivative(self.analysis, *solved, imposed))
+        x, y, sure = self._derivative[1].solve(samples, u, v)
+        return x, y, np.where(sure, "", "no single piece of the solution map was found at its kink")
 
     def differentiate(
-        self,
-        how: Adjoint,
-        seeds: list[np.ndarray | None],
-        active: np.ndarray,
-        point: tuple[np.ndarray, np.ndarray, np.ndarray] | None,
-    ) -> tuple[np.ndarray, str]:
-        """The gradient with respect to θ. The full system needs the `point` (θ, x, lam)."""
-        apqp = self.apqp
-        sizes = (matrix.shape[0] for matrix in (apqp.P, apqp.A, apqp.G))
-        seed = Vectors(
-            *(np.zeros(k) if s is None else s for s, k in zip(seeds, sizes, strict=True))
-        )
-        if point is not None:
-            theta, x, lam = point
-            slack = apqp.vectors(theta)[0].h - apqp.G @ x
-            gradient, complaint = full_kkt(apqp, lam, slack, seed, how)
-        elif how.mode == "direct":
-            assert self.reduction is not None
-            gradient, complaint = self.reduction.adjoint(active, seed), ""
-        else:
-            gradient, complaint = reduced_kkt(apqp, active, seed, how)
-        return apqp.pull_back(gradient, 0.0), complaint
+        self, how: Adjoint, solved: Solved, samples: np.ndarray, u: np.ndarray, v: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """The paper's backward passes, with their results in the same form."""
+        apqp, p = self.analysis.apqp, self.analysis.apqp.p
+        x, y, complaints = np.zeros_like(u), np.zeros_like(v), np.full(len(u), "", object)
+        for row, i in enumerate(samples):
+            if self.stopped:
+                break
+            seed, lam = apqp.split(np.concatenate([u[row], v[row]])), solved.y[i, p:]
+            if how.full:
+                slack = apqp.data(solved.theta[i])[1][p:] - apqp.G @ solved.x[i]
+                # A row without a bound has no multiplier, and any slack leaves it out.
+                found = full_kkt(apqp, lam, np.where(slack < np.inf, slack, 1), seed, how)
+            else:
+                active = solved.held[i, p:].nonzero()[0]
+                found = reduced_kkt(
+                    apqp, active[np.argsort(-lam[active], kind="stable")], seed, how
+                )
+            (dq, db, dh), complaints[row] = found
+            x[row], y[row] = -dq, np.concatenate([db, dh])
+        return x, y, complaints

@@ -96,7 +96,7 @@ _Layer.__init__ = _faulty_init
 
 _ONE_CORE = """
 _sound_init = Pool.__init__
-Pool.__init__ = lambda self, apqp, cores: _sound_init(self, apqp, 1)
+Pool.__init__ = lambda self, cores: _sound_init(self, 1)
 """
 
 _SCALE_GRADIENT = """
@@ -104,7 +104,7 @@ _sound_differentiate = Engine.differentiate
 Engine.differentiate = lambda self, *args: 1.01 * _sound_differentiate(self, *args)
 """
 
-_REBUILD = "sound(self.apqp, self.name, self.options, self.reduction).solve(data, start)"
+_REBUILD = "sound(self.apqp, self.name, self.options).solve(data, start)"
 
 
 def slower(factor: float) -> Fault:
@@ -115,9 +115,11 @@ def slower(factor: float) -> Fault:
 
 FAULTS = {
     "warm-start-ignored": Fault(
-        "worker.py", "iterations", _WRAP_BACKEND.format(solve="super().solve(data, None)")
+        "solvers/verified.py", "iterations", _WRAP_BACKEND.format(solve="super().solve(data, None)")
     ),
-    "workspace-rebuilt": Fault("worker.py", "forward_ratio", _WRAP_BACKEND.format(solve=_REBUILD)),
+    "workspace-rebuilt": Fault(
+        "solvers/verified.py", "forward_ratio", _WRAP_BACKEND.format(solve=_REBUILD)
+    ),
     "one-core": Fault("pool.py", "busiest_share", _ONE_CORE),
     "gradient-off": Fault("engine.py", "gradient_error", _SCALE_GRADIENT),
     "forward-doubled": slower(2),

@@ -1,81 +1,192 @@
-"""Solves equalities for some of the variables, once: x = Tz + Sb."""
+"""Removes the cost-free variables that equalities merely define, such as line flows and angles.
+
+Their limits become long rows on the other variables. Those are applied through one sparse
+factorisation, and written out only once they are needed.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
+import scipy.sparse.linalg as sla
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from ..matrices import Matrix, diagonal, narrow, row_norms
+from ..matrices import Entries, Operator, diagonal, largest, linked, narrow
+from .form import Form, Sample
 
-LARGEST_BLOCK = 1500  # equalities; a block's inverse is dense
-
-
-class Elimination(NamedTuple):
-    T: Matrix
-    S: Matrix
-    kept: np.ndarray  # the equalities that z must still meet
+NOTHING = np.zeros(0, int)
 
 
-def null_space(A: sp.csr_array) -> Elimination:
-    """Eliminate every equality. Dependent rows drop out with their singular values."""
-    U, values, Vt = la.svd(A.toarray())
-    rank = int((values > 1e-12 * values.max(initial=0)).sum())
-    return Elimination(Vt[rank:].T, Vt[:rank].T / values[:rank] @ U[:, :rank].T, np.zeros(0, int))
+class Space:
+    """A Form in which the equalities `rows` define the variables `columns`, if there are any.
 
-
-def substitution(A: sp.csr_array, costless: np.ndarray, unbounded: np.ndarray) -> Elimination:
-    """Eliminate the cost-free variables that equalities merely define, such as flows and angles.
-
-    Their limits become rows on the other variables, which can be left out while they are slack.
+    Indices stay the Form's. The defined variables are kept at zero, and their rows have no limits.
     """
-    p, n = A.shape
-    rows, columns, pivots = _singletons(A, costless)
-    other_rows = np.setdiff1d(np.arange(p), rows)
-    others = np.setdiff1d(np.flatnonzero(costless), columns)
-    block_rows, block_columns, inverse = _blocks(A[other_rows][:, others], unbounded[others])
-    block_rows, block_columns = other_rows[block_rows], others[block_columns]
-    # A singleton's row may hold block variables, but no block's row holds a singleton.
-    first = diagonal(1 / pivots)
-    inverse = sp.block_array(
-        [[first, -first @ A[rows][:, block_columns] @ inverse], [None, inverse]]
+
+    def __init__(self, form: Form, rows: np.ndarray = NOTHING, columns: np.ndarray = NOTHING):
+        self.H, self.n, self.m = form.H, form.n, form.m
+        self.rows, self.columns = rows, columns
+        self.kept, others = np.ones(self.n, bool), np.ones(self.m)
+        self.kept[columns], others[rows] = False, 0
+        C, defining = narrow(diagonal(others) @ form.C), form.C[rows]
+        self._C, self._square = Operator(C), sp.csc_array(defining[:, columns])
+        self._rest = narrow(defining @ diagonal(self.kept))
+        self._apply = Operator(self._rest)
+        self._on_defined, self._on_kept = C[:, columns], narrow(C @ diagonal(self.kept))
+        touches = np.diff(self._on_defined.indptr)
+        self._pending = touches > 0
+        self._written = narrow(diagonal(~self._pending) @ C)
+        self._written.sort_indices()
+        # A bound holds a variable in place, where any other row needs a multiplier of its own.
+        self.bounds = np.pad(self.kept, (0, self.m - self.n))
+
+        ties = sp.vstack([self._square, self._on_defined], format="csr")
+        starts = ties.indptr[:-1].clip(max=max(ties.nnz - 1, 0))
+        leaders = ties.indices[starts] if ties.nnz else np.zeros(ties.shape[0], int)
+        block = linked(np.repeat(leaders, np.diff(ties.indptr)), ties.indices, len(columns) + 1)
+        self._equation_block, self.block = np.split(block[leaders], [len(rows)])
+        reach = np.bincount(self._equation_block, np.diff(self._rest.indptr), len(block))
+        self.lengths = np.diff(self._on_kept.indptr) + self._pending * reach[self.block]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_factor"}
+
+    @cached_property
+    def _factor(self) -> Any:
+        return _factorise(self._square)
+
+    @cached_property
+    def triangle(self) -> sp.csr_array:
+        return narrow(sp.tril(self.H, -1, format="csr"))
+
+    @cached_property
+    def curvature(self) -> np.ndarray:
+        return self.H.diagonal()
+
+    def complete(self, z: np.ndarray, b: np.ndarray | float = 0.0) -> np.ndarray:
+        """z with its defined variables filled in."""
+        if not len(self.rows):
+            return z
+        z = z.copy()
+        z[self.columns] = self._factor.solve(b - self._apply(z))
+        return z
+
+    def values(self, z: np.ndarray) -> np.ndarray:
+        return self._C(self.complete(z))
+
+    def unreduced(self, z: np.ndarray) -> np.ndarray:
+        """The rows' values where z is the Form's, and so complete already."""
+        return self._C(z)
+
+    def restrict(self, sample: Sample) -> Sample:
+        if not len(self.rows):
+            return sample
+        g, origin = sample.g, np.zeros(self.n)
+        origin[self.columns] = self._factor.solve(sample.upper[self.rows])
+        shift = self._C(origin)
+        lower, upper = (limit - shift for limit in sample[1:])
+        for limit in (lower, upper):
+            limit[np.abs(limit) < 1e-14 * np.abs(shift)] = 0
+        lower[self.rows], upper[self.rows] = -np.inf, np.inf
+        if g[self.columns].any():
+            g = g * self.kept - self._apply.back(self._factor.solve(g[self.columns], "T"))
+        return Sample(g, lower, upper)
+
+    def expand(self, sample: Sample, z: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Form's z and y, where `sample` is the Form's too."""
+        if len(self.rows):
+            y = y.copy()
+            y[self.rows] = -self._factor.solve((sample.g + self._C.back(y))[self.columns], "T")
+        return self.complete(z, sample.upper[self.rows]), y
+
+    def take(self, rows: np.ndarray) -> Entries:
+        """These rows of C, on the kept variables."""
+        if len(new := rows[self._pending[rows]]):
+            self._write(new)
+        return Entries.of(self._written, rows)
+
+    def _write(self, rows: np.ndarray) -> None:
+        # Rows in different blocks, such as different hours, share a right-hand side.
+        rows = rows[np.argsort(self.block[rows], kind="stable")]
+        blocks = self.block[rows]
+        turn = np.arange(len(rows)) - np.searchsorted(blocks, blocks)
+        parts = [self._written]
+        for k in range(turn.max() + 1):
+            now = rows[turn == k]
+            weights = self._factor.solve(self._on_defined[now].sum(axis=0), "T")
+            row_of = np.full(len(self.rows) + 1, -1)
+            row_of[self.block[now]] = now
+            used = np.flatnonzero((row_of[self._equation_block] >= 0) & (weights != 0))
+            place = (row_of[self._equation_block[used]], used)
+            parts.append(sp.csr_array((weights[used], place), shape=(self.m, len(self.rows))))
+        weights = sum(parts[2:], parts[1])
+        own = diagonal(np.isin(np.arange(self.m), rows)) @ self._on_kept
+        written = narrow(own - weights @ self._rest)
+        # What rounding leaves of a cancellation would tie a row to variables that it does not hold.
+        noise = 1e-14 * abs(weights).max(axis=1).toarray().ravel()
+        written.data[np.abs(written.data) < np.repeat(noise, np.diff(written.indptr))] = 0
+        written.eliminate_zeros()
+        written.sort_indices()
+        self._written, self._pending[rows] = narrow(self._written + written), False
+
+
+def eliminate(form: Form, costless: np.ndarray) -> Space:
+    """`costless` marks the variables that never have a cost."""
+    rows, columns = form.equalities[form.equalities >= form.n], np.flatnonzero(costless)
+    columns = columns[~form.equal[columns]]
+    A = form.C[rows][:, columns]
+    single_rows, single_columns = _singletons(A)
+    other_rows = np.concatenate(
+        [np.delete(rows, single_rows), np.flatnonzero(form.equal[: form.n])]
     )
-    rows, columns = np.r_[rows, block_rows], np.r_[columns, block_columns]
-    inverse = inverse.tocoo()
-    S = sp.csr_array((inverse.data, (columns[inverse.row], rows[inverse.col])), shape=(n, p))
-    free = sp.eye_array(n, format="csr")[:, np.setdiff1d(np.arange(n), columns)]
-    return Elimination(narrow(free - S @ (A @ free)), narrow(S), np.setdiff1d(np.arange(p), rows))
+    others = np.setdiff1d(np.flatnonzero(costless), columns[single_columns])
+    block_rows, block_columns = _blocks(form.C[other_rows][:, others], ~form.limited[others])
+    return Space(
+        form,
+        np.concatenate([rows[single_rows], other_rows[block_rows]]),
+        np.concatenate([columns[single_columns], others[block_columns]]),
+    )
 
 
-def _singletons(A: sp.csr_array, costless: np.ndarray) -> tuple[np.ndarray, ...]:
+def _singletons(A: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """Variables that appear in one equality, and not faintly: at most one for each row."""
     by_column = A.tocsc()
-    columns = np.flatnonzero(costless & (np.diff(by_column.indptr) == 1))
+    columns = np.flatnonzero(np.diff(by_column.indptr) == 1)
     rows, pivots = (part[by_column.indptr[columns]] for part in (by_column.indices, by_column.data))
-    strong = np.flatnonzero(np.abs(pivots) >= 1e-3 * row_norms(A)[rows])
+    strong = np.flatnonzero(np.abs(pivots) >= 1e-3)
     chosen = strong[np.unique(rows[strong], return_index=True)[1]]
-    return rows[chosen], columns[chosen], pivots[chosen]
+    return rows[chosen], columns[chosen]
 
 
-def _blocks(A: sp.csr_array, unbounded: np.ndarray) -> tuple[np.ndarray, np.ndarray, sp.csr_array]:
-    """Connected groups of variables that their rows determine, and those rows' inverse.
+def _blocks(A: sp.csr_array, unbounded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Connected groups of variables that their rows determine, and rows that do so.
 
     A group in which every variable has bounds, such as a state of charge, is cheaper left sparse.
     """
-    p = A.shape[0]
-    labels = connected_components(sp.block_array([[None, A], [A.T, None]]), directed=False)[1]
-    rows, columns, inverses = [np.zeros(0, int)], [np.zeros(0, int)], [sp.csr_array((0, 0))]
+    p, entries = A.shape[0], A.tocoo()
+    labels = linked(entries.row, p + entries.col, sum(A.shape))
+    rows, columns = [NOTHING], [NOTHING]
     for label in np.intersect1d(labels[p:][unbounded], labels[:p]):
         i, j = np.flatnonzero(labels[:p] == label), np.flatnonzero(labels[p:] == label)
-        if len(j) <= len(i) <= LARGEST_BLOCK:
-            block = A[i][:, j].toarray()
-            R, order = la.qr(block.T, mode="r", pivoting=True)
-            if abs(R[-1, len(j) - 1]) > 1e-6 * abs(R[0, 0]):
-                inverse = np.linalg.inv(block[order[: len(j)]])
-                rows.append(i[order[: len(j)]])
-                columns.append(j)
-                inverses.append(sp.csr_array(inverse))
-    return np.concatenate(rows), np.concatenate(columns), sp.block_diag(inverses, format="csr")
+        if len(j) > len(i):
+            continue
+        block = A[i][:, j]
+        # A row that one variable dominates is the safest to define it: above all a reference angle.
+        cost = narrow(diagonal(1 / abs(block).sum(axis=1)) @ abs(block))
+        cost.data = np.round(1 - 16 * np.log2(cost.data))
+        try:
+            chosen = min_weight_full_bipartite_matching(cost)[0]
+            factor = _factorise(sp.csc_array(block[chosen]))
+        except (ValueError, RuntimeError):  # the rows are singular, in pattern or in value
+            continue
+        if largest(factor.solve(np.random.default_rng(0).standard_normal(len(j)))) < 1e9:
+            rows.append(i[chosen])
+            columns.append(j)
+    return np.concatenate(rows), np.concatenate(columns)
+
+
+def _factorise(square: sp.csc_array) -> Any:
+    return sla.splu(square, relax=1, panel_size=1)  # its dense panels only cost time on a grid

@@ -1,45 +1,19 @@
-"""The reduced problem: minimise ½zᵀHz + gᵀz subject to l ≤ Cz ≤ u."""
+"""The problem as `auto` sees it: minimise ½zᵀHz + gᵀz subject to l ≤ Cz ≤ u.
+
+It is the APQP in the layer's units, with parallel rows merged. C starts with the identity, which
+takes the bounds on single variables, and each of its rows has a largest entry of 1.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..matrices import Matrix, largest, narrow
-
-
-@dataclass(frozen=True)
-class Form:
-    """Either both matrices are dense, or both are sparse and C starts with the identity."""
-
-    H: Matrix
-    C: Matrix
-    whitened: bool = False  # H is the identity
-
-    @property
-    def dense(self) -> bool:
-        return isinstance(self.C, np.ndarray)
-
-    @cached_property
-    def curvature(self) -> float:
-        return largest(self.H.diagonal())
-
-    @cached_property
-    def triangle(self) -> sp.csr_array:
-        """The lower triangle of a sparse form's whole KKT matrix. Each row ends on the diagonal.
-
-        Index i stands for row i of C: a free variable where it is a bound, or else a held row.
-        """
-        m, k = self.C.shape
-        left = sp.vstack([sp.tril(self.H, -1), self.C[k:]])
-        triangle = narrow(sp.hstack([left, sp.csr_array((m, m - k))]) + sp.eye_array(m))
-        triangle.sort_indices()
-        triangle.data[triangle.indptr[1:] - 1] = np.pad(self.H.diagonal(), (0, m - k))
-        return triangle
+from ..apqp import APQP
+from ..matrices import Operator, diagonal, narrow
+from ..scaling import Scaling
 
 
 class Sample(NamedTuple):
@@ -54,3 +28,140 @@ class Point(NamedTuple):
     z: np.ndarray
     y: np.ndarray
     side: np.ndarray  # for each row: 1 if held at u, -1 if held at l, 0 if free
+
+
+class Form:
+    """The APQP's rows are the members of C's rows. Arrays may have a leading axis of samples.
+
+    A row's first equality sets both of its limits. Otherwise the tightest member owns each limit.
+    """
+
+    def __init__(self, apqp: APQP, scaling: Scaling) -> None:
+        self.scaling = scaling
+        self.H = narrow(diagonal(1 / scaling.q) @ apqp.P @ diagonal(scaling.x))
+        self.C, self.group, sign = _merge(
+            narrow(diagonal(1 / scaling.r) @ apqp.M @ diagonal(scaling.x))
+        )
+        self.H.sort_indices()
+        self.m, self.n = self.C.shape
+        members, empty = np.arange(len(sign)), sign == 0
+        self.equality = members < apqp.p
+        self.sign = np.where(empty, 1, sign).astype(np.int8)
+        self.per_r, self.per_y = self.sign / scaling.r, sign * scaling.y
+        equalities = members[self.equality & ~empty]
+        self.equalities, first = np.unique(self.group[equalities], return_index=True)
+        self.equal = np.zeros(self.m, bool)
+        self.equal[self.equalities] = True
+        self._leaders = equalities[first]
+        rivals = members[~self.equal[self.group] & ~empty]
+
+        # Slot i is row i's upper limit, and slot m + i its lower one, with the sign turned.
+        self.slot, self.passive = self.group + self.m * (sign < 0), self.equal[self.group] | empty
+        slots = self.slot[rivals]
+        self._rounds: list[tuple[np.ndarray, np.ndarray]] = []
+        while len(rivals):
+            taken, first = np.unique(slots, return_index=True)
+            self._rounds.append((taken, rivals[first]))
+            rivals, slots = np.delete(rivals, first), np.delete(slots, first)
+        self.owners = np.zeros(len(sign), bool)  # where no later rival is tighter
+        self.owners[self._leaders] = True
+        self.limited = np.zeros(self.m, bool)  # the rows that hold inequalities
+        for slots, rivals in self._rounds[:1]:
+            self.owners[rivals], self.limited[slots % self.m] = True, True
+        entries = (sign.astype(float), (self.group, members))
+        self._total = Operator(sp.csr_array(entries, shape=(self.m, len(sign))))
+
+    def sample(self, q: np.ndarray, r: np.ndarray) -> tuple[Sample, np.ndarray]:
+        """The sample, and which members own a limit in it."""
+        reach, owners = r / self.scaling.r, self.owners
+        limits = np.full((*r.shape[:-1], 2 * self.m), np.inf)
+        for slots, rivals in self._rounds[:1]:
+            limits[..., slots] = reach[..., rivals]
+        if len(self._rounds) > 1:
+            for slots, rivals in self._rounds[1:]:
+                limits[..., slots] = np.minimum(limits[..., slots], reach[..., rivals])
+            owners, claimed = np.broadcast_to(owners, r.shape).copy(), np.zeros(limits.shape, bool)
+            for slots, rivals in self._rounds:
+                won = (reach[..., rivals] == limits[..., slots]) & ~claimed[..., slots]
+                owners[..., rivals] = won
+                claimed[..., slots] |= won
+        upper, lower = limits[..., : self.m], -limits[..., self.m :]
+        values = r[..., self._leaders] * self.per_r[self._leaders]
+        upper[..., self.equalities] = lower[..., self.equalities] = values
+        # Limits that meet to within rounding are an equality. The check catches those that cross.
+        lower = np.where(upper - lower < 1e-14 * np.abs(upper), upper, lower)
+        return Sample(q / self.scaling.q, lower, upper), owners
+
+    def held(self, side: np.ndarray, owners: np.ndarray) -> np.ndarray:
+        """The members that stand for the held rows."""
+        return owners & ((side[..., self.group] == self.sign) | self.equality)
+
+    def original(
+        self, z: np.ndarray, y: np.ndarray, held: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The APQP's x and y."""
+        return z * self.scaling.x, np.where(held, y[..., self.group] * self.per_y, 0.0)
+
+    def point(self, x: np.ndarray, y: np.ndarray, held: np.ndarray) -> Point:
+        y = self._total(np.where(held, y / self.scaling.y, 0.0))
+        return Point(
+            x / self.scaling.x, y, np.where(y != 0, np.sign(y), self.side(held)).astype(np.int8)
+        )
+
+    def side(self, held: np.ndarray) -> np.ndarray:
+        return np.sign(self._total(held.astype(float))).astype(np.int8)
+
+    def targets(self, r: np.ndarray, held: np.ndarray) -> np.ndarray:
+        """The values at which the held members put their rows."""
+        return self._total(np.where(held, r / self.scaling.r, 0.0))
+
+    def conflicts(
+        self,
+        r: np.ndarray,
+        sample: Sample,
+        owners: np.ndarray,
+        tolerance: float,
+        equalities: bool = False,
+    ) -> np.ndarray:
+        """One sample's members that contradict a parallel one, weighted so that they cancel.
+
+        Members that are themselves equalities count only if asked for.
+        """
+        weights, value = np.zeros(len(r)), r * self.per_r
+        lower = np.full(self.m, -np.inf)  # the sample's own has been moved where limits cross
+        below = (owners & (self.equality | (self.sign < 0))).nonzero()[0]
+        lower[self.group[below]] = value[below]
+        for way, limits in ((1, lower), (-1, sample.upper)):
+            other = np.where(self.per_y != 0, limits[self.group], 0)
+            guilty = (
+                way * (other - value) > tolerance * (np.abs(other) + np.abs(value))
+            ).nonzero()[0]
+            guilty = guilty[np.where(self.equality[guilty], equalities, self.sign[guilty] == way)]
+            if len(guilty):
+                against = np.bincount(self.group[guilty], self.per_y[guilty] != 0, self.m)
+                share = -against[self.group] * self.held(np.full(self.m, -way), owners)
+                share[guilty] += 1
+                weights += way * self.per_r * share
+        return weights
+
+
+def _merge(M: sp.csr_array) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
+    """C, and for each row of M: the row of C that it equals, and with which sign (0 if empty)."""
+    M.sort_indices()
+    n, counts = M.shape[1], np.diff(M.indptr)
+    group, sign = np.zeros(len(counts), int), np.zeros(len(counts))
+    starts = M.indptr[:-1][counts > 0]
+    group[counts > 0], sign[counts > 0] = M.indices[starts], np.sign(M.data[starts])
+
+    # Parallel rows have equal projections on any direction, so sorting brings them together.
+    general = np.flatnonzero(counts > 1)
+    probes = (M @ np.random.default_rng(0).standard_normal((n, 2)))[general] * sign[general, None]
+    order = np.argsort(probes[:, 0], kind="stable")
+    new = (np.abs(np.diff(probes[order], axis=0, prepend=np.inf)) > 1e-14).any(axis=1)
+    first = general[order[new]]
+    # The rows keep the model's order, which keeps their memory and the factorisations local.
+    group[general[order]] = n + np.argsort(np.argsort(first))[np.cumsum(new) - 1]
+    first.sort()
+    rows = M[first]
+    rows.data *= np.repeat(sign[first], np.diff(rows.indptr))
+    return narrow(sp.vstack([sp.eye_array(n, format="csr"), rows], format="csr")), group, sign

@@ -1,75 +1,171 @@
-"""PIQP, an interior-point solver, on a dense Form or on part of a sparse one."""
+"""Guesses from PIQP, an interior-point solver, on as small a part of the problem as will do."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import piqp
 import scipy.sparse as sp
 
-from ..matrices import Entries, largest, median
-from .form import Form, Point, Sample
+from ..matrices import Entries, Matrix, largest, typical
+from .elimination import Space
+from .form import Point, Sample
+
+ROUNDS = 12
+LONG_ROW = 16  # non-zeros
+AFFORDABLE = 2e7  # non-zeros of long rows that may be written out all at once
+FAR = 1e8  # times the sample's own size: limits beyond that only spoil an interior point
 
 
-def interior(
-    form: Form, sample: Sample, fixed: np.ndarray, rows: np.ndarray
-) -> tuple[Point | None, int]:
-    """Solve with only the general `rows`, and with the variables `fixed` on a side held there."""
-    g, lower, upper = sample
-    k = len(g)
-    z, y = np.zeros(k), np.zeros(len(lower))
-    # PIQP's tolerances are partly absolute, so the cost must be of ordinary size.
-    weight = 1 / (max(median(np.abs(g[g != 0]), 0), 1e-2 * form.curvature) or 1.0)
-    equal = lower[rows] == upper[rows]
-    split = rows[equal], rows[~equal]
-    if form.dense:
-        solver, free, bounds = piqp.DenseSolver(), np.arange(k), []
-        taken = [np.zeros(len(part)) for part in split]
-        H, A, G = map(np.asfortranarray, (weight * form.H, form.C[split[0]], form.C[split[1]]))
-    else:
-        solver, free = piqp.SparseSolver(), np.flatnonzero(fixed == 0)
-        z = np.where(fixed > 0, upper[:k], np.where(fixed < 0, lower[:k], 0))
-        bounds = [lower[free], upper[free]]
-        parts = [Entries.of(form.C, part) for part in split]
-        taken = [entries.times(z, len(part)) for entries, part in zip(parts, split, strict=True)]
-        H, A, G = (
-            _by_columns(entries.within(free, k), (len(part), len(free)))
-            for entries, part in zip(
-                [Entries.of(form.H, free), *parts], [free, *split], strict=True
-            )
+class Guess(NamedTuple):
+    point: Point
+    iterations: int
+    solved: bool  # if not, the iterates may yet be on their way to a certificate
+
+
+def working_set(space: Space, sample: Sample, start: Point | None) -> Iterator[Guess]:
+    """Long rows are left out while slack, and variables pressed firmly on a bound stay there."""
+    sample = within_reach(sample)
+    _, lower, upper = sample
+    n, equal = space.n, lower == upper
+    limited = (np.isfinite(lower) | np.isfinite(upper)) & ~space.bounds
+    rows = limited & ((space.lengths < LONG_ROW) | equal)
+    # Further rounds cost more than they save unless the long rows are most of the work.
+    long = space.lengths[limited & ~rows].sum()
+    if long < max(2 * space.lengths[rows].sum(), 5000):
+        rows = limited.copy()
+    fixed = pinned = (equal[:n] & space.kept).astype(np.int8)
+    if start is not None:
+        rows |= limited & (
+            _closest(space, sample, space.values(start.z * space.kept), rows, 0) | (start.side != 0)
         )
-        H.data *= weight
-    if not len(free):
-        return None, 0
-    cost, b = weight * (g + form.H @ z)[free], upper[split[0]] - taken[0]
+        fixed = _firm(space, sample, start)
+    may_fix, iterations = start is None, 0
+    for attempt in range(ROUNDS):
+        guess = _on_part(space, sample, fixed, rows.nonzero()[0])
+        iterations += guess.iterations
+        if not guess.solved and (fixed != pinned).any():
+            fixed, may_fix = pinned, False
+            continue
+        if not guess.solved:
+            yield guess._replace(iterations=iterations)
+            if (rows == limited).all() or long > AFFORDABLE:
+                return
+            rows, iterations = limited.copy(), 0
+            continue
+        z, y, _ = guess.point
+        value, reach = space.values(z), 1e-9 * largest(z)
+        violated = limited & ~rows & ((value > upper + reach) | (value < lower - reach))
+        if attempt == ROUNDS - 1 or not (violated.any() or ((fixed - pinned) * y[:n] < 0).any()):
+            yield guess._replace(iterations=iterations)
+            return
+        rows |= limited & _closest(space, sample, value, rows, attempt)
+        firm = _firm(space, sample, guess.point)
+        fixed, may_fix = firm if may_fix else np.where(firm == fixed, fixed, 0), False
+
+
+def within_reach(sample: Sample) -> Sample:
+    g, lower, upper = sample
+    forcing = np.maximum(largest(np.maximum(lower, 0)), largest(np.minimum(upper, 0)))
+    far = FAR * np.maximum(forcing, 1)[..., None]
+    return Sample(g, np.where(lower < -far, -np.inf, lower), np.where(upper > far, np.inf, upper))
+
+
+def _closest(
+    space: Space, sample: Sample, value: np.ndarray, rows: np.ndarray, attempt: int
+) -> np.ndarray:
+    """Rows beyond a limit, or within a twentieth of their range from one; the worst if many."""
+    width = sample.upper - sample.lower
+    width = np.where(np.isfinite(width), width, np.abs(value))
+    excess = np.maximum(value - sample.upper, sample.lower - value) / width
+    near = ((excess > -0.05) & ~rows & ~space.bounds).nonzero()[0]
+    near = near[np.argsort(-excess[near])]
+    chosen = np.zeros(space.m, bool)
+    chosen[near[np.cumsum(space.lengths[near]) < 2**attempt * 20 * space.n + 1e5]] = True
+    return chosen
+
+
+def _firm(space: Space, sample: Sample, point: Point) -> np.ndarray:
+    """The side of each variable whose bound is worth more than a free one's typical margin."""
+    n = space.n
+    margins = (sample.g + space.H @ point.z)[(point.side[:n] == 0) & space.kept]
+    pressed = np.abs(point.y[:n]) > typical(margins, np.inf)
+    side = point.side[:n] * pressed
+    side[np.isinf(np.where(side > 0, sample.upper[:n], sample.lower[:n]))] = 0
+    return np.where(sample.lower[:n] == sample.upper[:n], 1, side) * space.kept
+
+
+def _on_part(space: Space, sample: Sample, fixed: np.ndarray, rows: np.ndarray) -> Guess:
+    """Solve with only these general rows, and with the variables `fixed` on a side held there."""
+    g, lower, upper = sample
+    n, y = space.n, np.zeros(space.m)
+    free = ((fixed == 0) & space.kept).nonzero()[0]
+    z = np.where(fixed > 0, upper[:n], np.where(fixed < 0, lower[:n], 0))
+    entries = space.take(rows)
+    taken = entries.times(z, len(rows))[0]
+    found = interior_point(
+        _by_columns(Entries.of(space.H, free).within(free, n), (len(free), len(free))),
+        sp.csr_array(entries.within(free, n).compressed(len(rows)), (len(rows), len(free))),
+        Sample((g + space.H @ z)[free], lower[rows] - taken, upper[rows] - taken),
+        (lower[free], upper[free]),
+    )
+    z[free], y[rows] = found.z, found.y
+    y[:n] = np.where(space.kept, -(space.H @ z + g + entries.back(found.y, n)[0]), y[:n])
+    y[free] = found.on_bounds
+    side = classify(sample, space.values(z), y, g + space.H @ z, z)
+    return Guess(Point(z, y, side), found.iterations, found.solved)
+
+
+class Found(NamedTuple):
+    z: np.ndarray
+    y: np.ndarray
+    on_bounds: np.ndarray
+    iterations: int
+    solved: bool
+
+
+def interior_point(H: Matrix, C: Matrix, sample: Sample, bounds: tuple = ()) -> Found:
+    """One call of PIQP. The matrices are both dense or both sparse."""
+    g, lower, upper = sample
+    equal, y = lower == upper, np.zeros(len(lower))
+    if not len(g):
+        return Found(g, y, g, 0, bool((lower <= 0).all() and (upper >= 0).all()))
+    # PIQP's tolerances are partly absolute, so the cost must be of ordinary size.
+    weight = 1 / (max(typical(g, 0), 1e-2 * largest(H.diagonal())) or 1.0)
+    dense = isinstance(C, np.ndarray)
+    solver, form = (
+        (piqp.DenseSolver(), np.asfortranarray) if dense else (piqp.SparseSolver(), sp.csc_matrix)
+    )
     # An iteration or two beyond PIQP's defaults tells the nearly active rows apart.
     solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = 1e-11
     solver.settings.max_iter = 100
-    solver.setup(H, cost, A, b, G, lower[split[1]] - taken[1], upper[split[1]] - taken[1], *bounds)
+    rest = ~equal & (np.isfinite(lower) | np.isfinite(upper))
+    A, G = form(C[equal]), form(C[rest])
+    solver.setup(
+        form(weight * H), weight * g, A, upper[equal], G, lower[rest], upper[rest], *bounds
+    )
     status, result = solver.solve(), solver.result
     # A feasible point that stalled short of so tight a gap is still worth finishing.
     stalled = status == piqp.PIQP_MAX_ITER_REACHED and result.info.primal_res_rel < 1e-8
-    if status != piqp.PIQP_SOLVED and not stalled:
-        return None, result.info.iter
-    z[free] = result.x
-    y[split[0]], y[split[1]] = result.y / weight, (result.z_u - result.z_l) / weight
-    if not form.dense:
-        pulls = (e.transposed_times(y[part], k) for e, part in zip(parts, split, strict=True))
-        y[:k] = -(form.H @ z + g + sum(pulls))
-        y[free] = (result.z_bu - result.z_bl) / weight
-    return classify(form, sample, z, y), result.info.iter
+    y[equal], y[rest] = result.y, result.z_u - result.z_l
+    z, y, on_bounds = (
+        np.nan_to_num(part, posinf=0, neginf=0)
+        for part in (result.x, y / weight, (result.z_bu - result.z_bl) / weight)
+    )
+    return Found(z, y, on_bounds, result.info.iter, status == piqp.PIQP_SOLVED or stalled)
 
 
 def _by_columns(entries: Entries, shape: tuple[int, int]) -> sp.csc_matrix:
-    order = np.argsort(entries.column, kind="stable")
-    transposed = Entries(entries.column[order], entries.row[order], entries.value[order])
-    return sp.csc_matrix(transposed.compressed(shape[1]), shape)
+    """Of a symmetric matrix."""
+    return sp.csc_matrix(entries.compressed(shape[0]), shape)
 
 
-def classify(form: Form, sample: Sample, z: np.ndarray, y: np.ndarray) -> Point:
+def classify(
+    sample: Sample, value: np.ndarray, y: np.ndarray, margins: np.ndarray, z: np.ndarray
+) -> np.ndarray:
     """A row is active where its scaled multiplier exceeds its scaled slack."""
-    value = form.C @ z
     slack = np.where(y > 0, sample.upper - value, value - sample.lower)
-    sizes = np.abs(sample.g + form.H @ z)
-    force = median(sizes[sizes > 0], 1.0)
-    active = np.abs(y) * (largest(z) or 1.0) > np.abs(slack) * force
-    return Point(z, y, (np.sign(y) * active).astype(np.int8))
+    active = np.abs(y) * (largest(z) or 1.0) > slack * typical(margins)
+    return (np.sign(y) * active).astype(np.int8)

@@ -1,169 +1,193 @@
 """The QP with some rows held at given values: one factorisation, then iterative refinement.
 
-Held rows are often dependent and H singular, so the factor is of a regularised matrix. Refining
-against the true one removes that error, and leaves what is not unique where it started.
+Held rows are often dependent and H singular, so the factor is of a shifted matrix. Refining against
+the true one removes that error, and leaves what is not unique where it started.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import qdldl
-import scipy.linalg as la
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
+from scipy.linalg import lapack
 
-from ..matrices import Entries, diagonal, largest
-from .form import Form
+from ..matrices import TINY, Entries, Matrix, diagonal, largest
+from .elimination import Space
 
-Solve = Callable[[np.ndarray], np.ndarray]
+Linear = Callable[[np.ndarray], np.ndarray]
+
+SHIFTS = (1e-9, 1e-13, 1e-18)  # from the most stable to the most faithful
+ROUNDING = 4e-16
+CONVERGED = 1e-13
+
+
+class Ray(NamedTuple):
+    """Why held rows have no optimum: the cost falls along z, or y adds them up to 0 < 0."""
+
+    z: np.ndarray
+    y: np.ndarray
+
+
+class Solution(NamedTuple):
+    z: np.ndarray
+    y: np.ndarray
+    pulls: np.ndarray  # for each variable, the sizes of the terms that should balance on it
+    converged: bool
 
 
 class System:
-    """Kw = rhs for w = (free variables, multipliers of the held general rows)."""
+    """Kw = rhs for w = (the free variables, the multipliers of held rows other than bounds)."""
 
-    def __init__(self, form: Form, rows: np.ndarray) -> None:
-        k = form.H.shape[0]
-        self.form = form
-        self.fixed = rows[: 0 if form.dense else np.searchsorted(rows, k)]
-        self.general = rows[len(self.fixed) :]
-        self.free = np.delete(np.arange(k), self.fixed)
-        self.factors = self._factorisers()
-        self.inverse = self.factors.pop(0)()
+    def __init__(self, space: Space, side: np.ndarray) -> None:
+        self.space, self.held = space, side != 0
+        self.fixed = (self.held & space.bounds).nonzero()[0]
+        self.general = (self.held & ~space.bounds).nonzero()[0]
+        self.free = (space.kept & ~self.held[: space.n]).nonzero()[0]
+        self.rows = space.take(self.general)
+        k, size = len(self.free), len(self.free) + len(self.general)
+        top = Entries.of(space.triangle, self.free).within(self.free, space.n)
+        bottom = self.rows.within(self.free, space.n)
+        index, self._diagonal = np.arange(size), np.zeros(size)
+        self._diagonal[:k] = space.curvature[self.free]
+        self._signs = np.where(index < k, 1.0, -1.0)
+        lower = Entries(
+            np.concatenate([top.row, k + bottom.row, index]),
+            np.concatenate([top.column, bottom.column, index]),
+            np.concatenate([top.value, bottom.value, self._diagonal]),
+        )
+        self._dense = size * size < 10_000 + 20 * len(lower.row)
+        if self._dense:
+            self._K: Matrix = np.zeros((size, size))
+            self._K[lower.row, lower.column] = self._K[lower.column, lower.row] = lower.value
+            self._sizes = np.abs(self._K)
+        else:
+            order = np.argsort(lower.row, kind="stable")
+            arrays = Entries(*(part[order] for part in lower)).compressed(size)
+            self._upper = sp.csc_matrix(arrays, (size, size))
+            self._K = self._upper + self._upper.T
+            self._K.data[self._K.indices == np.repeat(index, np.diff(self._K.indptr))] *= 0.5
+            self._sizes = abs(self._K)
+        self._level = 0
+        self._inverse = self._factorise()
 
-    def _factorisers(self) -> list[Callable[[], Solve]]:
-        """From fast to careful."""
-        raise NotImplementedError
-
-    def multiply(self, w: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
-
-    def _rhs(self, g: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """z with the fixed variables in place, and what is left for w to meet."""
-        return np.zeros_like(g), np.concatenate([-g, target])
+    def _factorise(self) -> Linear:
+        shift = SHIFTS[self._level] * self._signs
+        if not len(shift):
+            return np.copy
+        if self._dense:
+            lu, order, _ = lapack.dgetrf((self._K + np.diag(shift)).T, overwrite_a=True)
+            return lambda rhs: lapack.dgetrs(lu, order, rhs)[0]
+        try:
+            if self._level:
+                return sla.splu(sp.csc_matrix(self._K + diagonal(shift))).solve
+            # LDL is much quicker than LU, but it does not pivot and needs a larger shift.
+            self._upper.data[self._upper.indptr[1:] - 1] = self._diagonal + 10 * shift
+            return qdldl.Solver(self._upper, upper=True).solve
+        except RuntimeError:  # a zero pivot: refinement then stalls, and the next shift is tried
+            return np.zeros_like
 
     def solve(
-        self, g: np.ndarray, target: np.ndarray, z: np.ndarray, y: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, bool]:
-        """The solution nearest to (z, y), and whether there is one."""
-        held, rhs = self._rhs(g, target)
-        w, _, converged = self._refine(rhs, np.concatenate([z[self.free], y[self.general]]))
-        return *self._unpack(g, held, w), converged
-
-    def least_squares(self, g: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where there is no solution, the derivative does not exist: leave that part out."""
-        held, rhs = self._rhs(g, target)
-        w, residual, converged = self._refine(rhs, np.zeros_like(rhs))
-        if not converged:
-            w = self._refine(rhs - residual, np.zeros_like(rhs))[0]
-        return self._unpack(g, held, w)
-
-    def _refine(self, rhs: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-        residual = rhs - self.multiply(w)
-        size, error = max(largest(rhs), largest(w)), np.inf
-        for _ in range(30 if len(rhs) else 0):
-            w = w + self.inverse(residual)
-            residual = rhs - self.multiply(w)
-            error, last = largest(residual), error
-            if error <= 1e-15 * size:
+        self, g: np.ndarray, target: np.ndarray, z: np.ndarray, y: np.ndarray, lenient: bool = False
+    ) -> Solution | Ray:
+        """The optimum nearest to (z, y). If there is none, `lenient` drops the part that is why."""
+        space, k = self.space, len(self.free)
+        placed = np.zeros(space.n)
+        placed[self.fixed] = target[self.fixed]
+        taken, terms = self.rows.times(placed, len(self.general))
+        rhs = np.concatenate([-(g + space.H @ placed)[self.free], target[self.general] - taken])
+        data = np.concatenate([np.abs(g[self.free]), terms]) + np.abs(rhs)
+        start = np.concatenate([z[self.free], y[self.general]])
+        dropped = 0
+        while True:
+            w, residual, error = self._refine(rhs, data, start)
+            if error <= CONVERGED:
                 break
-            if not error < 0.2 * last:
-                # A residual that stands still has no solution. One that creeps has a small pivot.
-                if error <= 1e-13 * size or abs(error / last - 1) < 1e-4 or not self.factors:
-                    break
-                self.inverse = self.factors.pop(0)()
-        return w, residual, bool(largest(residual) <= 1e-9 * size)
+            null = self._null(residual) if dropped < 3 else None
+            if null is not None and not lenient:
+                return self._ray(null)
+            if null is not None:
+                left = rhs - self._K @ w
+                for part in (slice(k), slice(k, None)):
+                    left[part] *= null[part].any()
+                rhs, data, dropped = rhs - left, data + np.abs(left), dropped + 1
+            elif self._level + 1 < len(SHIFTS):
+                self._level += 1
+                self._inverse = self._factorise()
+            else:
+                break
+        w = without_noise(w, data, self._sizes.__matmul__)
+        y = np.zeros(space.m)
+        placed[self.free], y[self.general] = w[:k], w[k:]
+        pull, pulls = self.rows.back(w[k:], space.n)
+        Hz = space.H @ placed
+        y[self.fixed] = -(Hz + g + pull)[self.fixed]
+        return Solution(placed, y, pulls + np.abs(g) + np.abs(Hz), bool(error <= CONVERGED))
 
-    def _unpack(self, g: np.ndarray, z: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        y = np.zeros(self.form.C.shape[0])
-        z[self.free], y[self.general] = w[: len(self.free)], w[len(self.free) :]
-        return z, y
+    def _refine(
+        self, rhs: np.ndarray, data: np.ndarray, w: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Until each equation is met to the rounding of its own terms, or nothing improves."""
+        w = w + self._inverse(rhs - self._K @ w)
+        least_error = least_size = np.inf
+        # An equation whose terms all belong at zero is judged against the others' data.
+        least = np.min(data, where=data > 0, initial=np.inf)
+        while True:
+            residual, terms = rhs - self._K @ w, data + self._sizes @ np.abs(w)
+            shares = np.abs(residual) / (terms + (min(1e-10 * largest(terms), least) + TINY))
+            # Correcting mere rounding would spread it from the large terms to the small.
+            residual[shares <= ROUNDING] = 0
+            error, size = shares.max(initial=0), largest(residual)
+            if error <= 4 * ROUNDING or not (error < 0.3 * least_error or size < 0.3 * least_size):
+                residual[shares <= CONVERGED / 10] = 0
+                return w, residual, error
+            least_error, least_size = min(error, least_error), min(size, least_size)
+            w += self._inverse(residual)
 
-    def _shift(self, size: float) -> np.ndarray:
-        return np.repeat([size, -size], [len(self.free), len(self.general)])
+    def _null(self, residual: np.ndarray) -> np.ndarray | None:
+        """The null vector of K that keeps a residual from shrinking, if that is the cause."""
+        k, w = len(self.free), self._inverse(residual)
+        size = largest(w)
+        for _ in range(4):
+            w -= self._inverse(self._K @ w)
+            if not largest(w) > 1e-3 * size:
+                break
+            primal = np.where(self._signs > 0, w, 0)
+            if max(largest(self._K @ primal), largest(self._K @ (w - primal))) <= 1e-14 * largest(
+                w
+            ):
+                w[np.abs(w) < 1e-12 * largest(w)] = 0
+                # Rounding stirs null vectors in that do nothing about the residual.
+                for part in (slice(k), slice(k, None)):
+                    w[part] *= w[part] @ (residual * self._signs)[part] > 0
+                return w / largest(w) if w.any() else None
+        return None
 
-
-class SparseSystem(System):
-    def _factorisers(self) -> list[Callable[[], Solve]]:
-        form, index = self.form, np.concatenate([self.free, self.general])
-        self._rows, size = Entries.of(form.C, self.general), len(index)
-        self._lower = Entries.of(form.triangle, index).within(index, form.C.shape[0])
-        arrays = self._lower.compressed(size)
-        self._upper, self._on_diagonal = sp.csc_matrix(arrays, (size, size)), arrays[2][1:] - 1
-        self._diagonal = self._upper.data[self._on_diagonal]
-        return [self._ldl, self._lu] if size else [lambda: np.copy]
-
-    def _ldl(self) -> Solve:
-        self._upper.data[self._on_diagonal] += self._shift(1e-8)
-        try:
-            return qdldl.Solver(self._upper, upper=True).solve
-        except RuntimeError:  # a zero pivot: LDL does not pivot, and LU does
-            pass
-        finally:
-            self._upper.data[self._on_diagonal] = self._diagonal
-        return self.factors.pop(0)()
-
-    def _lu(self) -> Solve:
-        K = self._upper + self._upper.T + diagonal(self._shift(1e-13) - self._diagonal)
-        return sla.splu(K.tocsc()).solve
-
-    def multiply(self, w: np.ndarray) -> np.ndarray:
-        return self._upper @ w + self._lower.times(w, len(w)) - self._diagonal * w
-
-    def _rhs(self, g: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        z = np.zeros_like(g)
-        z[self.fixed], target = target[: len(self.fixed)], target[len(self.fixed) :]
-        top = -(g + self.form.H @ z)[self.free]
-        return z, np.concatenate([top, target - self._rows.times(z, len(target))])
-
-    def _unpack(self, g: np.ndarray, z: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        z, y = super()._unpack(g, z, w)
-        pull = self._rows.transposed_times(y[self.general], len(z))
-        y[self.fixed] = -(self.form.H @ z + g + pull)[self.fixed]
-        return z, y
-
-
-class DenseSystem(System):
-    def _factorisers(self) -> list[Callable[[], Solve]]:
-        self.C = self.form.C[self.general]
-        if self.form.whitened:
-            return [self._schur, self._lu]
-        vertex = not self.form.curvature and 0 < len(self.C) == len(self.free)
-        return [self._vertex, self._lu] if vertex else [self._lu]
-
-    def _vertex(self) -> Solve:
-        """A linear program's held rows fix z on their own, at an eighth of the work."""
-        lu, order, _ = la.lapack.dgetrf(self.C)
-        if np.abs(lu.diagonal()).min() <= 1e-8 * largest(lu.diagonal()):
-            return self.factors.pop(0)()
-        solve, k = partial(la.lu_solve, (lu, order), check_finite=False), len(lu)
-        return lambda r: np.concatenate([solve(r[k:]), solve(r[:k], trans=1)])
-
-    def _schur(self) -> Solve:
-        C, k = self.C, len(self.free)
-        gram = C @ C.T
-        gram.flat[:: len(C) + 1] *= 1 + 1e-12
-        factor = la.cho_factor(gram, overwrite_a=True, check_finite=False)
-
-        def solve(r: np.ndarray) -> np.ndarray:
-            y = la.cho_solve(factor, C @ r[:k] - r[k:], check_finite=False)
-            return np.concatenate([r[:k] - C.T @ y, y])
-
-        return solve
-
-    def _lu(self) -> Solve:
-        K = np.block([[self.form.H, self.C.T], [self.C, np.zeros((len(self.C),) * 2)]])
-        K.flat[:: len(K) + 1] += self._shift(1e-12)
-        factor = la.lu_factor(K.T, overwrite_a=True, check_finite=False)
-        return partial(la.lu_solve, factor, check_finite=False)
-
-    def multiply(self, w: np.ndarray) -> np.ndarray:
-        z, y = w[: len(self.free)], w[len(self.free) :]
-        return np.concatenate([self.form.H @ z + self.C.T @ y, self.C @ z])
+    def _ray(self, w: np.ndarray) -> Ray:
+        z, y, k = np.zeros(self.space.n), np.zeros(self.space.m), len(self.free)
+        z[self.free], y[self.general] = w[:k], w[k:]
+        pull, pulls = (part[self.fixed] for part in self.rows.back(w[k:], len(z)))
+        y[self.fixed] = -pull * (np.abs(pull) > 1e-12 * pulls)
+        return Ray(z, y)
 
 
-def factorise(form: Form, rows: np.ndarray) -> System:
-    """`rows` are the held rows of C, in order."""
-    return DenseSystem(form, rows) if form.dense else SparseSystem(form, rows)
+def without_noise(w: np.ndarray, data: np.ndarray, sizes: Linear) -> np.ndarray:
+    """Sets to zero the unknowns of a symmetric system that are only rounding.
+
+    Being small is not enough, since a model may mix sizes. An unknown is real if it matters in an
+    equation that holds data, or that holds another unknown which is real.
+    """
+    size = np.abs(w)
+    doubtful = (size < 1e-9 * max(largest(w), largest(data))) & (size > 0)
+    if not doubtful.any():
+        return w
+    terms = data + sizes(size) + TINY
+    while True:
+        solid = data + sizes(size * ~doubtful) > 1e-13 * terms
+        real = doubtful & (size * sizes(solid / terms) > 1e-13)
+        if not real.any():
+            return w * ~doubtful
+        doubtful &= ~real

@@ -12,7 +12,6 @@ if TYPE_CHECKING:
 
 # Name: the adapter's module, and the package that it needs.
 _NATIVE = {
-    "auto": ("..auto.solver", "piqp"),
     "osqp": (".osqp", "osqp"),
     "scs": (".scs", "scs"),
     "qpalm": (".qpalm", "qpalm"),
@@ -30,11 +29,13 @@ def backend_class(solver: str) -> type[Backend]:
 def unavailable_reason(solver: str) -> str | None:
     """Why the layer cannot use this solver here, or None if it can."""
     name = str(solver).lower()
+    if name == "auto":
+        return None
     if name in _NATIVE:
         package = _NATIVE[name][1]
         return None if find_spec(package) else f"solver {solver!r} needs the package {package}"
     installed = [other.lower() for other in import_module("cvxpy").installed_solvers()]
     if name in installed:
         return None
-    choices = ", ".join(dict.fromkeys([*_NATIVE, *installed]))
+    choices = ", ".join(dict.fromkeys(["auto", *_NATIVE, *installed]))
     return f"solver {solver!r} is unknown or not installed. Choose from {choices}"

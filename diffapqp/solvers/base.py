@@ -3,14 +3,24 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..apqp import APQP, Restart, Solution, Vectors
+from ..apqp import APQP, Vectors
 
-if TYPE_CHECKING:
-    from ..auto.reduction import Reduction
+Restart = tuple[np.ndarray, ...]  # what a solver needs to start from an earlier answer
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a solver says of one sample. Only "optimal" and "inaccurate" come with a point."""
+
+    status: str
+    iterations: int = 0
+    point: tuple[np.ndarray, np.ndarray] | None = None  # x and y
+    restart: Restart | None = None
 
 
 class Backend:
@@ -18,10 +28,8 @@ class Backend:
 
     reusable = True  # whether a later solve builds on the first one's set-up
 
-    def __init__(
-        self, apqp: APQP, name: str, options: dict[str, Any], reduction: Reduction | None = None
-    ) -> None:
-        self.apqp, self.name, self.options, self.reduction = apqp, name, options, reduction
+    def __init__(self, apqp: APQP, name: str, options: dict[str, Any]) -> None:
+        self.apqp, self.name, self.options = apqp, name, options
 
     @staticmethod
     def interruptible() -> AbstractContextManager[None]:
@@ -34,18 +42,17 @@ class Backend:
     def answer(self, status: str, iterations: int, x: Any, y: Any, *more: Any) -> Solution:
         """From the solver's own arrays, which its next solve may overwrite. y is (nu, lam)."""
         if status not in ("optimal", "inaccurate"):
-            return self.apqp.failure(status, iterations)
+            return Solution(status, iterations)
         restart = tuple(np.array(part, dtype=float) for part in (x, y, *more))
-        p, m = self.apqp.A.shape[0], self.apqp.G.shape[0]
-        x, y = restart[:2]
-        return Solution(status, x, y[:p], y[p : p + m], iterations, restart)
+        rows = self.apqp.p + self.apqp.G.shape[0]
+        return Solution(status, iterations, (restart[0], restart[1][:rows]), restart)
 
     def configure(self, settings: Any, defaults: dict[str, Any]) -> Any:
         """Set the options as attributes of the solver's settings object."""
         try:
             for name, value in (defaults | self.options).items():
                 setattr(settings, name, value)
-        except (AttributeError, TypeError) as error:
+        except (AttributeError, OverflowError, TypeError, ValueError) as error:
             raise self.bad_option(error) from error
         return settings
 

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 
-from ..apqp import Restart, Solution, Vectors
+from ..apqp import Vectors
 from ..errors import SolverUnavailableError
-from .base import Backend
+from .base import Backend, Restart, Solution
 
 _COMPILING = threading.Lock()  # CVXPY compiles with global state
+if hasattr(os, "register_at_fork"):  # or a child would inherit a lock that nobody releases
+    os.register_at_fork(
+        before=_COMPILING.acquire,
+        after_in_parent=_COMPILING.release,
+        after_in_child=_COMPILING.release,
+    )
 _STATUS = {
     cp.OPTIMAL: "optimal",
     cp.OPTIMAL_INACCURATE: "inaccurate",
@@ -41,14 +48,14 @@ class Adapter(Backend):
         try:
             raw = chain.solve_via_data(problem, compiled, solver_opts=dict(self.options))
         except cp.SolverError:
-            return self.apqp.failure("failed")
-        except (TypeError, ValueError, AttributeError) as error:
+            return Solution("failed")
+        except (AttributeError, OverflowError, TypeError, ValueError) as error:
             raise self.bad_option(error) from error
         result = chain.invert(raw, inverse)
         status = _STATUS.get(result.status, "failed")
         iterations = result.attr.get("num_iters") or 0
         if status not in ("optimal", "inaccurate"):
-            return self.apqp.failure(status, iterations)
+            return Solution(status, iterations)
         x = result.primal_vars[problem.var_dict["x"].id]
         y = np.concatenate([[], *(np.ravel(result.dual_vars[c.id]) for c in problem.constraints)])
         return replace(self.answer(status, iterations, x, y), restart=None)

@@ -1,15 +1,20 @@
-"""Gurobi. As in the paper, each sample gets a new model, and reuse means a starting point."""
+"""Gurobi. As in the paper, each sample gets a new model, and reuse means a starting point.
+
+Only its simplex methods take one. On a QP it runs its barrier method, which does not.
+"""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import gurobipy as gp
 import numpy as np
 from gurobipy import GRB
 
-from ..apqp import Restart, Solution, Vectors
+from ..apqp import Vectors
 from ..errors import SolverUnavailableError
 from ..matrices import csc
-from .base import Backend
+from .base import Backend, Restart, Solution
 
 _DEFAULTS = {"Threads": 1}
 _LICENCE = {
@@ -46,7 +51,10 @@ class Adapter(Backend):
         for name, value in (_DEFAULTS | self.options).items():
             if name.replace("_", "").lower() not in known:
                 raise self.bad_option(f"it has no option {name!r}")
-            model.setParam(name, value)
+            try:
+                model.setParam(name, value)
+            except (gp.GurobiError, OverflowError, TypeError, ValueError) as error:
+                raise self.bad_option(error) from error
         x = model.addMVar(len(data.q), lb=-np.inf)
         model.addMConstr(csc(self.apqp.A), x, "=", data.b)
         model.addMConstr(csc(self.apqp.G), x, "<", data.h)
@@ -66,5 +74,6 @@ class Adapter(Backend):
         status = _STATUS.get(model.Status, "failed")
         iterations = int(model.IterCount + model.BarIterCount)
         if status not in ("optimal", "inaccurate"):
-            return self.apqp.failure(status, iterations)
-        return self.answer(status, iterations, x.X, -np.array(model.getAttr("Pi", rows)))
+            return Solution(status, iterations)
+        answer = self.answer(status, iterations, x.X, -np.array(model.getAttr("Pi", rows)))
+        return replace(answer, restart=None) if self.apqp.P.nnz else answer

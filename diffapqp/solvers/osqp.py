@@ -12,9 +12,9 @@ import osqp
 import osqp.ext_builtin
 import scipy.sparse as sp
 
-from ..apqp import Restart, Solution, Vectors
+from ..apqp import Vectors
 from ..matrices import csc
-from .base import Backend
+from .base import Backend, Restart, Solution
 
 # CVXPY's tolerances. Left to itself, OSQP adapts rho by the clock and no run repeats.
 _DEFAULTS = {
@@ -72,7 +72,7 @@ class Adapter(Backend):
             P, rows = csc(sp.triu(self.apqp.P)), csc(sp.vstack([self.apqp.A, self.apqp.G]))
             try:
                 self._solver.setup(P, data.q, rows, lower, upper, **_DEFAULTS | self.options)
-            except (TypeError, ValueError, osqp.OSQPException) as error:
+            except (OverflowError, TypeError, ValueError, osqp.OSQPException) as error:
                 raise self.bad_option(error) from error
         else:
             self._solver.update(q=data.q.copy(), l=lower, u=upper)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import qpalm
 import scipy.sparse as sp
 
-from ..apqp import Restart, Solution, Vectors
+from ..apqp import Vectors
 from ..matrices import csc
-from .base import Backend
+from .base import Backend, Restart, Solution
 
 # CVXPY's. With its own infeasibility tolerances, QPALM calls feasible LPs infeasible.
 _DEFAULTS = {
@@ -36,7 +36,11 @@ class Adapter(Backend):
             problem.Q = csc(sp.triu(self.apqp.P))
             problem.A = csc(sp.vstack([self.apqp.A, self.apqp.G]))
             problem.q, problem.bmin, problem.bmax = data.q, lower, upper
-            self._solver = qpalm.Solver(problem, self.configure(qpalm.Settings(), _DEFAULTS))
+            settings = self.configure(qpalm.Settings(), _DEFAULTS)
+            try:
+                self._solver = qpalm.Solver(problem, settings)
+            except ValueError as error:
+                raise self.bad_option(error) from error
         else:
             self._solver.update_q(data.q)
             self._solver.update_bounds(bmin=lower, bmax=upper)

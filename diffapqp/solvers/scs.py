@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 import scs
 
-from ..apqp import Restart, Solution, Vectors
+from ..apqp import Vectors
 from ..matrices import csc
-from .base import Backend
+from .base import Backend, Restart, Solution
 
 _DEFAULTS = {"eps_abs": 1e-5, "eps_rel": 1e-5, "verbose": False}  # CVXPY's
 # SCS calls whatever it holds at its iteration limit "inaccurate", however wrong that is.
@@ -38,7 +38,7 @@ class Adapter(Backend):
                 options |= dict.fromkeys(("eps_abs", "eps_rel"), options.pop("eps"))
             try:
                 self._solver = scs.SCS(problem, cone, **options)
-            except (TypeError, ValueError) as error:
+            except (OverflowError, TypeError, ValueError) as error:
                 raise self.bad_option(error) from error
         else:
             self._solver.update(b=rhs, c=data.q)

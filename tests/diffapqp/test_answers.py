@@ -132,6 +132,7 @@ def test_no_constraints_and_a_parametric_constant(leaves, solver):
         assert_allclose([value.item(), params["y"].grad], [12, 2], atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::diffapqp.ZeroGradientWarning")
 @pytest.mark.parametrize(
     ("eps", "x", "slope"), [(0, (0, 1, 0), 0), (1e-3, (0, 1, 0), 0), (0.25, (0.1, 0.9, 0), 2)]
 )
@@ -145,6 +146,7 @@ def test_simplex(leaves, eps, x, slope):
     close(jacobian(out.primal["w"], params["r"]), slope * np.outer([1, -1, 0], [1, -1, 0]))
 
 
+@pytest.mark.filterwarnings("ignore::diffapqp.ZeroGradientWarning")
 def test_a_tie_has_a_modest_repeatable_gradient(leaves):
     w, r = cp.Variable(3, name="w"), cp.Parameter(3, name="r")
     problem = cp.Problem(cp.Maximize(r @ w), [w >= 0, cp.sum(w) == 1])

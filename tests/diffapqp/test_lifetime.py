@@ -3,19 +3,23 @@
 import contextlib
 import copy
 import gc
+import multiprocessing
 import pickle
 import signal
 import subprocess
 import sys
 import threading
+import time
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import psutil
 import pytest
 import torch
 from numpy.testing import assert_allclose
 
-from diffapqp import SolMapLayer, ValueFuncLayer, engine
+from diffapqp import SolMapLayer, ValueFuncLayer, engine, warm_starts
 from diffapqp.worker import Worker
 
 
@@ -51,7 +55,8 @@ def children():
     return set(psutil.Process().children())
 
 
-def test_worker_processes_agree_recover_and_end(random_qp, leaves):
+def test_worker_processes_agree_recover_and_end(random_qp, leaves, monkeypatch):
+    monkeypatch.setattr(engine, "PROCESS_SECONDS", 1e-9)
     problem, values = random_qp(n=60, m=80, p=20, batch=7)
 
     def run(layer):
@@ -79,7 +84,7 @@ def test_worker_processes_agree_recover_and_end(random_qp, leaves):
 
 
 def test_memory_stays_flat_over_a_long_training(two_units, leaves, monkeypatch):
-    monkeypatch.setattr(engine, "WARM_START_BYTES", 50_000)
+    monkeypatch.setattr(warm_starts, "WARM_START_BYTES", 50_000)
     layer, params = SolMapLayer(two_units()), leaves(d=3, u=4)
     for step in range(1000):
         if step == 600:
@@ -142,6 +147,37 @@ def test_iterative_backward_passes_take_threads_only_on_large_problems(
         layer(params, solver="clarabel", reduced_kkt=reduced).primal["x"].sum().backward()
     assert len(seen) == threads
     assert (threading.get_ident() in seen) == (threads == 1)
+
+
+def test_a_fork_or_a_close_while_another_thread_solves(random_qp):
+    problem, values = random_qp(n=60, m=80, p=20, batch=200)
+    layer, done, results = SolMapLayer(problem, max_n_cores=2), threading.Event(), []
+    expected = layer(values).primal["x"]
+
+    def keep_solving():
+        while not done.is_set():
+            results.append(np.allclose(layer(values).primal["x"], expected))
+
+    def in_child():
+        torch.set_num_threads(1)  # torch's own threads do not survive a fork
+        sys.exit(not np.allclose(layer(values).primal["x"], expected))
+
+    with ThreadPoolExecutor(1) as thread:
+        solving, child = (
+            thread.submit(keep_solving),
+            multiprocessing.get_context("fork").Process(target=in_child),
+        )
+        try:
+            time.sleep(0.05)
+            child.start()
+            layer.close()
+            child.join(60)
+        finally:
+            done.set()
+            child.kill()
+        solving.result()
+    layer.close()
+    assert child.exitcode == 0 and results and all(results)
 
 
 def test_a_blas_that_is_imported_later_is_limited_too():

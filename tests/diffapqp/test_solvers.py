@@ -128,6 +128,28 @@ def test_new_options_apply_and_unknown_ones_are_refused(random_qp, solver):
     assert {info.status for info in layer(values, solver=solver).info} == {"optimal"}
 
 
+@pytest.mark.parametrize("value", ["many", -1, 10**30, None])
+def test_a_bad_value_for_an_option_is_refused_like_an_unknown_option(random_qp, solver, value):
+    problem, values = random_qp()
+    name = next(iter(SOLVERS[solver][1] or ["tolerance"]))
+    try:
+        SolMapLayer(problem)(values, solver=solver, solver_args={name: value}, on_failure="nan")
+    except ValueError as error:
+        assert "refused solver_args" in str(error)
+    else:  # some solvers take a number out of range to its nearest limit
+        assert value != "many"
+
+
+def test_gurobi_claims_a_warm_start_only_where_it_takes_one(random_qp):
+    if reason := unavailable_reason("gurobi"):
+        pytest.skip(reason)
+    x = cp.Variable(2)
+    linear = cp.Problem(cp.Minimize(cp.sum(x)), [x >= 1]), {}
+    for (problem, values), warm in ((random_qp(batch=1), False), (linear, True)):
+        layer = SolMapLayer(problem)
+        assert [layer(values, [0], solver="gurobi").info[0].warm_started for _ in "12"] == [0, warm]
+
+
 def test_failures_are_named_and_leave_no_trace(solver):
     x, q, top = cp.Variable(2, name="x"), cp.Parameter(name="q"), cp.Parameter(name="top")
     cost = cp.square(x[0]) + q * x[1]

@@ -1,0 +1,152 @@
+"""From a guess to the exact optimum: hold a set of rows, solve, and correct the set."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..matrices import TINY, typical
+from .elimination import Space
+from .form import Point, Sample
+from .kkt import Ray, Solution, System
+from .rays import contradicts, row_parts, shift_multipliers, shift_variables
+
+TOLERANCE = 2e-14  # on a row's violation or a multiplier's sign, as a share of its own terms
+
+
+class Pace(NamedTuple):
+    """Bold steps make every correction at once, which is quick however many there are but can
+    cycle. Cautious ones stop at the first correction, and so follow a path of optima."""
+
+    bold: bool
+    steps: int
+
+
+HOPEFUL, BOLD, CAUTIOUS = Pace(True, 8), Pace(True, 40), Pace(False, 400)
+
+
+class Outcome(NamedTuple):
+    point: Point | None
+    ray: (
+        Ray | None
+    )  # that nothing blocks; it may come with a point that is feasible within tolerance
+    steps: int
+    system: System
+    side: np.ndarray  # as last held
+
+
+def settle(
+    space: Space,
+    sample: Sample,
+    start: Point,
+    pace: Pace,
+    tolerance: float,
+    system: System | None = None,
+) -> Outcome:
+    """Held rows may contradict each other by `tolerance`, as a share of their limits."""
+    g, lower, upper = sample
+    equal = lower == upper
+    side = np.where(equal, 1, start.side).astype(np.int8)
+    side[np.isinf(np.where(side > 0, upper, lower))] = 0
+    z, y = start.z * space.kept, np.where(equal | (side * start.y > 0), start.y, 0)
+    room = None
+    if not pace.bold:
+        y, room = _off_the_corners(space, sample, Point(z, y, side), equal)
+    flips, fewest, patience = np.zeros(space.m, np.int8), np.inf, pace.steps // 4
+    for step in range(1, pace.steps + 1):
+        if system is None or (system.held != (side != 0)).any():
+            system = System(space, side)
+        target = targets(sample, side)
+        found, slight = system.solve(g, target, z, y), None
+        if isinstance(found, Ray) and found.y.any():
+            ray, parts = row_parts(system, found.y)
+            y, released, endless = shift_multipliers(ray, parts, y, side * ~equal)
+            if contradicts(endless, parts, target, tolerance):
+                return Outcome(None, Ray(0 * z, endless), step, system, side)
+            side[released] = 0
+            if released.any():
+                continue
+            slight = Ray(0 * z, endless)
+        if isinstance(found, Ray) and found.z.any():
+            if room is None:
+                room = rooms(sample, space.values(z)).clip(0)
+            moved = shift_variables(system, found.z, z, room, side, pace.bold)
+            if moved is None:
+                return Outcome(None, Ray(found.z, 0 * y), step, system, side)
+            z, room, side = moved
+            continue
+        if isinstance(found, Ray):
+            found = system.solve(g, target, z, y, lenient=True)
+        assert isinstance(found, Solution)
+        if not found.converged:
+            break
+
+        # A row that keeps changing sides is on its limit, and only rounding moves it.
+        new_room = rooms(sample, space.values(found.z))
+        wrong = np.where(side != 0, (side * found.y < 0) & ~equal, new_room.min(axis=0) < 0)
+        wrong = wrong.nonzero()[0]
+        if len(wrong):
+            limit = TOLERANCE * 10.0 ** np.minimum(flips[wrong] // 2, 5)
+            wrong = wrong[shares(space, found, new_room, side, wrong) > limit]
+        if not len(wrong):
+            side[equal & (found.y < 0)] = -1
+            optimum = Point(found.z, np.where(side * found.y > 0, found.y, 0), side)
+            return Outcome(optimum, slight, step, system, side)
+        way = new_room[:, wrong].argmin(axis=0)
+        if pace.bold:
+            patience -= len(wrong) >= fewest
+            fewest = min(fewest, len(wrong))
+            if not patience:
+                break
+            z, y, room = found.z, found.y, new_room.clip(0)
+        else:
+            assert room is not None
+            held = side[wrong]
+            before = np.where(held, held * y[wrong], room[way, wrong]).clip(0)
+            after = np.where(held, held * found.y[wrong], new_room[way, wrong])
+            first = np.argmin(before / -after)
+            share, rest = np.array([before[first], -after[first]]) / (before - after)[first]
+            z, y = rest * z + share * found.z, rest * y + share * found.y
+            room = np.where(np.isinf(room), room, rest * room + share * new_room).clip(0)
+            wrong, way = wrong[[first]], way[[first]]
+        side[wrong], y[wrong] = np.where(side[wrong], 0, 1 - 2 * way), 0
+        flips[wrong] = np.minimum(flips[wrong], 99) + 1
+    assert system is not None
+    return Outcome(None, None, step, system, side)
+
+
+def shares(
+    space: Space, found: Solution, room: np.ndarray, side: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """A held row's multiplier, or a free row's distance from its limit, against its own terms."""
+    entries = space.take(rows)
+    terms = entries.times(found.z, len(rows))[1]
+    weight = np.abs(entries.value) / (found.pulls[entries.column] + TINY)
+    pull = np.abs(found.y[rows]) * np.bincount(entries.row, weight, len(rows))
+    return np.where(side[rows], pull, np.abs(room[:, rows].min(axis=0)) / (terms + TINY))
+
+
+def targets(sample: Sample, side: np.ndarray) -> np.ndarray:
+    """The limits at which the rows are held. A free row's entry means nothing."""
+    return np.where(side > 0, sample.upper, sample.lower)
+
+
+def rooms(sample: Sample, values: np.ndarray) -> np.ndarray:
+    """How far each row is below its upper limit, and above its lower one."""
+    return np.array([sample.upper - values, values - sample.lower])
+
+
+def _off_the_corners(
+    space: Space, sample: Sample, start: Point, equal: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Multipliers and slacks that are all positive and all different, so that no two steps tie.
+
+    They are optimal for some other g, l and u, from which the cautious path sets out.
+    """
+    jitter = np.random.default_rng(0).uniform(1, 2, (3, space.m))
+    room = np.abs(rooms(sample, space.values(start.z)))
+    room = np.maximum(room, 1e-7 * typical(start.z) * jitter[:2])
+    room[0, start.side > 0] = room[1, start.side < 0] = 0
+    least = 1e-7 * typical(start.y, typical(sample.g)) * jitter[2]
+    return np.where(equal, start.y, start.side * np.maximum(np.abs(start.y), least)), room

@@ -1,0 +1,124 @@
+"""What is worked out once from the matrices, and the choice of route by estimated cost."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from ..apqp import APQP
+from ..check import Check
+from ..matrices import csc, diagonal, row_norms
+from ..scaling import scale
+from .dense import Dense, IllConditioned
+from .elimination import Space, eliminate
+from .form import Form, Sample
+from .interior import LONG_ROW
+from .kkt import Ray, Solution, System
+
+DENSE_ENTRIES = 1.5e8  # the most that the dense route's matrices may hold
+# Rough costs in seconds. Only their proportions decide anything.
+SPARSE_OVERHEAD = 2e-3  # the Python of one sample
+SPARSE_ENTRY = 4e-7  # a row or non-zero, over all iterations
+SPARSE_FLOP = 1e-8  # one in a factorisation, over all iterations
+DENSE_FLOP = 4e-10
+
+
+class Analysis:
+    """Each part is built when it is first needed. `theta` is a sample of ordinary size."""
+
+    def __init__(self, apqp: APQP, theta: np.ndarray) -> None:
+        self.apqp, self.scaling = apqp, scale(apqp, theta)
+        self.check = Check(apqp, self.scaling)
+
+    @cached_property
+    def form(self) -> Form:
+        return Form(self.apqp, self.scaling)
+
+    @cached_property
+    def step(self) -> np.ndarray:
+        """The change of θ that chooses between the pieces at a kink.
+
+        Each parameter moves by about one of the layer's units, the way that loosens the most rows.
+        """
+        apqp, units = self.apqp, self.scaling
+        slope = diagonal(np.concatenate([1 / units.q, 1 / units.r, [0]])) @ apqp.slope
+        sizes = row_norms(sp.csr_array(slope.T))
+        lengths = np.random.default_rng(0).uniform(0.5, 1, len(sizes)) / np.where(
+            sizes > 0, sizes, 1
+        )
+        return np.where(slope[apqp.n + apqp.p :].sign().sum(axis=0) < 0, -lengths, lengths)
+
+    def confined(self, change: Sample) -> Sample:
+        """The step's limits, projected onto what redundant equalities allow."""
+        if (system := self._redundant) is None:
+            return change
+        zeros = np.zeros(self.form.n), np.zeros(self.form.m)
+        found = system.solve(zeros[0], change.upper, *zeros, lenient=True)
+        assert isinstance(found, Solution)
+        values = self.space.values(found.z)
+        return Sample(change.g, *(np.where(system.held, values, limit) for limit in change[1:]))
+
+    @cached_property
+    def _redundant(self) -> System | None:
+        form, space, side = self.form, self.space, self.form.equal.astype(np.int8)
+        side[space.rows] = 0
+        system, zeros = System(space, side), (np.zeros(form.n), np.zeros(form.m))
+        limits = space.restrict(form.sample(zeros[0], self.apqp.push(self.step)[1])[0]).upper
+        return system if isinstance(system.solve(zeros[0], limits, *zeros), Ray) else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_redundant"}
+
+    @cached_property
+    def plain(self) -> Space:
+        return Space(self.form)
+
+    @cached_property
+    def space(self) -> Space:
+        apqp, n = self.apqp, self.apqp.n
+        costless = (
+            (row_norms(apqp.P) == 0) & (row_norms(apqp.slope[:n]) == 0) & (apqp.offset[:n] == 0)
+        )
+        if self.dense or not (costless.any() and apqp.p):
+            return self.plain
+        return eliminate(self.form, costless)
+
+    @property
+    def dense(self) -> Dense | None:
+        return self._choice[0]
+
+    @property
+    def seconds(self) -> float:
+        """About what one sample costs from cold."""
+        return self._choice[1]
+
+    @cached_property
+    def _choice(self) -> tuple[Dense | None, float]:
+        form = self.form
+        rows, k = int(form.limited.sum()), max(form.n - len(form.equalities), 1)
+        # An active-set step visits every row, and there are about as many steps as active rows.
+        dense = 1e-5 + DENSE_FLOP * ((rows + k) * k * min(rows, k) + 10 * form.n * (form.n + rows))
+        entries = int(np.diff(form.C.indptr).clip(max=LONG_ROW).sum())  # most long rows stay out
+        sparse = SPARSE_OVERHEAD + SPARSE_ENTRY * (form.m + entries + form.H.nnz)
+        if form.n * (2 * form.n + rows) > DENSE_ENTRIES:
+            return None, sparse
+        if dense > sparse:
+            sparse += SPARSE_FLOP * _factor_flops(form, dense / SPARSE_FLOP)
+        if dense < sparse:
+            with suppress(IllConditioned):
+                return Dense(form), dense
+        return None, sparse
+
+
+def _factor_flops(form: Form, enough: float) -> float:
+    """Of the whole KKT matrix, with its pattern alone."""
+    rows = form.C[form.n :]
+    lower = sp.block_array([[form.H, None], [rows, sp.csr_array((rows.shape[0],) * 2)]])
+    pattern = sp.triu(lower.T != 0, 1).astype(float) + form.m * sp.eye_array(form.m)
+    counts = np.diff(qdldl.Solver(csc(pattern), upper=True).factors()[0].indptr)
+    return float(counts.astype(float) @ counts)

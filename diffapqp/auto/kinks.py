@@ -1,0 +1,175 @@
+"""The piece of the solution map whose gradient is returned.
+
+The solution is piecewise affine in θ. Where active rows are dependent, or have a zero multiplier,
+several pieces meet. The one taken is the one that θ enters when it makes a fixed, generic step.
+That piece has volume, so its gradient is the true one wherever a true one exists.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..matrices import largest
+from .active_set import BOLD, CAUTIOUS, Outcome, rooms, settle, shares, targets
+from .analysis import Analysis
+from .form import Point, Sample
+from .kkt import Ray, Solution, System
+from .rays import FAINT, row_parts, shift_multipliers, shift_variables
+
+WEAK = 1e-11  # a slack or a multiplier under this share of its own terms is zero
+SLIDES = 500
+TURNS = 12
+
+
+class Piece(NamedTuple):
+    system: System
+    point: Point
+    held: np.ndarray  # the APQP's rows
+    sure: bool
+
+
+def as_held(analysis: Analysis, q: np.ndarray, r: np.ndarray, point: Point, sure: bool) -> Piece:
+    """The rows that the point holds, whether or not they make a piece."""
+    form, space = analysis.form, analysis.space
+    side = np.where(form.equal, 1, point.side).astype(np.int8)
+    side[space.rows] = 0
+    held = form.held(side, form.sample(q, r)[1])
+    return Piece(System(space, side), point._replace(side=side), held, sure)
+
+
+def piece(analysis: Analysis, q: np.ndarray, r: np.ndarray, optimum: Point) -> Piece:
+    """Solve for the optimum's first-order change along the step, over the rows that are tight.
+
+    Where there is no such change, the optimum is not unique, and slides toward the one that the
+    step prefers. Where it cannot slide, the step leaves the solvable parameters and is turned.
+    """
+    kink = _Kink(analysis, q, r, optimum)
+    for slides in range(SLIDES):
+        outcome = kink.change()
+        if outcome.point:
+            point = Point(kink.z, kink.y, kink.side)
+            if confirmed := kink.confirmed(point) if slides else point:
+                held = analysis.form.held(kink.side, kink.owners)
+                return Piece(kink.system, confirmed, held, True)
+        if outcome.point or not outcome.ray or kink.turns > TURNS:
+            break
+        kink.slide(outcome.ray)
+    return as_held(analysis, q, r, optimum, False)
+
+
+class _Kink:
+    """An optimum, its tight rows, and the limits that the step gives them."""
+
+    def __init__(self, analysis: Analysis, q: np.ndarray, r: np.ndarray, optimum: Point) -> None:
+        self.analysis, self.form, self.space = analysis, analysis.form, analysis.space
+        form, space = self.form, self.space
+        whole, _ = form.sample(q, r)
+        self.sample = sample = space.restrict(whole)
+        self.z, self.y, self.side = optimum.z * space.kept, optimum.y.copy(), optimum.side.copy()
+        self.y[space.rows] = self.side[space.rows] = 0
+        self.side[sample.lower == sample.upper] |= 1  # held, on the side that it has if any
+        self.system = system = System(space, self.side)
+        self.room = np.array([whole.upper, -whole.lower]) + np.outer(
+            [-1, 1], space.unreduced(optimum.z)
+        )
+        self.room[:, space.rows] = np.inf
+
+        y = self.y
+        pulls = (
+            np.abs(sample.g)
+            + np.abs(space.H @ self.z)
+            + system.rows.back(y[system.general], space.n)[1]
+        )
+        if len(faint := ((np.abs(y) < 1e-6 * pulls.max()) & (y != 0)).nonzero()[0]):
+            state = Solution(self.z, y, pulls, True)
+            y[faint[shares(space, state, self.room, self.side, faint) < WEAK]] = 0
+        # Parallel rows that tie for a limit part company along the step.
+        limit = np.concatenate([whole.upper, whole.lower])[form.slot]
+        ties = np.abs(r * form.per_r - limit) <= WEAK * np.abs(limit)
+        self._rivals = form.equality | np.where(form.per_y != 0, ties, r == 0)
+        self.step, self.turns = analysis.step, 0
+        self._aim()
+
+    def _aim(self) -> None:
+        """Work out what the step does to the cost and to the limits of the tight rows."""
+        form, space, room = self.form, self.space, self.room
+        self.tight = tight = (
+            (room <= 0) | (self.side == [[1], [-1]]) | (self.sample.lower == self.sample.upper)
+        )
+        near = ((room < 1e-6 * largest(self.z)) & ~tight).any(axis=0).nonzero()[0]
+        tight[:, near] |= room[:, near] <= WEAK * space.take(near).times(self.z, len(near))[1]
+        members = self._rivals & (tight.ravel()[form.slot] | form.passive | form.equality)
+        while True:
+            dq, dr, _ = self.analysis.apqp.push(self.step)
+            dr = np.where(members, dr, np.inf)
+            moving, self.owners = form.sample(dq, dr)
+            clash = form.conflicts(dr, moving, self.owners, 1e-9)
+            if self.turns > TURNS or not self._turn(0 * dq, clash):
+                break
+        self.local = self.analysis.confined(space.restrict(moving))
+
+    def _turn(self, on_q: np.ndarray, on_r: np.ndarray) -> bool:
+        """Reverse the parameters that push a certificate's sum below zero, if there are any."""
+        if not (on_q.any() or on_r.any()):
+            return False
+        push = self.analysis.apqp.pull_back(on_q, on_r) * self.step
+        self.step, self.turns = (
+            np.where(push < -1e-9 * largest(push), -self.step, self.step),
+            self.turns + 1,
+        )
+        return True
+
+    def change(self) -> Outcome:
+        """A row with a multiplier stays on its limit. One without may leave it."""
+        g, lower, upper = self.local
+        strong = self.y != 0
+        self.side[strong] = np.sign(self.y[strong])
+        limit = np.where(self.side > 0, upper, lower)
+        change = Sample(g, np.where(strong, limit, lower), np.where(strong, limit, upper))
+        start = Point(np.zeros_like(g), np.zeros_like(limit), self.side)
+        for pace in (BOLD, CAUTIOUS):
+            outcome = settle(self.space, change, start, pace, 1e-9, self.system)
+            self.system = outcome.system
+            if outcome.point or outcome.ray:
+                break
+        self.side = np.where(strong, self.side, outcome.side)
+        return outcome
+
+    def slide(self, ray: Ray) -> None:
+        form, space, side = self.form, self.space, self.side
+        if ray.y.any():
+            signs = side * (self.local.lower != self.local.upper)
+            firm = signs * (np.abs(ray.y) > FAINT * largest(ray.y))
+            self.y, released, endless = shift_multipliers(
+                *row_parts(self.system, ray.y), self.y, firm
+            )
+            self.y[signs * self.y < 0] = side[released] = 0
+            if released.any():
+                return
+            ray = Ray(ray.z, endless)
+        else:
+            # The parts move each at its own pace, unless that takes them across a row.
+            for bold in (True, False):
+                room = np.where(self.tight, np.inf, self.room)
+                if moved := shift_variables(self.system, ray.z, self.z, room, side, bold):
+                    room = rooms(self.sample, space.values(moved[0]))
+                    if not bold or room.min() >= -WEAK * largest(moved[0]):
+                        self.z, self.room, self.side = moved[0], room, moved[2]
+                        self._aim()
+                        return
+        z, y = space.expand(Sample(np.zeros(form.n), *np.zeros((2, form.m))), *ray)
+        self._turn(*form.original(z, y, form.held(np.sign(y), self.owners)))
+        self._aim()
+
+    def confirmed(self, point: Point) -> Point | None:
+        """The point without the rounding that its slides have left, if it is still an optimum."""
+        (z, y, side), sample = point, self.sample
+        found = self.system.solve(sample.g, targets(sample, side), z, y, lenient=True)
+        assert isinstance(found, Solution)
+        signed = np.where(sample.lower == sample.upper, 0, side * found.y)
+        moved = largest(found.z - z) > FAINT * largest(z) + WEAK
+        if moved or signed.min() < -FAINT * largest(y) - WEAK:
+            return None
+        return Point(found.z, np.where(signed < 0, 0, found.y), side)
