@@ -10,6 +10,7 @@ from importlib import metadata
 from pathlib import Path
 
 from generators.input_file import check_file
+from generators.user_imports import project_folders
 
 __all__ = ["file_label", "neighbours", "source_label", "version"]
 
@@ -41,11 +42,13 @@ def source_label(path: Path) -> str:
 
 
 def neighbours(path: Path) -> list[Path]:
-    """The files in and below a Python file's folder that it imports, directly or through others."""
+    """The files of a Python file's folder or project that it imports, directly or not."""
     path = path.resolve()
     found, queue = {path}, [path] if path.suffix.lower() == ".py" else []
+    roots = project_folders(path) if queue else []
     while queue:
-        new = set(_imported(queue.pop(), path.parent)) - found
+        importer = queue.pop()
+        new = {file for root in roots for file in _imported(importer, root)} - found
         found |= new
         queue += new
     return sorted(found - {path})

@@ -14,16 +14,18 @@ import cvxpy as cp
 import numpy as np
 
 from generators.instance import InputError, Instance
+from generators.user_imports import claim_names, project_folders
 
 
 def run_file(path: Path) -> dict[str, Any]:
     """Run a user's Python file as a module of its own, and return what it defines."""
+    folders = project_folders(path)
     # Last on the path: the file finds its neighbours, and they shadow no installed package.
-    if (folder := str(path.resolve().parent)) not in sys.path:
-        sys.path.append(folder)
+    sys.path += [str(folder) for folder in folders if str(folder) not in sys.path]
+    claim_names(folders)
     # Dataclasses and pickle look a class's module up by its name.
     module = ModuleType(f"diffapqp_user_{path.stem.replace('.', '_')}")
-    module.__file__, sys.modules[module.__name__] = str(path), module
+    module.__file__, sys.modules[module.__name__] = str(path.absolute()), module
     with users_code(path):
         exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
     return vars(module)

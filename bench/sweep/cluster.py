@@ -20,6 +20,7 @@ from bench.sweep.display import Bar
 from bench.sweep.job import Job, Limits, Outcome
 from bench.sweep.ledger import Ledger
 from generators import InputError
+from generators.user_imports import project_folders
 from reports.cell import Cell
 
 try:
@@ -225,7 +226,14 @@ class _Spread:
 
 
 def _packed(path: Path) -> dict[str, bytes]:
-    """A file and then the neighbours that it imports, by their places within its folder."""
-    home = path.resolve().parent
-    others = {str(other.relative_to(home)): other.read_bytes() for other in neighbours(path)}
-    return {path.name: path.read_bytes(), **others}
+    """A file and then the neighbours that it imports, by their places within its project."""
+    folder, imported = path.resolve().parent, neighbours(path)
+    home = min(project_folders(path) if imported else [folder], key=lambda each: len(each.parts))
+    files = {str(folder.relative_to(home) / path.name): path.read_bytes()}
+    files |= {str(other.relative_to(home)): other.read_bytes() for other in imported}
+    # By these marks, the worker finds the same folders to import from.
+    places = [each for each in (folder, *folder.parents) if each.is_relative_to(home)]
+    marks = [each / "__init__.py" for each in places if (each / "__init__.py").exists()]
+    for mark in [*marks, home / "pyproject.toml"] if imported else ():
+        files.setdefault(str(mark.relative_to(home)), b"")
+    return files

@@ -33,3 +33,20 @@ def test_a_models_label_follows_each_file_that_it_imports_and_no_other(project, 
 
 def test_a_model_without_neighbours_keeps_the_label_of_its_file(project):
     assert source_label(project / "late.py") == file_label(project / "late.py")
+
+
+def test_a_model_in_a_subfolder_follows_its_projects_files_to_a_worker(project, tmp_path_factory):
+    (project / "pyproject.toml").touch()
+    model = project / "grid/ed.py"
+    model.write_text("import late, buses")
+    before = source_label(model)
+    (project / "late.py").write_text("# edited")
+    assert source_label(model) != before
+
+    pytest.importorskip("distributed")
+    from bench.sweep.cluster import _packed
+    from bench.sweep.remote import apply
+
+    worker, files = tmp_path_factory.mktemp("worker"), _packed(model)
+    apply(worker, files)
+    assert source_label(worker / next(iter(files))) == source_label(model)
