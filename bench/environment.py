@@ -14,7 +14,7 @@ from typing import Any
 from bench import machine, methods
 from bench.sources import version
 
-__all__ = ["FACTS", "SOFTWARE", "Environment", "describe", "differences", "key"]
+__all__ = ["FACTS", "SOFTWARE", "Environment", "describe", "differences", "key", "user_commit"]
 
 Environment = dict[str, Any]
 
@@ -52,8 +52,13 @@ def describe() -> Environment:
         "packages": {name: version(name) for name in sorted(packages) if version(name)},
         "code": _code_digest(),
         "commit": _commit(),
-        "user_commit": _head(Path.cwd()),
+        "user_commit": user_commit(),
     }
+
+
+def user_commit() -> str | None:
+    """The commit of the repository in which the command runs."""
+    return _head(Path.cwd())
 
 
 def key(environment: Environment) -> str:

@@ -75,6 +75,7 @@ class Measurement(_Stored):
     reason: str | None = None
     notes: list[str] | None = None
     environment: str | None = None
+    user_commit: str | None = None
     packages: dict[str, str | None] | None = None
 
     label: str | None = None

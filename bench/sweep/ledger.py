@@ -53,6 +53,7 @@ class Ledger:
 
     def __init__(self, request: Request, limits: Limits | None = None) -> None:
         self.request, self._limits = request, limits
+        self._user_commit = environments.user_commit()
         folder = request.folder
         self._results = merged(store.read(folder) if store.exists(folder) else None, request)
         self.cells = list(dict.fromkeys(c for cs in request.experiments.values() for c in cs))
@@ -175,6 +176,8 @@ class Ledger:
         row = {"format": store.FORMAT, **asdict(cell), "status": outcome.status}
         row |= {"reason": outcome.reason, **dict.fromkeys(_FIGURES), **outcome.figures}
         row |= {**asdict(cell), **methods.find(cell.method).look(cell), "environment": key}
+        # A folder's environment is stored once, and the user may have committed since.
+        row["user_commit"] = self._user_commit
         if (model := model_of(cell.problem)) != cell.problem:
             row["spelling_of"] = model
         if self._limits:
