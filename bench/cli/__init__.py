@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from bench.cli import compare, inspect, listing, options, report, reproduce, run, train
+from bench.cli import compare, gate, inspect, listing, options, report, reproduce, run, train
 from bench.cli.sweeping import complain
 from generators import InputError
 from reports import store
@@ -26,6 +26,7 @@ app.command()(run.run)
 app.command()(train.train)
 app.command()(report.report)
 app.command()(compare.compare)
+app.command()(gate.gate)
 app.command()(inspect.inspect)
 app.command("list")(listing.list_all)
 

@@ -1,0 +1,1 @@
+"""`diffapqp-bench gate`: does a change make anything worse? Both sides are measured in turns."""
