@@ -1,1 +1,1 @@
-"""The asv suite. asv imports every module here from the working tree, whichever commit it times."""
+"""The asv suite. The harness is the working tree's, and the layer is that of the commit timed."""

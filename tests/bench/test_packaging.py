@@ -5,7 +5,7 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
-PACKAGES = ("diffapqp", "generators", "reports", "bench")
+PACKAGES = ("diffapqp", "diffapqp_bench", "generators", "reports", "bench")
 
 
 def test_the_wheel_holds_every_file_of_every_package(tmp_path):

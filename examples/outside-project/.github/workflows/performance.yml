@@ -1,0 +1,25 @@
+name: Performance
+
+on:
+  pull_request:
+    types: [opened, synchronize, reopened, labeled, unlabeled]
+
+permissions:
+  contents: read
+
+jobs:
+  gate:
+    runs-on: ubuntu-latest
+    timeout-minutes: 20
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          fetch-depth: 2
+          persist-credentials: false
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - uses: OWNER/diffapqp-bench/.github/actions/gate@main
+        with:
+          problem: model.py:dispatch
+          arguments: --method diffapqp bench/merit_order.py:MeritOrder --loss linear
