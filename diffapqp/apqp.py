@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .matrices import Operator, narrow
+from .matrices import narrow
+from .operators import Operator
 
 INFINITE = 1e19  # a bound this large is no bound
 

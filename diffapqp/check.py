@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .apqp import APQP
-from .matrices import TINY, Operator, largest
+from .matrices import TINY, largest
+from .operators import Operator
 from .scaling import Scaling
 
 # Terms count for at most this many times the sample's largest datum, in the layer's units. An

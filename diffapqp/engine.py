@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import itertools
 import warnings
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -28,7 +27,6 @@ PATIENCE = 0.3
 # LSQR and MINRES release the GIL only to multiply. With fewer non-zeros than this, threads spend
 # longer passing it back and forth than they save.
 ITERATIVE_THREAD_WORK = 30_000
-_CALLS = itertools.count()
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,6 @@ class Call:
     how: Adjoint
     solved: Solved
     ok: np.ndarray
-    number: int = field(default_factory=_CALLS.__next__)
 
     @classmethod
     def of(cls, request: Request, how: Adjoint, theta: np.ndarray, answers: Answers) -> Call:
@@ -123,7 +120,7 @@ class Engine:
         settings: tuple = (call.how,)
         task = "differentiate"
         if call.how.exact:
-            task, settings = "invert", (call.number, call.request.tolerances is not None)
+            task, settings = "invert", (call.request.number, call.request.tolerances is not None)
         places = [samples % count == k for k in range(count)] if count > 1 else [slice(None)]
         shares = [
             (

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +32,10 @@ class Entries(NamedTuple):
         kept = chosen.nonzero()[0]
         return Entries(self.row[kept], self.column[kept], self.value[kept])
 
+    def renumbered(self, rows: np.ndarray) -> Entries:
+        """With the rows of this mask, which hold every entry, counted afresh."""
+        return self._replace(row=(np.cumsum(rows) - 1)[self.row])
+
     def within(self, columns: np.ndarray, width: int) -> Entries:
         """Those in `columns`, of `width` in all, numbered afresh."""
         number = np.full(width, -1)
@@ -60,48 +63,6 @@ def _sums(index: np.ndarray, terms: np.ndarray, size: int) -> tuple[np.ndarray, 
     return np.bincount(index, terms, size), np.bincount(index, np.abs(terms), size)
 
 
-class Operator:
-    """A constant matrix, in the form that multiplies fastest. It takes a vector or rows of them."""
-
-    def __init__(self, matrix: Matrix) -> None:
-        if sp.issparse(matrix):
-            filled = 5 * matrix.nnz + 2000 >= np.prod(matrix.shape)
-            matrix = matrix.toarray() if filled else narrow(matrix)
-        self.matrix, self._transpose, self.shape = matrix, matrix.T, matrix.shape
-        self._dense = isinstance(matrix, np.ndarray)
-        self._large = (matrix.size if self._dense else matrix.nnz) > 100_000
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Operator, (self.matrix,)
-
-    @cached_property
-    def sizes(self) -> Operator:
-        """The absolute values."""
-        if self._dense:
-            return Operator(np.abs(self.matrix))
-        M = self.matrix
-        return Operator(sp.csr_array((np.abs(M.data), M.indices, M.indptr), shape=M.shape))
-
-    def __call__(self, vectors: np.ndarray) -> np.ndarray:
-        if self._one_by_one(vectors):
-            return np.array([self(vector) for vector in vectors])
-        return vectors @ self._transpose if self._dense else (self.matrix @ vectors.T).T
-
-    def back(self, vectors: np.ndarray) -> np.ndarray:
-        """The transpose's product. Most multipliers are zero, and their rows need no visit."""
-        if self._one_by_one(vectors):
-            return np.array([self.back(vector) for vector in vectors])
-        if self._large and vectors.ndim == 1 and not self._dense:
-            rows, starts = vectors.nonzero()[0], self.matrix.indptr
-            if 5 * (starts[rows + 1] - starts[rows]).sum() < self.matrix.nnz:
-                return self.matrix[rows].T @ vectors[rows]
-        return vectors @ self.matrix if self._dense else (self._transpose @ vectors.T).T
-
-    def _one_by_one(self, vectors: np.ndarray) -> bool:
-        """The routines for several vectors are slower on a very few."""
-        return self._large and vectors.ndim == 2 and 0 < len(vectors) < 4
-
-
 def largest(values: np.ndarray) -> Any:
     """The largest magnitude along the last axis."""
     return np.maximum.reduce(np.abs(values), axis=-1, initial=0.0)
@@ -126,6 +87,13 @@ def linked(one: np.ndarray, other: np.ndarray, count: int) -> np.ndarray:
     """A label for each of `count` nodes, shared by those that the edges join."""
     graph = sp.coo_array((np.ones(len(one), bool), (one, other)), shape=(count, count))
     return connected_components(graph, directed=False)[1]
+
+
+def column_groups(rows: sp.csr_array) -> np.ndarray:
+    """A label for each column, shared by those that the rows connect."""
+    filled = np.diff(rows.indptr) > 0
+    leaders = np.repeat(rows.indices[rows.indptr[:-1][filled]], np.diff(rows.indptr)[filled])
+    return linked(leaders, rows.indices, rows.shape[1])
 
 
 def diagonal(values: np.ndarray) -> sp.csr_array:

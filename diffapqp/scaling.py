@@ -13,7 +13,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 from .apqp import APQP
-from .matrices import diagonal, linked, narrow, row_norms
+from .matrices import column_groups, diagonal, narrow, row_norms
 
 STEPS = 40  # of conjugate gradients: enough to settle each neighbourhood of a long chain
 
@@ -38,7 +38,7 @@ def scale(apqp: APQP, theta: np.ndarray) -> Scaling:
     filled = row_unit > 0
     row_unit[~filled] = 1
 
-    part = _parts(sp.vstack([general, P], format="csr"))
+    part = column_groups(sp.vstack([general, P], format="csr"))
     count = part.max() + 1
     row_part = np.full(len(row_unit), count)
     row_part[filled] = part[M.indices[M.indptr[:-1][filled]]]
@@ -64,7 +64,7 @@ def scale(apqp: APQP, theta: np.ndarray) -> Scaling:
 def _equilibrated(P: sp.csr_array, M: sp.csr_array, r: np.ndarray) -> np.ndarray:
     """The logarithm of each variable's unit."""
     n, counts = P.shape[0], np.diff(M.indptr)
-    rows, group = M[counts > 1], _parts(M[counts > 1])
+    rows, group = M[counts > 1], column_groups(M[counts > 1])
     # Coefficients alone cannot tell x[t + 1] = 0.1 x[t] from a change of units, so the fit is tied
     # to the curvature. A group of variables that has none is tied to its bounds.
     curvature = np.where(P.diagonal() > 0, P.diagonal(), np.nan)
@@ -119,13 +119,6 @@ def _curtis_reid(rows: sp.csr_array, anchors: np.ndarray, group: np.ndarray) -> 
         tiny = np.minimum(sizes + logs[row] + logs[m + column], 0) ** 2 / 36
         weights = 1 / (1 + tiny * tiny)
     return logs[m:]
-
-
-def _parts(rows: sp.csr_array) -> np.ndarray:
-    """A label for each variable, shared by those that the rows connect."""
-    filled = np.diff(rows.indptr) > 0
-    leaders = np.repeat(rows.indices[rows.indptr[:-1][filled]], np.diff(rows.indptr)[filled])
-    return linked(leaders, rows.indices, rows.shape[1])
 
 
 def _median(values: np.ndarray, labels: np.ndarray, count: int, noise: float = 1e-12) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from .adjoint import Adjoint, full_kkt, reduced_kkt
 from .answers import Answers
 from .auto.analysis import Analysis
 from .auto.derivative import Derivative
-from .auto.solver import Auto, tolerance_in
+from .auto.solver import Auto, Finish, tolerance_in
 from .solvers.verified import Verified
 
 
@@ -24,6 +25,7 @@ class Request:
     update: bool
     tolerances: tuple[float, float] | None  # the paper's absolute and relative active-row test
     on_piece: bool  # whether, at a kink, the multipliers must be those of one piece
+    number: int = field(default_factory=itertools.count().__next__)  # tells the calls apart
 
 
 class Solved(NamedTuple):
@@ -45,6 +47,7 @@ class Worker:
 
     def reset(self) -> None:
         self._solver: tuple[tuple, Auto | Verified] | None = None
+        self._finishes: tuple[int, dict[int, Finish]] = (-1, {})
         self._derivative: tuple[int, Derivative] | None = None
 
     @np.errstate(all="ignore")  # a wrong guess may overflow, and then fails the check
@@ -58,6 +61,7 @@ class Worker:
         q, r, constant = analysis.apqp.data(theta)
         answers = solver.solve(q, r, starts)
         self._solver = (settings, solver)
+        self._finishes = (request.number, solver.finishes if isinstance(solver, Auto) else {})
         answers.value[:] += constant
         if request.tolerances is not None:
             absolute, relative = request.tolerances
@@ -66,7 +70,7 @@ class Worker:
             answers.held[:] = near | analysis.check.equality
         elif request.on_piece:
             exact = answers.status == "optimal"
-            derivative = Derivative(analysis, theta, answers.x, answers.y, answers.held, exact)
+            derivative = Derivative(analysis, theta, answers.x, answers.y, answers.held, exact, False, self._finishes[1])
             for i in (exact & ~derivative.smooth).nonzero()[0]:
                 x, y, held = derivative.on_piece(i)
                 if analysis.check.exact(q[i], r[i], x, y).residual <= answers.residual[i] + 1e-10:
@@ -85,7 +89,8 @@ class Worker:
     ) -> tuple[np.ndarray, ...]:
         """The exact derivative. A Jacobian asks about one `call` many times, so it is kept."""
         if self._derivative is None or self._derivative[0] != call:
-            self._derivative = (call, Derivative(self.analysis, *solved, imposed))
+            finishes = self._finishes[1] if self._finishes[0] == call else {}
+            self._derivative = (call, Derivative(self.analysis, *solved, imposed, finishes))
         x, y, sure = self._derivative[1].solve(samples, u, v)
         return x, y, np.where(sure, "", "no single piece of the solution map was found at its kink")
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..matrices import TINY, typical
+from ..matrices import TINY, largest, typical
 from .elimination import Space
 from .form import Point, Sample
-from .kkt import Ray, Solution, System
-from .rays import contradicts, row_parts, shift_multipliers, shift_variables
+from .kkt import Ray, Solution, System, holding
+from .rays import FAINT, contradicts, row_parts, shift_multipliers, shift_variables
 
 TOLERANCE = 2e-14  # on a row's violation or a multiplier's sign, as a share of its own terms
 
@@ -55,18 +55,23 @@ def settle(
         y, room = _off_the_corners(space, sample, Point(z, y, side), equal)
     flips, fewest, patience = np.zeros(space.m, np.int8), np.inf, pace.steps // 4
     for step in range(1, pace.steps + 1):
-        if system is None or (system.held != (side != 0)).any():
-            system = System(space, side)
+        system = holding(space, side, system)
         target = targets(sample, side)
         found, slight = system.solve(g, target, z, y), None
         if isinstance(found, Ray) and found.y.any():
-            ray, parts = row_parts(system, found.y)
-            y, released, endless = shift_multipliers(ray, parts, y, side * ~equal)
-            if contradicts(endless, parts, target, tolerance):
-                return Outcome(None, Ray(0 * z, endless), step, system, side)
+            # Faint entries tie together parts that are really apart, but a certificate needs them.
+            for ray in (found.y * (np.abs(found.y) > FAINT * largest(found.y)), found.y):
+                ray, parts = row_parts(system, ray)
+                y, released, endless = shift_multipliers(ray, parts, y, side * ~equal)
+                if released.any():
+                    break
             side[released] = 0
+            if pace.bold and released.any() and np.count_nonzero(ray) > 4 * pace.steps * released.sum():
+                break  # so tangled a guess would take many more steps than there are
             if released.any():
                 continue
+            if contradicts(endless, parts, target, tolerance):
+                return Outcome(None, Ray(0 * z, endless), step, system, side)
             slight = Ray(0 * z, endless)
         if isinstance(found, Ray) and found.z.any():
             if room is None:

@@ -12,12 +12,12 @@ import scipy.sparse as sp
 
 from ..apqp import APQP
 from ..check import Check
-from ..matrices import csc, diagonal, row_norms
+from ..matrices import column_groups, csc, diagonal, row_norms
+from ..operators import LONG_ROW
 from ..scaling import scale
 from .dense import Dense, IllConditioned
 from .elimination import Space, eliminate
 from .form import Form, Sample
-from .interior import LONG_ROW
 from .kkt import Ray, Solution, System
 
 DENSE_ENTRIES = 1.5e8  # the most that the dense route's matrices may hold
@@ -26,6 +26,8 @@ SPARSE_OVERHEAD = 2e-3  # the Python of one sample
 SPARSE_ENTRY = 4e-7  # a row or non-zero, over all iterations
 SPARSE_FLOP = 1e-8  # one in a factorisation, over all iterations
 DENSE_FLOP = 4e-10
+SELDOM = 0.05  # the share of that fill which a working set meets
+WORTH_COUNTING = 3.0  # above this dense cost, counting the sparse factor's entries is too slow
 
 
 class Analysis:
@@ -34,6 +36,7 @@ class Analysis:
     def __init__(self, apqp: APQP, theta: np.ndarray) -> None:
         self.apqp, self.scaling = apqp, scale(apqp, theta)
         self.check = Check(apqp, self.scaling)
+        self._along: tuple[np.ndarray, np.ndarray, tuple[Sample, np.ndarray]] | None = None
 
     @cached_property
     def form(self) -> Form:
@@ -53,18 +56,30 @@ class Analysis:
         )
         return np.where(slope[apqp.n + apqp.p :].sign().sum(axis=0) < 0, -lengths, lengths)
 
-    def confined(self, change: Sample) -> Sample:
-        """The step's limits, projected onto what redundant equalities allow."""
-        if (system := self._redundant) is None:
-            return change
-        zeros = np.zeros(self.form.n), np.zeros(self.form.m)
-        found = system.solve(zeros[0], change.upper, *zeros, lenient=True)
-        assert isinstance(found, Solution)
-        values = self.space.values(found.z)
-        return Sample(change.g, *(np.where(system.held, values, limit) for limit in change[1:]))
+    def along(self, step: np.ndarray, members: np.ndarray) -> tuple[Sample, np.ndarray]:
+        """What a step does to the cost and to the limits that these members set, and their owners.
+
+        The usual step on the usual members is worked out once.
+        """
+        last = self._along
+        if last and last[0] is step and np.array_equal(last[1], members):
+            return last[2]
+        dq, dr, _ = self.apqp.push(step)
+        moving, owners = self.form.limits(dq, np.where(members, dr, np.inf))
+        change = self.space.restrict(moving)
+        if system := self._redundant:  # they confine θ, and the step is projected onto what is left
+            zeros = np.zeros(self.form.n), np.zeros(self.form.m)
+            found = system.solve(zeros[0], change.upper, *zeros, lenient=True)
+            assert isinstance(found, Solution)
+            values = self.space.values(found.z)
+            change = Sample(change.g, *(np.where(system.held, values, part) for part in change[1:]))
+        if step is self.step:
+            self._along = (step, members, (change, owners))
+        return change, owners
 
     @cached_property
     def _redundant(self) -> System | None:
+        """The equalities alone, if the step makes them contradict each other."""
         form, space, side = self.form, self.space, self.form.equal.astype(np.int8)
         side[space.rows] = 0
         system, zeros = System(space, side), (np.zeros(form.n), np.zeros(form.m))
@@ -107,15 +122,27 @@ class Analysis:
         sparse = SPARSE_OVERHEAD + SPARSE_ENTRY * (form.m + entries + form.H.nnz)
         if form.n * (2 * form.n + rows) > DENSE_ENTRIES:
             return None, sparse
-        if dense > sparse:
-            sparse += SPARSE_FLOP * _factor_flops(form, dense / SPARSE_FLOP)
-        if dense < sparse:
+        filled = SPARSE_FLOP * _block_flops(form.C[form.n :], form.H)
+        if sparse + filled < dense < WORTH_COUNTING:
+            filled = SPARSE_FLOP * _factor_flops(form)
+        if dense < sparse + filled:
             with suppress(IllConditioned):
                 return Dense(form), dense
-        return None, sparse
+        return None, sparse + SELDOM * filled
 
 
-def _factor_flops(form: Form, enough: float) -> float:
+def _block_flops(rows: sp.csr_array, H: sp.csr_array) -> float:
+    """Of the blocks that long rows form, where they are full enough to fill in altogether."""
+    rows = sp.vstack([rows, H], format="csr")
+    rows = rows[np.diff(rows.indptr) >= LONG_ROW]
+    block = column_groups(rows)
+    row_block, count = block[rows.indices[rows.indptr[:-1]]], block.max() + 1
+    height, width = (np.bincount(labels, minlength=count) * 1.0 for labels in (row_block, block))
+    full = np.bincount(row_block, np.diff(rows.indptr), count) > 0.01 * height * width
+    return float(full @ (height * width * np.minimum(height, width)))
+
+
+def _factor_flops(form: Form) -> float:
     """Of the whole KKT matrix, with its pattern alone."""
     rows = form.C[form.n :]
     lower = sp.block_array([[form.H, None], [rows, sp.csr_array((rows.shape[0],) * 2)]])

@@ -11,7 +11,8 @@ import daqp
 import numpy as np
 import scipy.linalg as la
 
-from ..matrices import TINY, Operator, largest
+from ..matrices import TINY, largest
+from ..operators import Operator
 from .form import Form, Point, Sample
 from .interior import classify, interior_point, within_reach
 
@@ -152,7 +153,13 @@ def _stationary(
     count, width, k = rows.shape
     bent, flat = rows[..., :curved], rows[..., curved:]
     if not curved and width == k and used.all():  # a vertex, at a quarter of the work
-        w, y = _solve(rows, goals), _solve(rows.mT, -g)
+        if k < SMALL_FLAT:
+            return _solve(rows, goals), _solve(rows.mT, -g)
+        factors = [la.lapack.dgetrf(square.T)[:2] for square in rows]
+        w, y = (
+            _tame(np.array([la.lapack.dgetrs(*lu, b, trans)[0] for lu, b in zip(factors, rhs, strict=True)]), rhs)
+            for rhs, trans in ((goals, 1), (-g, 0))
+        )
         return w, y
     matrix = bent @ bent.mT
     matrix.reshape(count, -1)[:, :: width + 1] += ~used
@@ -172,6 +179,10 @@ def _solve(matrices: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         regular = np.linalg.slogdet(matrices).sign != 0
         found = np.full(rhs.shape, np.nan)
         found[regular] = np.linalg.solve(matrices[regular], rhs[regular, :, None])[..., 0]
+    return _tame(found, rhs)
+
+
+def _tame(found: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     found[largest(found) > AMPLIFICATION * largest(rhs)] = np.nan
     return found
 
@@ -193,7 +204,7 @@ class Guesser:
             return self._dual_active_set(sample, side)
         point, iterations = Point(np.zeros_like(g), np.zeros(side.shape), 0 * side), []
         for i, one in enumerate(map(Sample._make, zip(*sample, strict=True))):
-            w, y, _, steps, _ = interior_point(dense.hessian, dense.C, one)
+            w, y, _, steps, _ = interior_point(dense.hessian.T, lambda rows: np.asfortranarray(dense.C[rows]), one)
             point.z[i], point.y[i] = w, y
             point.side[i] = classify(one, dense.C @ w, y, one.g + dense.hessian @ w, w)
             iterations.append(steps)

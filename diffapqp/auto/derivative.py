@@ -13,7 +13,7 @@ from .analysis import Analysis
 from .form import Sample
 from .kinks import WEAK, Piece, as_held, piece
 from .kkt import Solution
-from .solver import TOLERANCE, search
+from .solver import TOLERANCE, Finish, search
 
 
 class Derivative:
@@ -28,11 +28,12 @@ class Derivative:
         y: np.ndarray,
         held: np.ndarray,
         exact: np.ndarray,
-        imposed: bool = False,
+        imposed: bool,
+        finishes: dict[int, Finish],
     ) -> None:
         self.analysis, self.x, self.y, self.held = analysis, x, y, held
         self.q, self.r, _ = analysis.apqp.data(theta)
-        self.exact, self.imposed = exact, imposed
+        self.exact, self.imposed, self._finishes = exact, imposed, finishes
         self._pieces: dict[int, Piece] = {}
         self.smooth = np.zeros(len(x), bool)  # where the dense route's held rows are the piece's
         if analysis.dense and not imposed:
@@ -48,14 +49,16 @@ class Derivative:
         tight = ~held & ~check.equality & (slack <= WEAK * terms) & (slack < np.inf)
         pulls = self.y / units.y
         weak = held & ~check.equality & (pulls <= WEAK * largest(pulls)[:, None])
-        smooth = ~(tight | weak).any(axis=1) & (dense.curved == dense.k)
+        # Without curvature the optimum is surely unique only on a vertex.
+        determined = (np.count_nonzero(self._side[:, dense.rows], axis=1) == dense.k) | (dense.curved == dense.k)
+        smooth = ~(tight | weak).any(axis=1) & determined
         if len(doubted := (~smooth).nonzero()[0]):
             dq, dr, _ = analysis.apqp.push(analysis.step)
             dx, dy = self._in_bulk(doubted, np.tile(-dq, (len(doubted), 1)), dr)
             opening, pulling = (dr - check.M(dx)) / units.r, dy / units.y
             noise = -1e-11 * (largest(dx / units.x) + largest(dq / units.q) + TINY)[:, None]
             wrong = tight[doubted] & (opening < noise) | weak[doubted] & (pulling < noise)
-            smooth[doubted] = ~wrong.any(axis=1) & np.isfinite(noise[:, 0])
+            smooth[doubted] = ~wrong.any(axis=1) & np.isfinite(noise[:, 0] + dy.sum(axis=1))
         return smooth
 
     def _in_bulk(self, samples: np.ndarray, u: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -72,7 +75,7 @@ class Derivative:
         elif bulk.any():
             x[bulk], y[bulk] = self._in_bulk(samples[bulk], u[bulk], v[bulk])
         form = self.analysis.form
-        for i in np.isnan(x[:, 0]).nonzero()[0]:
+        for i in np.isnan(x[:, 0] + y.sum(axis=1)).nonzero()[0]:
             system, _, held, sure[i] = self.piece(samples[i])
             target = form.targets(v[i], held)
             whole = Sample(-u[i] / form.scaling.q, target, target)
@@ -99,11 +102,12 @@ class Derivative:
     def _find(self, i: int) -> Piece:
         analysis, form = self.analysis, self.analysis.form
         data, point = (self.q[i], self.r[i]), form.point(self.x[i], self.y[i], self.held[i])
-        exact = self.exact[i]
+        exact, finish = self.exact[i], self._finishes.get(i)
         if not exact and not self.imposed:
             answer = search(analysis, *data, point, TOLERANCE)
             if exact := answer.status == "optimal":
+                finish = answer.finish
                 point = form.point(*map(np.asarray, (answer.x, answer.y, answer.held)))
         if exact and not self.imposed:
-            return piece(analysis, *data, point)
+            return piece(analysis, *data, point, finish)
         return as_held(analysis, *data, point, self.imposed)

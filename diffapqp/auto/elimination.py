@@ -14,7 +14,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from ..matrices import Entries, Operator, diagonal, largest, linked, narrow
+from ..matrices import Entries, column_groups, diagonal, largest, linked, narrow
 from .form import Form, Sample
 
 NOTHING = np.zeros(0, int)
@@ -32,24 +32,26 @@ class Space:
         self.kept, others = np.ones(self.n, bool), np.ones(self.m)
         self.kept[columns], others[rows] = False, 0
         C, defining = narrow(diagonal(others) @ form.C), form.C[rows]
-        self._C, self._square = Operator(C), sp.csc_array(defining[:, columns])
+        self._C = form.operator(np.arange(self.m), others, np.ones(self.n))
+        self._square = sp.csc_array(defining[:, columns])
         self._rest = narrow(defining @ diagonal(self.kept))
-        self._apply = Operator(self._rest)
+        self._apply = form.operator(rows, np.ones(len(rows)), self.kept)
         self._on_defined, self._on_kept = C[:, columns], narrow(C @ diagonal(self.kept))
         touches = np.diff(self._on_defined.indptr)
-        self._pending = touches > 0
-        self._written = narrow(diagonal(~self._pending) @ C)
-        self._written.sort_indices()
+        pending = touches > 0
+        written = narrow(diagonal(~pending) @ C)
+        written.sort_indices()
+        self._rows = (written, pending)  # replaced as a whole, since threads may share it
         # A bound holds a variable in place, where any other row needs a multiplier of its own.
         self.bounds = np.pad(self.kept, (0, self.m - self.n))
 
         ties = sp.vstack([self._square, self._on_defined], format="csr")
-        starts = ties.indptr[:-1].clip(max=max(ties.nnz - 1, 0))
-        leaders = ties.indices[starts] if ties.nnz else np.zeros(ties.shape[0], int)
-        block = linked(np.repeat(leaders, np.diff(ties.indptr)), ties.indices, len(columns) + 1)
-        self._equation_block, self.block = np.split(block[leaders], [len(rows)])
-        reach = np.bincount(self._equation_block, np.diff(self._rest.indptr), len(block))
-        self.lengths = np.diff(self._on_kept.indptr) + self._pending * reach[self.block]
+        block, filled = column_groups(ties), np.diff(ties.indptr) > 0
+        labels = np.zeros(len(filled), int)
+        labels[filled] = block[ties.indices[ties.indptr[:-1][filled]]]
+        self._equation_block, self.block = np.split(labels, [len(rows)])
+        reach = np.bincount(self._equation_block, np.diff(self._rest.indptr), len(block) + 1)
+        self.lengths = np.diff(self._on_kept.indptr) + pending * reach[self.block]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_factor"}
@@ -104,16 +106,19 @@ class Space:
 
     def take(self, rows: np.ndarray) -> Entries:
         """These rows of C, on the kept variables."""
-        if len(new := rows[self._pending[rows]]):
-            self._write(new)
-        return Entries.of(self._written, rows)
+        written, pending = self._rows
+        if len(new := rows[pending[rows]]):
+            written, pending = narrow(written + self._write(new)), pending.copy()
+            pending[new] = False
+            self._rows = (written, pending)
+        return Entries.of(written, rows)
 
-    def _write(self, rows: np.ndarray) -> None:
+    def _write(self, rows: np.ndarray) -> sp.csr_array:
         # Rows in different blocks, such as different hours, share a right-hand side.
         rows = rows[np.argsort(self.block[rows], kind="stable")]
         blocks = self.block[rows]
         turn = np.arange(len(rows)) - np.searchsorted(blocks, blocks)
-        parts = [self._written]
+        parts = []
         for k in range(turn.max() + 1):
             now = rows[turn == k]
             weights = self._factor.solve(self._on_defined[now].sum(axis=0), "T")
@@ -122,7 +127,7 @@ class Space:
             used = np.flatnonzero((row_of[self._equation_block] >= 0) & (weights != 0))
             place = (row_of[self._equation_block[used]], used)
             parts.append(sp.csr_array((weights[used], place), shape=(self.m, len(self.rows))))
-        weights = sum(parts[2:], parts[1])
+        weights = sum(parts[1:], parts[0])
         own = diagonal(np.isin(np.arange(self.m), rows)) @ self._on_kept
         written = narrow(own - weights @ self._rest)
         # What rounding leaves of a cancellation would tie a row to variables that it does not hold.
@@ -130,7 +135,7 @@ class Space:
         written.data[np.abs(written.data) < np.repeat(noise, np.diff(written.indptr))] = 0
         written.eliminate_zeros()
         written.sort_indices()
-        self._written, self._pending[rows] = narrow(self._written + written), False
+        return written
 
 
 def eliminate(form: Form, costless: np.ndarray) -> Space:

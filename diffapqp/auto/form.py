@@ -12,7 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..apqp import APQP
-from ..matrices import Operator, diagonal, narrow
+from ..matrices import diagonal, narrow
+from ..operators import Operator
 from ..scaling import Scaling
 
 
@@ -20,6 +21,11 @@ class Sample(NamedTuple):
     g: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+
+    def met(self) -> Sample:
+        """Limits that meet to within rounding are an equality. The check catches any that cross."""
+        g, lower, upper = self
+        return Sample(g, np.where(upper - lower < 1e-14 * np.abs(upper), upper, lower), upper)
 
 
 class Point(NamedTuple):
@@ -39,7 +45,8 @@ class Form:
     def __init__(self, apqp: APQP, scaling: Scaling) -> None:
         self.scaling = scaling
         self.H = narrow(diagonal(1 / scaling.q) @ apqp.P @ diagonal(scaling.x))
-        self.C, self.group, sign = _merge(
+        self._apqp = apqp
+        self.C, self.group, sign, self._sources = _merge(
             narrow(diagonal(1 / scaling.r) @ apqp.M @ diagonal(scaling.x))
         )
         self.H.sort_indices()
@@ -68,29 +75,45 @@ class Form:
         self.limited = np.zeros(self.m, bool)  # the rows that hold inequalities
         for slots, rivals in self._rounds[:1]:
             self.owners[rivals], self.limited[slots % self.m] = True, True
+        contested = self._rounds[1][0] if len(self._rounds) > 1 else []
+        self._contests = [
+            (slots[chosen], rivals[chosen])
+            for slots, rivals in self._rounds
+            for chosen in [np.isin(slots, contested)]
+        ]
         entries = (sign.astype(float), (self.group, members))
         self._total = Operator(sp.csr_array(entries, shape=(self.m, len(sign))))
 
+    def operator(self, rows: np.ndarray, row_mask: np.ndarray, column_mask: np.ndarray) -> Operator:
+        """These rows of C, with zeros outside the masks."""
+        own = sp.vstack([sp.eye_array(self.n), self._apqp.M[self._sources]], format="csr")[rows]
+        left = np.concatenate([1 / self.scaling.x, self.per_r[self._sources]])[rows]
+        return Operator(diagonal(row_mask) @ own @ diagonal(column_mask), left, self.scaling.x)
+
     def sample(self, q: np.ndarray, r: np.ndarray) -> tuple[Sample, np.ndarray]:
         """The sample, and which members own a limit in it."""
-        reach, owners = r / self.scaling.r, self.owners
-        limits = np.full((*r.shape[:-1], 2 * self.m), np.inf)
+        sample, owners = self.limits(q, r)
+        return sample.met(), owners
+
+    def limits(self, q: np.ndarray, r: np.ndarray) -> tuple[Sample, np.ndarray]:
+        """The same, with limits that may cross."""
+        reach, owners = (r / self.scaling.r).T, self.owners
+        limits = np.full((2 * self.m, *r.shape[:-1]), np.inf)
         for slots, rivals in self._rounds[:1]:
-            limits[..., slots] = reach[..., rivals]
+            limits[slots] = reach[rivals]
         if len(self._rounds) > 1:
+            owners = np.broadcast_to(owners, r.shape).T.copy()
             for slots, rivals in self._rounds[1:]:
-                limits[..., slots] = np.minimum(limits[..., slots], reach[..., rivals])
-            owners, claimed = np.broadcast_to(owners, r.shape).copy(), np.zeros(limits.shape, bool)
-            for slots, rivals in self._rounds:
-                won = (reach[..., rivals] == limits[..., slots]) & ~claimed[..., slots]
-                owners[..., rivals] = won
-                claimed[..., slots] |= won
-        upper, lower = limits[..., : self.m], -limits[..., self.m :]
-        values = r[..., self._leaders] * self.per_r[self._leaders]
-        upper[..., self.equalities] = lower[..., self.equalities] = values
-        # Limits that meet to within rounding are an equality. The check catches those that cross.
-        lower = np.where(upper - lower < 1e-14 * np.abs(upper), upper, lower)
-        return Sample(q / self.scaling.q, lower, upper), owners
+                limits[slots] = np.minimum(limits[slots], reach[rivals])
+            claimed = np.zeros(limits.shape, bool)
+            for slots, rivals in self._contests:
+                owners[rivals] = (reach[rivals] == limits[slots]) & ~claimed[slots]
+                claimed[slots] |= owners[rivals]
+        upper, lower = limits[: self.m], -limits[self.m :]
+        if len(self._leaders):
+            values = (reach[self._leaders].T * self.sign[self._leaders]).T
+            upper[self.equalities] = lower[self.equalities] = values
+        return Sample(q / self.scaling.q, lower.T, upper.T), owners.T
 
     def held(self, side: np.ndarray, owners: np.ndarray) -> np.ndarray:
         """The members that stand for the held rows."""
@@ -145,8 +168,9 @@ class Form:
         return weights
 
 
-def _merge(M: sp.csr_array) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
-    """C, and for each row of M: the row of C that it equals, and with which sign (0 if empty)."""
+def _merge(M: sp.csr_array) -> tuple[sp.csr_array, np.ndarray, np.ndarray, np.ndarray]:
+    """C; for each row of M, the row of C that it equals and with which sign (0 if it is empty);
+    and the rows of M that became C's general ones."""
     M.sort_indices()
     n, counts = M.shape[1], np.diff(M.indptr)
     group, sign = np.zeros(len(counts), int), np.zeros(len(counts))
@@ -164,4 +188,4 @@ def _merge(M: sp.csr_array) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
     first.sort()
     rows = M[first]
     rows.data *= np.repeat(sign[first], np.diff(rows.indptr))
-    return narrow(sp.vstack([sp.eye_array(n, format="csr"), rows], format="csr")), group, sign
+    return narrow(sp.vstack([sp.eye_array(n, format="csr"), rows], format="csr")), group, sign, first

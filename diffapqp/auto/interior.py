@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,19 +10,22 @@ import piqp
 import scipy.sparse as sp
 
 from ..matrices import Entries, Matrix, largest, typical
+from ..operators import LONG_ROW
 from .elimination import Space
 from .form import Point, Sample
 
 ROUNDS = 12
-LONG_ROW = 16  # non-zeros
+FEW = 12  # wrong rows that active-set steps mend sooner than another round would
 AFFORDABLE = 2e7  # non-zeros of long rows that may be written out all at once
 FAR = 1e8  # times the sample's own size: limits beyond that only spoil an interior point
 
 
 class Guess(NamedTuple):
     point: Point
+    values: np.ndarray  # of all rows
     iterations: int
     solved: bool  # if not, the iterates may yet be on their way to a certificate
+    final: bool = True  # if not, a few rows are still wrong, and a better guess can follow
 
 
 def working_set(space: Space, sample: Sample, start: Point | None) -> Iterator[Guess]:
@@ -36,18 +39,18 @@ def working_set(space: Space, sample: Sample, start: Point | None) -> Iterator[G
     long = space.lengths[limited & ~rows].sum()
     if long < max(2 * space.lengths[rows].sum(), 5000):
         rows = limited.copy()
-    fixed = pinned = (equal[:n] & space.kept).astype(np.int8)
+    pinned, dear = (equal[:n] & space.kept).astype(np.int8), _dear(space, sample)
+    fixed = np.where(pinned, 1, dear)
     if start is not None:
-        rows |= limited & (
-            _closest(space, sample, space.values(start.z * space.kept), rows, 0) | (start.side != 0)
-        )
-        fixed = _firm(space, sample, start)
-    may_fix, iterations = start is None, 0
+        rows |= limited & (start.side != 0)
+        rows |= limited & _closest(space, sample, space.values(start.z * space.kept), rows, 0)
+        fixed = np.where(pinned, 1, dear * (dear == start.side[:n]))
+    iterations = 0
     for attempt in range(ROUNDS):
         guess = _on_part(space, sample, fixed, rows.nonzero()[0])
         iterations += guess.iterations
         if not guess.solved and (fixed != pinned).any():
-            fixed, may_fix = pinned, False
+            fixed = pinned
             continue
         if not guess.solved:
             yield guess._replace(iterations=iterations)
@@ -56,14 +59,31 @@ def working_set(space: Space, sample: Sample, start: Point | None) -> Iterator[G
             rows, iterations = limited.copy(), 0
             continue
         z, y, _ = guess.point
-        value, reach = space.values(z), 1e-9 * largest(z)
+        value, reach = guess.values, 1e-9 * largest(z)
         violated = limited & ~rows & ((value > upper + reach) | (value < lower - reach))
-        if attempt == ROUNDS - 1 or not (violated.any() or ((fixed - pinned) * y[:n] < 0).any()):
-            yield guess._replace(iterations=iterations)
+        pulling = (fixed - pinned) * y[:n] < 0
+        faults = np.count_nonzero(violated) + np.count_nonzero(pulling)
+        final = not faults or attempt == ROUNDS - 1
+        if final or faults <= FEW:
+            yield guess._replace(iterations=iterations, final=final)
+            iterations = 0
+        if final:
             return
         rows |= limited & _closest(space, sample, value, rows, attempt)
-        firm = _firm(space, sample, guess.point)
-        fixed, may_fix = firm if may_fix else np.where(firm == fixed, fixed, 0), False
+        fixed = np.where(pinned, 1, fixed * (fixed == _firm(space, sample, guess.point)))
+
+
+def _dear(space: Space, sample: Sample) -> np.ndarray:
+    """The bound of each linear variable that costs more than any curved one can come to cost.
+
+    Such a variable is a penalty, which most optima leave unused.
+    """
+    g, lower, upper = sample.g, sample.lower[: space.n], sample.upper[: space.n]
+    curved = space.curvature > 0
+    reach = np.maximum(np.abs(lower), np.abs(upper))[curved]
+    ceiling = largest(np.abs(g[curved]) + space.curvature[curved] * reach) if curved.any() else np.inf
+    bound = np.where(g > 0, lower, upper)
+    return (-np.sign(g) * (~curved & (np.abs(g) > 2 * ceiling) & np.isfinite(bound))).astype(np.int8)
 
 
 def within_reach(sample: Sample) -> Sample:
@@ -104,18 +124,23 @@ def _on_part(space: Space, sample: Sample, fixed: np.ndarray, rows: np.ndarray) 
     free = ((fixed == 0) & space.kept).nonzero()[0]
     z = np.where(fixed > 0, upper[:n], np.where(fixed < 0, lower[:n], 0))
     entries = space.take(rows)
-    taken = entries.times(z, len(rows))[0]
+    taken, part = entries.times(z, len(rows))[0], entries.within(free, n)
+    lower, upper = lower[rows] - taken, upper[rows] - taken
+    # A row without a free variable would only be given an arbitrary multiplier.
+    met = (np.bincount(part.row, minlength=len(rows)) == 0) & (lower <= 1e-12) & (upper >= -1e-12)
+    lower[met], upper[met] = -np.inf, np.inf
     found = interior_point(
         _by_columns(Entries.of(space.H, free).within(free, n), (len(free), len(free))),
-        sp.csr_array(entries.within(free, n).compressed(len(rows)), (len(rows), len(free))),
-        Sample((g + space.H @ z)[free], lower[rows] - taken, upper[rows] - taken),
-        (lower[free], upper[free]),
+        lambda chosen: _by_columns(part.where(chosen[part.row]).renumbered(chosen), (int(chosen.sum()), len(free))),
+        Sample((g + space.H @ z)[free], lower, upper),
+        (sample.lower[free], sample.upper[free]),
     )
     z[free], y[rows] = found.z, found.y
-    y[:n] = np.where(space.kept, -(space.H @ z + g + entries.back(found.y, n)[0]), y[:n])
+    margins, values = g + space.H @ z, space.values(z)
+    y[:n] = np.where(space.kept, -(margins + entries.back(found.y, n)[0]), y[:n])
     y[free] = found.on_bounds
-    side = classify(sample, space.values(z), y, g + space.H @ z, z)
-    return Guess(Point(z, y, side), found.iterations, found.solved)
+    side = classify(sample, values, y, margins, z)
+    return Guess(Point(z, y, side), values, found.iterations, found.solved)
 
 
 class Found(NamedTuple):
@@ -126,26 +151,20 @@ class Found(NamedTuple):
     solved: bool
 
 
-def interior_point(H: Matrix, C: Matrix, sample: Sample, bounds: tuple = ()) -> Found:
-    """One call of PIQP. The matrices are both dense or both sparse."""
+def interior_point(H: Matrix, rows: Callable[[np.ndarray], Matrix], sample: Sample, bounds: tuple = ()) -> Found:
+    """One call of PIQP. `rows` gives those of C that a mask chooses, dense or sparse as H is."""
     g, lower, upper = sample
     equal, y = lower == upper, np.zeros(len(lower))
     if not len(g):
         return Found(g, y, g, 0, bool((lower <= 0).all() and (upper >= 0).all()))
     # PIQP's tolerances are partly absolute, so the cost must be of ordinary size.
     weight = 1 / (max(typical(g, 0), 1e-2 * largest(H.diagonal())) or 1.0)
-    dense = isinstance(C, np.ndarray)
-    solver, form = (
-        (piqp.DenseSolver(), np.asfortranarray) if dense else (piqp.SparseSolver(), sp.csc_matrix)
-    )
+    solver = piqp.DenseSolver() if isinstance(H, np.ndarray) else piqp.SparseSolver()
     # An iteration or two beyond PIQP's defaults tells the nearly active rows apart.
     solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = 1e-11
     solver.settings.max_iter = 100
     rest = ~equal & (np.isfinite(lower) | np.isfinite(upper))
-    A, G = form(C[equal]), form(C[rest])
-    solver.setup(
-        form(weight * H), weight * g, A, upper[equal], G, lower[rest], upper[rest], *bounds
-    )
+    solver.setup(weight * H, weight * g, rows(equal), upper[equal], rows(rest), lower[rest], upper[rest], *bounds)
     status, result = solver.solve(), solver.result
     # A feasible point that stalled short of so tight a gap is still worth finishing.
     stalled = status == piqp.PIQP_MAX_ITER_REACHED and result.info.primal_res_rel < 1e-8
@@ -158,8 +177,9 @@ def interior_point(H: Matrix, C: Matrix, sample: Sample, bounds: tuple = ()) -> 
 
 
 def _by_columns(entries: Entries, shape: tuple[int, int]) -> sp.csc_matrix:
-    """Of a symmetric matrix."""
-    return sp.csc_matrix(entries.compressed(shape[0]), shape)
+    order = np.argsort(entries.column, kind="stable")
+    transposed = Entries(entries.column[order], entries.row[order], entries.value[order])
+    return sp.csc_matrix(transposed.compressed(shape[1]), shape)
 
 
 def classify(

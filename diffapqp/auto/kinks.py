@@ -15,7 +15,8 @@ from ..matrices import largest
 from .active_set import BOLD, CAUTIOUS, Outcome, rooms, settle, shares, targets
 from .analysis import Analysis
 from .form import Point, Sample
-from .kkt import Ray, Solution, System
+from .solver import Finish
+from .kkt import Ray, Solution, System, holding
 from .rays import FAINT, row_parts, shift_multipliers, shift_variables
 
 WEAK = 1e-11  # a slack or a multiplier under this share of its own terms is zero
@@ -39,13 +40,13 @@ def as_held(analysis: Analysis, q: np.ndarray, r: np.ndarray, point: Point, sure
     return Piece(System(space, side), point._replace(side=side), held, sure)
 
 
-def piece(analysis: Analysis, q: np.ndarray, r: np.ndarray, optimum: Point) -> Piece:
+def piece(analysis: Analysis, q: np.ndarray, r: np.ndarray, optimum: Point, finish: Finish | None) -> Piece:
     """Solve for the optimum's first-order change along the step, over the rows that are tight.
 
     Where there is no such change, the optimum is not unique, and slides toward the one that the
     step prefers. Where it cannot slide, the step leaves the solvable parameters and is turned.
     """
-    kink = _Kink(analysis, q, r, optimum)
+    kink = _Kink(analysis, q, r, optimum, finish)
     for slides in range(SLIDES):
         outcome = kink.change()
         if outcome.point:
@@ -62,15 +63,19 @@ def piece(analysis: Analysis, q: np.ndarray, r: np.ndarray, optimum: Point) -> P
 class _Kink:
     """An optimum, its tight rows, and the limits that the step gives them."""
 
-    def __init__(self, analysis: Analysis, q: np.ndarray, r: np.ndarray, optimum: Point) -> None:
+    def __init__(self, analysis: Analysis, q: np.ndarray, r: np.ndarray, optimum: Point, finish: Finish | None) -> None:
         self.analysis, self.form, self.space = analysis, analysis.form, analysis.space
         form, space = self.form, self.space
-        whole, _ = form.sample(q, r)
-        self.sample = sample = space.restrict(whole)
+        if finish and finish.system.space is space:
+            whole, sample, system = finish
+        else:
+            whole, system = form.sample(q, r)[0], None
+            sample = space.restrict(whole)
+        self.sample = sample
         self.z, self.y, self.side = optimum.z * space.kept, optimum.y.copy(), optimum.side.copy()
         self.y[space.rows] = self.side[space.rows] = 0
         self.side[sample.lower == sample.upper] |= 1  # held, on the side that it has if any
-        self.system = system = System(space, self.side)
+        self.system = system = holding(space, self.side, system)
         self.room = np.array([whole.upper, -whole.lower]) + np.outer(
             [-1, 1], space.unreduced(optimum.z)
         )
@@ -100,15 +105,17 @@ class _Kink:
         )
         near = ((room < 1e-6 * largest(self.z)) & ~tight).any(axis=0).nonzero()[0]
         tight[:, near] |= room[:, near] <= WEAK * space.take(near).times(self.z, len(near))[1]
-        members = self._rivals & (tight.ravel()[form.slot] | form.passive | form.equality)
+        passive = (self._rivals & form.passive & ~form.equality).any()
         while True:
+            (g, lower, upper), self.owners = self.analysis.along(self.step, self._rivals)
+            local = Sample(g, np.where(tight[1], lower, -np.inf), np.where(tight[0], upper, np.inf))
+            self.local = local.met()
+            if self.turns > TURNS or not (passive or (local.lower > local.upper).any()):
+                return
             dq, dr, _ = self.analysis.apqp.push(self.step)
-            dr = np.where(members, dr, np.inf)
-            moving, self.owners = form.sample(dq, dr)
-            clash = form.conflicts(dr, moving, self.owners, 1e-9)
-            if self.turns > TURNS or not self._turn(0 * dq, clash):
-                break
-        self.local = self.analysis.confined(space.restrict(moving))
+            dr = np.where(self._rivals & (tight.ravel()[form.slot] | form.passive), dr, np.inf)
+            if not self._turn(0 * dq, form.conflicts(dr, *form.sample(dq, dr), 1e-9)):
+                return
 
     def _turn(self, on_q: np.ndarray, on_r: np.ndarray) -> bool:
         """Reverse the parameters that push a certificate's sum below zero, if there are any."""
@@ -141,10 +148,8 @@ class _Kink:
         form, space, side = self.form, self.space, self.side
         if ray.y.any():
             signs = side * (self.local.lower != self.local.upper)
-            firm = signs * (np.abs(ray.y) > FAINT * largest(ray.y))
-            self.y, released, endless = shift_multipliers(
-                *row_parts(self.system, ray.y), self.y, firm
-            )
+            firm = ray.y * (np.abs(ray.y) > FAINT * largest(ray.y))
+            self.y, released, endless = shift_multipliers(*row_parts(self.system, firm), self.y, signs)
             self.y[signs * self.y < 0] = side[released] = 0
             if released.any():
                 return

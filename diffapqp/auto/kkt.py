@@ -7,6 +7,7 @@ the true one removes that error, and leaves what is not unique where it started.
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -54,24 +55,21 @@ class System:
         index, self._diagonal = np.arange(size), np.zeros(size)
         self._diagonal[:k] = space.curvature[self.free]
         self._signs = np.where(index < k, 1.0, -1.0)
-        lower = Entries(
-            np.concatenate([top.row, k + bottom.row, index]),
-            np.concatenate([top.column, bottom.column, index]),
-            np.concatenate([top.value, bottom.value, self._diagonal]),
-        )
-        self._dense = size * size < 10_000 + 20 * len(lower.row)
+        row = np.concatenate([top.row, k + bottom.row])
+        column, value = (np.concatenate(pair) for pair in zip(top[1:], bottom[1:], strict=True))
+        self._lower = Entries(row, column, value)
+        place = tuple(np.concatenate([*ends, index]) for ends in ((row, column), (column, row)))
+        value = np.concatenate([value, value, self._diagonal])
+        self._dense = size * size < 10_000 + 10 * len(value)
         if self._dense:
             self._K: Matrix = np.zeros((size, size))
-            self._K[lower.row, lower.column] = self._K[lower.column, lower.row] = lower.value
+            self._K[place] = value
             self._sizes = np.abs(self._K)
         else:
-            order = np.argsort(lower.row, kind="stable")
-            arrays = Entries(*(part[order] for part in lower)).compressed(size)
-            self._upper = sp.csc_matrix(arrays, (size, size))
-            self._K = self._upper + self._upper.T
-            self._K.data[self._K.indices == np.repeat(index, np.diff(self._K.indptr))] *= 0.5
-            self._sizes = abs(self._K)
-        self._level = 0
+            self._K = sp.coo_array((value, place), (size, size))
+            self._sizes = copy(self._K)
+            self._sizes.data = np.abs(value)
+        self.entries, self._level = len(value) + len(self.rows.row), 0
         self._inverse = self._factorise()
 
     def _factorise(self) -> Linear:
@@ -85,8 +83,12 @@ class System:
             if self._level:
                 return sla.splu(sp.csc_matrix(self._K + diagonal(shift))).solve
             # LDL is much quicker than LU, but it does not pivot and needs a larger shift.
-            self._upper.data[self._upper.indptr[1:] - 1] = self._diagonal + 10 * shift
-            return qdldl.Solver(self._upper, upper=True).solve
+            index = np.arange(len(shift))
+            ends = np.searchsorted(self._lower.row, index, "right")
+            last = (index, index, self._diagonal + 10 * shift)
+            triangle = Entries(*(np.insert(a, ends, b) for a, b in zip(self._lower, last, strict=True)))
+            upper = sp.csc_matrix(triangle.compressed(len(index)), self._K.shape)
+            return qdldl.Solver(upper, upper=True).solve
         except RuntimeError:  # a zero pivot: refinement then stalls, and the next shift is tried
             return np.zeros_like
 
@@ -172,6 +174,11 @@ class System:
         pull, pulls = (part[self.fixed] for part in self.rows.back(w[k:], len(z)))
         y[self.fixed] = -pull * (np.abs(pull) > 1e-12 * pulls)
         return Ray(z, y)
+
+
+def holding(space: Space, side: np.ndarray, known: System | None) -> System:
+    """The system of these rows, which is `known` if that holds the same ones."""
+    return known if known and np.array_equal(known.held, side != 0) else System(space, side)
 
 
 def without_noise(w: np.ndarray, data: np.ndarray, sizes: Linear) -> np.ndarray:

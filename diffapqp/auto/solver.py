@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,11 +17,12 @@ from .dense import Guesser
 from .elimination import Space
 from .form import Point, Sample
 from .interior import classify, within_reach, working_set
-from .kkt import Ray, without_noise
+from .kkt import Ray, System, without_noise
 
 TOLERANCE = 1e-7
 # The dense route does not refine, so its answer stands only where it is near rounding unaided.
 DENSE_TOLERANCE = 1e-10
+KEPT_ENTRIES = 2_000_000  # of the factorised systems that wait for the backward pass
 USABLE = 1e-4  # above this residual an answer is a failure, and below it "inaccurate"
 
 
@@ -35,6 +37,14 @@ def tolerance_in(options: dict[str, Any]) -> float:
     raise ValueError(f"auto refused solver_args {options}: {cause}")
 
 
+class Finish(NamedTuple):
+    """What the last step toward an optimum worked out, and its derivative needs again."""
+
+    whole: Sample
+    restricted: Sample
+    system: System
+
+
 class Answer(NamedTuple):
     """One sample's. Only the status, route and iterations of a failure mean anything."""
 
@@ -46,6 +56,7 @@ class Answer(NamedTuple):
     x: np.ndarray | float = np.nan
     y: np.ndarray | float = np.nan
     held: np.ndarray | bool = False
+    finish: Finish | None = None
 
 
 class Auto:
@@ -53,13 +64,14 @@ class Auto:
 
     def __init__(self, analysis: Analysis, tolerance: float, keep: bool) -> None:
         self.analysis, self.tolerance, self.keep, self._used = analysis, tolerance, keep, False
+        self.finishes: dict[int, Finish] = {}  # of the last batch
         self._guesser = Guesser(analysis.dense, keep) if analysis.dense else None
 
     def solve(self, q: np.ndarray, r: np.ndarray, starts: np.ndarray) -> Answers:
         analysis, form = self.analysis, self.analysis.form
         dense, warm = analysis.dense, starts.astype(bool)
         answers = Answers.blank(analysis.apqp, len(q), dense.route if dense else "")
-        answers.warm_started[:] = warm
+        answers.warm_started[:], self.finishes, kept = warm, {}, 0
         answers.reused_workspace[int(not self._used) :], self._used = self.keep, True
         if dense:
             guesses, left = self._all_at_once(q, r, starts, answers)
@@ -69,7 +81,11 @@ class Auto:
                 start = Point(*(np.nan_to_num(part[i]) for part in guesses))
             answer = search(analysis, q[i], r[i], start, self.tolerance)
             answer = answer._replace(iterations=answer.iterations + answers.iterations[i])
-            answers.put(i, **answer._asdict())
+            fields = answer._asdict()
+            if (finish := fields.pop("finish")) and kept < KEPT_ENTRIES:
+                self.finishes[int(i)] = finish
+                kept += finish.system.entries + 2 * form.m
+            answers.put(i, **fields)
             if answer.status == "optimal" and dense:
                 answers.restart[i] = form.side(answers.held[i]).tobytes()
             elif answer.status == "optimal":
@@ -114,18 +130,21 @@ def search(
     """Finish one guess after another, until an optimum or a certificate passes the check."""
     form, check = analysis.form, analysis.check
     whole, owners = form.sample(q, r)
+    restrict = cache(lambda space: space.restrict(whole))
     best, iterations, contradicted = Answer("failed", "fallback", residual=np.inf), 0, False
-    for route, space, guess, pace, steps in _attempts(analysis, q, r, whole, start):
-        outcome = settle(space, space.restrict(whole), guess, pace, tolerance)
-        iterations += steps + outcome.steps
+    for route, space, guess, pace, steps in _attempts(analysis, whole, restrict(analysis.space), start):
+        outcome = settle(space, restrict(space), guess, pace, tolerance)
+        answer, iterations = best, iterations + steps + outcome.steps
         if outcome.point:
             answer = _checked(analysis, space, (q, r), whole, owners, outcome.point, route)
             if answer.residual <= tolerance:
-                return answer._replace(status="optimal", iterations=iterations)
-        else:
+                return answer._replace(status="optimal", iterations=iterations, finish=Finish(whole, restrict(space), outcome.system))
+        elif pace is CAUTIOUS:
             answer = _unpolished(analysis, space, (q, r), whole, owners, guess)
         best = answer if answer.residual < best.residual else best
 
+        if pace is HOPEFUL and not (outcome.point or outcome.ray):
+            continue
         conflict = check.infeasibility(r, form.conflicts(r, whole, owners, 1e-12, True))
         if outcome.ray:
             x, y = _certificate(analysis, space, owners, outcome.ray)
@@ -148,16 +167,18 @@ def search(
 
 
 def _attempts(
-    analysis: Analysis, q: np.ndarray, r: np.ndarray, whole: Sample, start: Point | None
+    analysis: Analysis, whole: Sample, restricted: Sample, start: Point | None
 ) -> Iterator[tuple[str, Space, Point, Pace, int]]:
     """A route, where and from what to finish it, and the iterations that its guess took."""
     form, space = analysis.form, analysis.space
     origin = Point(np.zeros(form.n), np.zeros(form.m), np.zeros(form.m, np.int8))
     if start is not None or not form.limited.any():
         yield "newton", space, start or origin, HOPEFUL, 0
-    for guess in working_set(space, space.restrict(whole), start):
-        yield "working-set", space, _reined(guess.point, whole), BOLD, guess.iterations
-        yield "working-set", space, guess.point, CAUTIOUS, 0
+    for guess in working_set(space, restricted, start):
+        pace = BOLD if guess.final else HOPEFUL
+        yield "working-set", space, _reined(guess.point, whole), pace, guess.iterations
+        if guess.final:
+            yield "working-set", space, guess.point, CAUTIOUS, 0
     # The far limits, which the guesses so far have left out, may be what sets the solution's size.
     for size in sorted({1.0, max(typical(np.concatenate(whole[1:])) / 1e3, 1.0)}):
         z, y, iterations = clarabel.iterate(
