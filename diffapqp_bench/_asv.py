@@ -48,8 +48,8 @@ class AsvSuite(abc.ABC):
     timeout = 3600
 
     def __init_subclass__(cls) -> None:
-        # asv imports the suite once and forks for each benchmark, so they all inherit this engine.
-        if "asv_runner" in sys.modules:
+        # asv's own fork server imports the suite once, so all its benchmarks inherit this engine.
+        if "asv_runner" in sys.modules and "run_server" in sys.argv:
             _engine(cls)
 
     @property

@@ -27,4 +27,4 @@ class Paired(Sweep):
 
     problems = selection.PAIRED_PROBLEMS
     methods = selection.PAIRED_VARIANTS
-    options = selection.OPTIONS | {"rounds": 20}
+    options = selection.OPTIONS | {"rounds": 14}
