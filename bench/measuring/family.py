@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from bench.measuring.kkt import QP, Matrix
+from bench.measuring.kkt import QP, RUNAWAY, Matrix
 from bench.measuring.optimum import ZERO, Point, best_point
 from bench.measuring.units import Units, fit_units, typical, units_of
 
@@ -61,16 +61,23 @@ class Family:
     def __init__(self, P: sp.sparray, C: sp.sparray, n_eq: int) -> None:
         self._P, self._C, self._n_eq = sp.csc_array(P), sp.csr_array(C), n_eq
         self._kept: _Scaled | None = None
+        # Of each variable, going by a sample's data alone.
+        self._expected_size = np.ones(self._P.shape[0])
 
     def solve(self, q: np.ndarray, h: np.ndarray) -> Solution:
         """Raises NoOptimumError if there is no optimum, and NoReferenceError if none was found."""
-        if solution := self._verified(q, h):
-            return solution
-        if self._is_infeasible(h):
-            raise NoOptimumError("the problem is infeasible")
-        if self._has_ray(q):
-            raise NoOptimumError("the problem is unbounded")
-        raise NoReferenceError("no tight solve met the optimality conditions")
+        solution = self._verified(q, h)
+        # Far enough out, any row holds to within rounding error. So a distant point is doubted.
+        if solution is None or (abs(solution.z) > RUNAWAY * self._expected_size).any():
+            infeasible = self._is_infeasible(h)
+            if infeasible or self._has_ray(q):
+                self._kept = None if solution else self._kept
+                raise NoOptimumError(
+                    f"the problem is {'infeasible' if infeasible else 'unbounded'}"
+                )
+        if solution is None:
+            raise NoReferenceError("no tight solve met the optimality conditions")
+        return solution
 
     # Solvers return overflowed points for a problem with no optimum. Those fail the verification.
     @np.errstate(all="ignore")
@@ -83,7 +90,8 @@ class Family:
                     return found
         # Before there is a solution, the rows that exclude z = 0 are the best guide to its size.
         binding, curvature = (np.arange(len(h)) < self._n_eq) | (h < 0), self._P.diagonal()
-        best = self._settled(fit_units(curvature, q, self._C, h, binding), q, h)
+        units = fit_units(curvature, q, self._C, h, binding)
+        best, self._expected_size = self._settled(units, q, h), units.variable
         if not (best and best.point.kkt):
             # Rounding noise in the data can mislead that fit. The model's author may know better.
             as_written = units_of(np.ones(len(q)), np.ones(len(h)), curvature, q, self._C)

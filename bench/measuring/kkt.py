@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import splu
 
-__all__ = ["FLOOR", "KKT", "QP", "Matrix"]
+__all__ = ["KKT", "QP", "RUNAWAY", "Matrix"]
 
 Matrix: TypeAlias = np.ndarray | sp.sparray
 

@@ -113,7 +113,8 @@ def test_a_planted_optimum_is_found_in_any_units(kind):
 
 @pytest.mark.parametrize("fault", ["infeasible", "unbounded"])
 def test_a_problem_with_no_optimum_is_proved_so_in_any_units(fault):
-    for seed in SEEDS:
+    # With seed 182, a point 1e14 away meets every row of the infeasible problem to rounding error.
+    for seed in [*SEEDS, 182]:
         rng = np.random.default_rng(seed)
         each = plant(KINDS[seed % 3], rng)
         if fault == "infeasible":
