@@ -114,7 +114,9 @@ def _without_repeats(matrix: sp.csr_array) -> tuple[sp.csr_array, list[Repeat]]:
         row, column, value = Entries.of(matrix, rows)
         columns, place = np.unique(column, return_inverse=True)
         if len(value) > 500 and 10 * len(value) > len(rows) * len(columns):
-            alike[value.tobytes(), (row * len(columns) + place).tobytes(), len(rows)].append((rows, columns))
+            alike[value.tobytes(), (row * len(columns) + place).tobytes(), len(rows)].append(
+                (rows, columns)
+            )
     repeats, kept = [], np.ones(matrix.shape[0])
     for places in alike.values():
         if len(places) > 1:

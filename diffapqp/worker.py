@@ -70,7 +70,9 @@ class Worker:
             answers.held[:] = near | analysis.check.equality
         elif request.on_piece:
             exact = answers.status == "optimal"
-            derivative = Derivative(analysis, theta, answers.x, answers.y, answers.held, exact, False, self._finishes[1])
+            derivative = Derivative(
+                analysis, theta, answers.x, answers.y, answers.held, exact, False, self._finishes[1]
+            )
             for i in (exact & ~derivative.smooth).nonzero()[0]:
                 x, y, held = derivative.on_piece(i)
                 if analysis.check.exact(q[i], r[i], x, y).residual <= answers.residual[i] + 1e-10:

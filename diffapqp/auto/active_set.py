@@ -66,7 +66,11 @@ def settle(
                 if released.any():
                     break
             side[released] = 0
-            if pace.bold and released.any() and np.count_nonzero(ray) > 4 * pace.steps * released.sum():
+            if (
+                pace.bold
+                and released.any()
+                and np.count_nonzero(ray) > 4 * pace.steps * released.sum()
+            ):
                 break  # so tangled a guess would take many more steps than there are
             if released.any():
                 continue

@@ -157,7 +157,12 @@ def _stationary(
             return _solve(rows, goals), _solve(rows.mT, -g)
         factors = [la.lapack.dgetrf(square.T)[:2] for square in rows]
         w, y = (
-            _tame(np.array([la.lapack.dgetrs(*lu, b, trans)[0] for lu, b in zip(factors, rhs, strict=True)]), rhs)
+            _tame(
+                np.array(
+                    [la.lapack.dgetrs(*lu, b, trans)[0] for lu, b in zip(factors, rhs, strict=True)]
+                ),
+                rhs,
+            )
             for rhs, trans in ((goals, 1), (-g, 0))
         )
         return w, y
@@ -204,7 +209,9 @@ class Guesser:
             return self._dual_active_set(sample, side)
         point, iterations = Point(np.zeros_like(g), np.zeros(side.shape), 0 * side), []
         for i, one in enumerate(map(Sample._make, zip(*sample, strict=True))):
-            w, y, _, steps, _ = interior_point(dense.hessian.T, lambda rows: np.asfortranarray(dense.C[rows]), one)
+            w, y, _, steps, _ = interior_point(
+                dense.hessian.T, lambda rows: np.asfortranarray(dense.C[rows]), one
+            )
             point.z[i], point.y[i] = w, y
             point.side[i] = classify(one, dense.C @ w, y, one.g + dense.hessian @ w, w)
             iterations.append(steps)

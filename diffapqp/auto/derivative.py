@@ -50,7 +50,9 @@ class Derivative:
         pulls = self.y / units.y
         weak = held & ~check.equality & (pulls <= WEAK * largest(pulls)[:, None])
         # Without curvature the optimum is surely unique only on a vertex.
-        determined = (np.count_nonzero(self._side[:, dense.rows], axis=1) == dense.k) | (dense.curved == dense.k)
+        determined = (np.count_nonzero(self._side[:, dense.rows], axis=1) == dense.k) | (
+            dense.curved == dense.k
+        )
         smooth = ~(tight | weak).any(axis=1) & determined
         if len(doubted := (~smooth).nonzero()[0]):
             dq, dr, _ = analysis.apqp.push(analysis.step)

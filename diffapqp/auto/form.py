@@ -75,7 +75,7 @@ class Form:
         self.limited = np.zeros(self.m, bool)  # the rows that hold inequalities
         for slots, rivals in self._rounds[:1]:
             self.owners[rivals], self.limited[slots % self.m] = True, True
-        contested = self._rounds[1][0] if len(self._rounds) > 1 else []
+        contested = self._rounds[1][0] if len(self._rounds) > 1 else np.zeros(0, int)
         self._contests = [
             (slots[chosen], rivals[chosen])
             for slots, rivals in self._rounds
@@ -188,4 +188,9 @@ def _merge(M: sp.csr_array) -> tuple[sp.csr_array, np.ndarray, np.ndarray, np.nd
     first.sort()
     rows = M[first]
     rows.data *= np.repeat(sign[first], np.diff(rows.indptr))
-    return narrow(sp.vstack([sp.eye_array(n, format="csr"), rows], format="csr")), group, sign, first
+    return (
+        narrow(sp.vstack([sp.eye_array(n, format="csr"), rows], format="csr")),
+        group,
+        sign,
+        first,
+    )

@@ -81,9 +81,13 @@ def _dear(space: Space, sample: Sample) -> np.ndarray:
     g, lower, upper = sample.g, sample.lower[: space.n], sample.upper[: space.n]
     curved = space.curvature > 0
     reach = np.maximum(np.abs(lower), np.abs(upper))[curved]
-    ceiling = largest(np.abs(g[curved]) + space.curvature[curved] * reach) if curved.any() else np.inf
+    ceiling = (
+        largest(np.abs(g[curved]) + space.curvature[curved] * reach) if curved.any() else np.inf
+    )
     bound = np.where(g > 0, lower, upper)
-    return (-np.sign(g) * (~curved & (np.abs(g) > 2 * ceiling) & np.isfinite(bound))).astype(np.int8)
+    return (-np.sign(g) * (~curved & (np.abs(g) > 2 * ceiling) & np.isfinite(bound))).astype(
+        np.int8
+    )
 
 
 def within_reach(sample: Sample) -> Sample:
@@ -131,7 +135,9 @@ def _on_part(space: Space, sample: Sample, fixed: np.ndarray, rows: np.ndarray) 
     lower[met], upper[met] = -np.inf, np.inf
     found = interior_point(
         _by_columns(Entries.of(space.H, free).within(free, n), (len(free), len(free))),
-        lambda chosen: _by_columns(part.where(chosen[part.row]).renumbered(chosen), (int(chosen.sum()), len(free))),
+        lambda chosen: _by_columns(
+            part.where(chosen[part.row]).renumbered(chosen), (int(chosen.sum()), len(free))
+        ),
         Sample((g + space.H @ z)[free], lower, upper),
         (sample.lower[free], sample.upper[free]),
     )
@@ -151,7 +157,9 @@ class Found(NamedTuple):
     solved: bool
 
 
-def interior_point(H: Matrix, rows: Callable[[np.ndarray], Matrix], sample: Sample, bounds: tuple = ()) -> Found:
+def interior_point(
+    H: Matrix, rows: Callable[[np.ndarray], Matrix], sample: Sample, bounds: tuple = ()
+) -> Found:
     """One call of PIQP. `rows` gives those of C that a mask chooses, dense or sparse as H is."""
     g, lower, upper = sample
     equal, y = lower == upper, np.zeros(len(lower))
@@ -164,7 +172,16 @@ def interior_point(H: Matrix, rows: Callable[[np.ndarray], Matrix], sample: Samp
     solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = 1e-11
     solver.settings.max_iter = 100
     rest = ~equal & (np.isfinite(lower) | np.isfinite(upper))
-    solver.setup(weight * H, weight * g, rows(equal), upper[equal], rows(rest), lower[rest], upper[rest], *bounds)
+    solver.setup(
+        weight * H,
+        weight * g,
+        rows(equal),
+        upper[equal],
+        rows(rest),
+        lower[rest],
+        upper[rest],
+        *bounds,
+    )
     status, result = solver.solve(), solver.result
     # A feasible point that stalled short of so tight a gap is still worth finishing.
     stalled = status == piqp.PIQP_MAX_ITER_REACHED and result.info.primal_res_rel < 1e-8

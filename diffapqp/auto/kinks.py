@@ -15,9 +15,9 @@ from ..matrices import largest
 from .active_set import BOLD, CAUTIOUS, Outcome, rooms, settle, shares, targets
 from .analysis import Analysis
 from .form import Point, Sample
-from .solver import Finish
 from .kkt import Ray, Solution, System, holding
 from .rays import FAINT, row_parts, shift_multipliers, shift_variables
+from .solver import Finish
 
 WEAK = 1e-11  # a slack or a multiplier under this share of its own terms is zero
 SLIDES = 500
@@ -40,7 +40,9 @@ def as_held(analysis: Analysis, q: np.ndarray, r: np.ndarray, point: Point, sure
     return Piece(System(space, side), point._replace(side=side), held, sure)
 
 
-def piece(analysis: Analysis, q: np.ndarray, r: np.ndarray, optimum: Point, finish: Finish | None) -> Piece:
+def piece(
+    analysis: Analysis, q: np.ndarray, r: np.ndarray, optimum: Point, finish: Finish | None
+) -> Piece:
     """Solve for the optimum's first-order change along the step, over the rows that are tight.
 
     Where there is no such change, the optimum is not unique, and slides toward the one that the
@@ -63,7 +65,14 @@ def piece(analysis: Analysis, q: np.ndarray, r: np.ndarray, optimum: Point, fini
 class _Kink:
     """An optimum, its tight rows, and the limits that the step gives them."""
 
-    def __init__(self, analysis: Analysis, q: np.ndarray, r: np.ndarray, optimum: Point, finish: Finish | None) -> None:
+    def __init__(
+        self,
+        analysis: Analysis,
+        q: np.ndarray,
+        r: np.ndarray,
+        optimum: Point,
+        finish: Finish | None,
+    ) -> None:
         self.analysis, self.form, self.space = analysis, analysis.form, analysis.space
         form, space = self.form, self.space
         if finish and finish.system.space is space:
@@ -149,7 +158,9 @@ class _Kink:
         if ray.y.any():
             signs = side * (self.local.lower != self.local.upper)
             firm = ray.y * (np.abs(ray.y) > FAINT * largest(ray.y))
-            self.y, released, endless = shift_multipliers(*row_parts(self.system, firm), self.y, signs)
+            self.y, released, endless = shift_multipliers(
+                *row_parts(self.system, firm), self.y, signs
+            )
             self.y[signs * self.y < 0] = side[released] = 0
             if released.any():
                 return

@@ -86,7 +86,9 @@ class System:
             index = np.arange(len(shift))
             ends = np.searchsorted(self._lower.row, index, "right")
             last = (index, index, self._diagonal + 10 * shift)
-            triangle = Entries(*(np.insert(a, ends, b) for a, b in zip(self._lower, last, strict=True)))
+            triangle = Entries(
+                *(np.insert(a, ends, b) for a, b in zip(self._lower, last, strict=True))
+            )
             upper = sp.csc_matrix(triangle.compressed(len(index)), self._K.shape)
             return qdldl.Solver(upper, upper=True).solve
         except RuntimeError:  # a zero pivot: refinement then stalls, and the next shift is tried

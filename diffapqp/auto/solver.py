@@ -132,13 +132,19 @@ def search(
     whole, owners = form.sample(q, r)
     restrict = cache(lambda space: space.restrict(whole))
     best, iterations, contradicted = Answer("failed", "fallback", residual=np.inf), 0, False
-    for route, space, guess, pace, steps in _attempts(analysis, whole, restrict(analysis.space), start):
+    for route, space, guess, pace, steps in _attempts(
+        analysis, whole, restrict(analysis.space), start
+    ):
         outcome = settle(space, restrict(space), guess, pace, tolerance)
         answer, iterations = best, iterations + steps + outcome.steps
         if outcome.point:
             answer = _checked(analysis, space, (q, r), whole, owners, outcome.point, route)
             if answer.residual <= tolerance:
-                return answer._replace(status="optimal", iterations=iterations, finish=Finish(whole, restrict(space), outcome.system))
+                return answer._replace(
+                    status="optimal",
+                    iterations=iterations,
+                    finish=Finish(whole, restrict(space), outcome.system),
+                )
         elif pace is CAUTIOUS:
             answer = _unpolished(analysis, space, (q, r), whole, owners, guess)
         best = answer if answer.residual < best.residual else best
