@@ -12,12 +12,13 @@ runs this command, and draws forecaster.png from its results:
 import subprocess
 import sys
 import tempfile
+from typing import Any
 
 import numpy as np
 from torch import nn
 
 
-def forecaster(features, targets):
+def forecaster(features: tuple[int, int, int], targets: dict[str, tuple[int, int]]) -> nn.Module:
     """A small network that forecasts each hour from that hour's features at every bus.
 
     `features` is a day's shape, (hours, buses, features). `targets` gives (hours, sites) for each
@@ -30,7 +31,7 @@ def forecaster(features, targets):
     )
 
 
-def main(out="forecaster.png", days="160,8,56", epochs=4):
+def main(out: str = "forecaster.png", days: str = "160,8,56", epochs: int = 4) -> dict[str, Any]:
     from reports import store
 
     with tempfile.TemporaryDirectory() as folder:
@@ -57,7 +58,7 @@ def main(out="forecaster.png", days="160,8,56", epochs=4):
     return row
 
 
-def plot(row, saved, out):
+def plot(row: dict[str, Any], saved: np.ndarray, out: str) -> None:
     import matplotlib.pyplot as plt
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")

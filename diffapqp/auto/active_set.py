@@ -12,6 +12,7 @@ from .form import Point, Sample
 from .kkt import Ray, Solution, System, holding
 from .rays import FAINT, contradicts, row_parts, shift_multipliers, shift_variables
 
+FEW = 12  # wrong rows that these steps mend sooner than a new guess would
 TOLERANCE = 2e-14  # on a row's violation or a multiplier's sign, as a share of its own terms
 
 
@@ -66,11 +67,8 @@ def settle(
                 if released.any():
                     break
             side[released] = 0
-            if (
-                pace.bold
-                and released.any()
-                and np.count_nonzero(ray) > 4 * pace.steps * released.sum()
-            ):
+            tangled = np.count_nonzero(ray) > 4 * pace.steps * released.sum()
+            if pace.bold and released.any() and tangled:
                 break  # so tangled a guess would take many more steps than there are
             if released.any():
                 continue
@@ -105,9 +103,10 @@ def settle(
         way = new_room[:, wrong].argmin(axis=0)
         if pace.bold:
             patience -= len(wrong) >= fewest
-            fewest = min(fewest, len(wrong))
-            if not patience:
+            hopeless = len(wrong) > max(FEW, min(fewest, len(system.free) / 5 + FEW))
+            if not patience or (hopeless and pace is HOPEFUL):
                 break
+            fewest = min(fewest, len(wrong))
             z, y, room = found.z, found.y, new_room.clip(0)
         else:
             assert room is not None

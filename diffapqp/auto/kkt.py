@@ -123,7 +123,6 @@ class System:
                 self._inverse = self._factorise()
             else:
                 break
-        w = without_noise(w, data, self._sizes.__matmul__)
         y = np.zeros(space.m)
         placed[self.free], y[self.general] = w[:k], w[k:]
         pull, pulls = self.rows.back(w[k:], space.n)
@@ -139,17 +138,28 @@ class System:
         least_error = least_size = np.inf
         # An equation whose terms all belong at zero is judged against the others' data.
         least = np.min(data, where=data > 0, initial=np.inf)
-        while True:
+
+        def faults(w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             residual, terms = rhs - self._K @ w, data + self._sizes @ np.abs(w)
-            shares = np.abs(residual) / (terms + (min(1e-10 * largest(terms), least) + TINY))
+            return residual, np.abs(residual) / (
+                terms + (min(1e-10 * largest(terms), least) + TINY)
+            )
+
+        while True:
+            residual, shares = faults(w)
             # Correcting mere rounding would spread it from the large terms to the small.
             residual[shares <= ROUNDING] = 0
-            error, size = shares.max(initial=0), largest(residual)
+            error, size = largest(shares), largest(residual)
             if error <= 4 * ROUNDING or not (error < 0.3 * least_error or size < 0.3 * least_size):
-                residual[shares <= CONVERGED / 10] = 0
-                return w, residual, error
+                break
             least_error, least_size = min(error, least_error), min(size, least_size)
             w += self._inverse(residual)
+        residual[shares <= CONVERGED / 10] = 0
+        # All that is left may be the rounding of unknowns that belong at zero.
+        quiet = without_noise(w, data, self._sizes.__matmul__)
+        if error > CONVERGED and quiet is not w:
+            error = min(error, largest(faults(quiet)[1]))
+        return quiet, residual, error
 
     def _null(self, residual: np.ndarray) -> np.ndarray | None:
         """The null vector of K that keeps a residual from shrinking, if that is the cause."""
@@ -183,11 +193,13 @@ def holding(space: Space, side: np.ndarray, known: System | None) -> System:
     return known if known and np.array_equal(known.held, side != 0) else System(space, side)
 
 
-def without_noise(w: np.ndarray, data: np.ndarray, sizes: Linear) -> np.ndarray:
+def without_noise(
+    w: np.ndarray, data: np.ndarray, sizes: Linear, share: float = 1e-13
+) -> np.ndarray:
     """Sets to zero the unknowns of a symmetric system that are only rounding.
 
-    Being small is not enough, since a model may mix sizes. An unknown is real if it matters in an
-    equation that holds data, or that holds another unknown which is real.
+    Being small is not enough, since a model may mix sizes. An unknown is real if it has a `share` in
+    an equation that holds data, or that holds another unknown which is real.
     """
     size = np.abs(w)
     doubtful = (size < 1e-9 * max(largest(w), largest(data))) & (size > 0)
@@ -195,8 +207,8 @@ def without_noise(w: np.ndarray, data: np.ndarray, sizes: Linear) -> np.ndarray:
         return w
     terms = data + sizes(size) + TINY
     while True:
-        solid = data + sizes(size * ~doubtful) > 1e-13 * terms
-        real = doubtful & (size * sizes(solid / terms) > 1e-13)
+        solid = data + sizes(size * ~doubtful) > share * terms
+        real = doubtful & (size * sizes(solid / terms) > share)
         if not real.any():
             return w * ~doubtful
         doubtful &= ~real

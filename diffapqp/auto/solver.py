@@ -16,8 +16,9 @@ from .analysis import Analysis
 from .dense import Guesser
 from .elimination import Space
 from .form import Point, Sample
-from .interior import classify, within_reach, working_set
+from .interior import classify, within_reach
 from .kkt import Ray, System, without_noise
+from .working_set import working_set
 
 TOLERANCE = 1e-7
 # The dense route does not refine, so its answer stands only where it is near rounding unaided.
@@ -222,14 +223,21 @@ def _checked(
     held = form.held(point.side, owners)
     x, y = form.original(z, y, held)
     verdict = check.exact(*data, x, y)
-    if verdict.residual > DENSE_TOLERANCE and len(space.rows):
-        x, y = _quietened(analysis, data, x, y, held)
-        verdict = check.exact(*data, x, y)
+    for share in (1e-13, 1e-10):
+        if verdict.residual > DENSE_TOLERANCE and len(space.rows):
+            quiet = _quietened(analysis, data, x, y, held, share)
+            if (better := check.exact(*data, *quiet)).residual <= verdict.residual:
+                (x, y), verdict = quiet, better
     return Answer("inaccurate", route, 0, float(verdict.residual), float(verdict.value), x, y, held)
 
 
 def _quietened(
-    analysis: Analysis, data: tuple[np.ndarray, ...], x: np.ndarray, y: np.ndarray, held: np.ndarray
+    analysis: Analysis,
+    data: tuple[np.ndarray, ...],
+    x: np.ndarray,
+    y: np.ndarray,
+    held: np.ndarray,
+    share: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Eliminated variables and their multipliers come back with rounding where they should be 0."""
     P, M, units, n = analysis.check.P.sizes, analysis.check.M.sizes, analysis.scaling, len(x)
@@ -240,7 +248,7 @@ def _quietened(
         return weight * np.concatenate([P(w[:n]) + M.back(held * w[n:]), held * M(w[:n])])
 
     rhs = np.abs(np.concatenate([data[0], np.where(held, data[1], 0)]))
-    w = unit * without_noise(np.concatenate([x, y]) / unit, weight * rhs, sizes)
+    w = unit * without_noise(np.concatenate([x, y]) / unit, weight * rhs, sizes, share)
     return w[:n], w[n:]
 
 
