@@ -20,6 +20,8 @@ CURVED, FLAT = 1e-8, 1e-14  # curvature between these shares of the largest is n
 NOISE = 1e-13
 CHUNK = 2_000_000  # entries of the held rows that are gathered at once
 AMPLIFICATION = 1e7  # beyond this, held rows are too near dependence for the Schur complement
+BOLD_STEPS = 12
+SMALL_CURVED = 120  # coordinates; up to it, DAQP's single steps are the quickest
 SMALL_FLAT = 60  # coordinates; above it, DAQP's proximal rounds are slower than an interior point
 
 
@@ -102,10 +104,12 @@ class Dense:
         reduced = self.restrict(within_reach(sample))
         side = starts[:, self.rows]
         side[np.isinf(np.where(side > 0, reduced.upper, reduced.lower))] = 0
-        if self.curved == self.k:
-            point, iterations = guesser.guess(reduced, side)
-        else:
+        if self.curved < self.k:
             point, iterations = self._solve_flat(reduced, side, warm, guesser)
+        elif self.k > SMALL_CURVED:
+            point, iterations = self._solve_large(reduced, side, guesser)
+        else:
+            point, iterations = guesser.guess(reduced, side)
         z, y, side = self.expand(sample, point)
         for part in (z, y):
             part[np.abs(part) < NOISE * np.maximum(largest(part), 1e-2)[:, None]] = 0
@@ -113,6 +117,35 @@ class Dense:
         np.copyto(z, sample.upper[:, : self.n], where=bounds > 0)
         np.copyto(z, sample.lower[:, : self.n], where=bounds < 0)
         return Point(z, y, side), iterations
+
+    def _solve_large(
+        self, sample: Sample, start: np.ndarray, guesser: Guesser
+    ) -> tuple[Point, np.ndarray]:
+        """Correct every wrong row at once, where DAQP would take them one by one.
+
+        That fails if nearly as many rows are held as there are coordinates, or if it cycles.
+        """
+        point = Point(np.zeros_like(sample.g), np.zeros(start.shape), start.copy())
+        iterations, stale = np.zeros(len(start), int), np.ones(len(start), bool)
+        going = np.arange(len(start))
+        for _ in range(BOLD_STEPS):
+            going = going[np.count_nonzero(point.side[going], axis=1) < 0.8 * self.k]
+            if not len(going):
+                break
+            (g, lower, upper), side = (part[going] for part in sample), point.side[going]
+            w, y, _ = self.on_rows(g, np.where(side > 0, upper, lower), side)
+            value, reach = w @ self.C.T, 1e-12 * largest(w)[:, None]
+            beyond = (value > upper + reach).astype(np.int8) - (value < lower - reach)
+            new = np.where(side, side * (side * y >= 0), beyond)
+            point.z[going], point.y[going], point.side[going] = w, y, new
+            iterations[going] += 1
+            finite, changed = np.isfinite(reach[:, 0]), (new != side).any(axis=1)
+            stale[going], going = changed | ~finite, going[changed & finite]
+        if stale.any():
+            guess, steps = guesser.guess(Sample(*(part[stale] for part in sample)), start[stale])
+            point.z[stale], point.y[stale], point.side[stale] = guess
+            iterations[stale] += steps
+        return point, iterations
 
     def _solve_flat(
         self, sample: Sample, side: np.ndarray, warm: np.ndarray, guesser: Guesser

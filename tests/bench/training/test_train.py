@@ -107,14 +107,14 @@ def test_a_resumed_run_equals_an_unbroken_one(run, whole, monkeypatch):
 
 def test_an_inexact_solver_makes_the_row_wrong(run):
     loose = {"eps_abs": 0.3, "eps_rel": 0.3}
-    row = run(solver="scs", mode="cs", backward="reduced", solver_args=loose, n_epochs=1)
+    row = run(**PEER | {"solver": "scs"}, solver_args=loose, n_epochs=1)
     assert row["status"] == "wrong"
     assert "(relative): ED in epoch 1" in row["reason"]
 
 
 def test_feasible_answers_far_from_the_optimum_make_the_row_wrong(run):
-    loose = {"tol_gap_abs": 10.0, "tol_gap_rel": 10.0, "tol_feas": 1e-2}
-    row = run(solver="clarabel", mode="cs", solver_args=loose, n_epochs=1)
+    loose = {"tol_gap_abs": 10.0, "tol_gap_rel": 10.0, "tol_feas": 1e-3}
+    row = run(**PEER, solver_args=loose, n_epochs=1)
     assert max(row["violation"]) < 1e-2
     assert row["status"] == "wrong"
     assert "off the optimum" in row["reason"]
