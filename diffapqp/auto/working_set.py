@@ -41,7 +41,9 @@ def working_set(space: Space, sample: Sample, start: Point | None) -> Iterator[G
     short = limited & ((space.lengths < LONG_ROW) | equal)
     # Further rounds cost more than they save unless the long rows are most of the work.
     long = space.lengths[limited & ~short].sum()
-    rows = short.copy() if long >= max(2 * space.lengths[short].sum(), 5000) else limited.copy()
+    rows = (
+        short.copy() if long >= max(2 * space.lengths[short].sum(), HEAVY / 4) else limited.copy()
+    )
     pinned, dear = (equal[:n] & space.kept).astype(np.int8), _dear(space, sample)
     fixed, z, last = np.where(pinned, 1, dear), np.zeros(n), None
     if start is not None:

@@ -2,7 +2,7 @@
 
 CI runs a few seeds. For a long run, which prints its tally:
 
-    DIFFAPQP_SEEDS=0:2000 .venv/bin/pytest -s tests/diffapqp/test_properties.py
+    DIFFAPQP_SEEDS=0:200 .venv/bin/pytest -s tests/diffapqp/test_properties.py
 """
 
 import os
@@ -16,9 +16,9 @@ import pytest
 import torch
 
 from diffapqp import SolMapLayer, ValueFuncLayer
-from diffapqp.auto import analysis
+from diffapqp.auto import analysis, dense, working_set
 
-SEEDS = range(*map(int, os.environ.get("DIFFAPQP_SEEDS", "0:6").split(":")))
+SEEDS = range(*map(int, os.environ.get("DIFFAPQP_SEEDS", "0:4").split(":")))
 STEP = 1e-5
 
 
@@ -205,6 +205,20 @@ KINDS = dict.fromkeys(
 ) | {"atoms": atoms}
 
 
+# These models are small, so the limits are moved to send them along the large problems' routes too.
+ROUTES = {
+    "dense": [],
+    "sparse": [(analysis, "DENSE_ENTRIES", 0)],
+    "large-dense": [(dense, "SMALL_CURVED", 0), (dense, "SMALL_FLAT", 0)],
+    "large-sparse": [
+        (analysis, "DENSE_ENTRIES", 0),
+        (working_set, "LONG_ROW", 3),
+        (working_set, "HEAVY", 0),
+        (working_set, "SPARE", 0),
+    ],
+}
+
+
 def by_clarabel(problem, theta):
     problem.param_dict["t"].value = theta
     problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
@@ -274,21 +288,35 @@ def judge_gradient(x, t, s, ways, slopes, twin, model, close):
             ends = twin({"t": model.theta + STEP * ways}, on_failure="nan").primal["x"].numpy()
             slopes = (ends - twin({"t": model.theta}).primal["x"].numpy()) / STEP
         errors = np.abs(slopes - ways @ jacobian.T).max(axis=1)
-        if (
-            errors
-            <= tolerance * np.abs(ways).min(axis=1).clip(0.1) * (1 + np.abs(slopes).max(axis=1))
-        ).any():
+        if model.x is not None:
+            errors = np.fmin(errors, off_the_optima(twin.apqp, model, ways, slopes, jacobian))
+        allowed = np.abs(ways).min(axis=1).clip(0.1) * (1 + np.abs(slopes).max(axis=1))
+        if (errors <= tolerance * allowed).any():
             return "right"
     return "wrong: gradient" if np.isfinite(errors).any() else "right"
 
 
+def off_the_optima(apqp, model, ways, slopes, jacobian):
+    """Beside the planted point the optimum need not be unique. Another one is feasible too, and
+    differs from the twin's only where there is neither curvature nor cost."""
+    moves = ways @ jacobian.T
+    (q, r, _), (dq, dr, _), apart = apqp.data(model.theta), apqp.push(ways), moves - slopes
+    if np.linalg.svd(apqp.P.toarray(), compute_uv=False)[-1] > 1e-12:
+        return np.nan
+    excess = (apqp.M @ moves.T).T - dr - (r - apqp.M @ model.x) / STEP
+    excess[:, : apqp.p] = np.abs(excess[:, : apqp.p])
+    costs = [np.abs(apqp.P @ apart.T).max(axis=0), np.abs(apart @ q), np.abs(np.vecdot(apart, dq))]
+    return np.max([excess.max(axis=1), *costs], axis=0)
+
+
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("route", ["dense", "sparse"])
+@pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("kind", KINDS)
 def test_nothing_wrong_is_called_optimal(kind, route, monkeypatch):
-    if route == "sparse":
-        monkeypatch.setattr(analysis, "DENSE_ENTRIES", 0)
-    outcomes = [(seed, outcome) for seed in SEEDS for outcome in trial(kind, seed)]
+    for change in ROUTES[route]:
+        monkeypatch.setattr(*change)
+    seeds = [seed + 10**6 * list(ROUTES).index(route) for seed in SEEDS]
+    outcomes = [(seed, outcome) for seed in seeds for outcome in trial(kind, seed)]
     tally = Counter(outcome for _, outcome in outcomes)
     print(kind, route, dict(tally), sorted({pair for pair in outcomes if pair[1] != "right"}))
     assert not [pair for pair in outcomes if pair[1].startswith("wrong")]

@@ -1,0 +1,31 @@
+"""The layer's routes for large problems, judged by the harness's independent reference."""
+
+from pathlib import Path
+
+import pytest
+
+from bench.measuring import measure
+from diffapqp.auto import working_set
+from generators import DispatchFiles
+from reports.cell import Cell
+
+EXACT = {"mode": "wu", "backward": "direct", "loss": "linear", "batch": 2, "repeats": 1}
+
+
+def assert_exact(row):
+    assert (row["status"], row["counters"]["fallbacks"]) == ("ok", 0), row["reason"]
+    assert max(row["solution_error"] + row["gradient_error"]) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("problem", "case"), [("ed-tight-angles", "case300"), ("rd-tight-angles", "case118")]
+)
+def test_a_dispatch_on_a_shrunken_working_set(problem, case, tmp_path, monkeypatch):
+    monkeypatch.setattr(working_set, "HEAVY", 0)
+    cell = Cell(problem, hours=4, inputs={"case": case}, **EXACT)
+    assert_exact(measure(cell, tmp_path, files=DispatchFiles(case=Path(case))))
+
+
+@pytest.mark.parametrize("problem", ["qp-dense-conditioned", "qp-dense-random"])
+def test_a_dense_problem_whose_rows_are_corrected_all_at_once(problem, tmp_path):
+    assert_exact(measure(Cell(problem, size=(150, 200, 10), **EXACT), tmp_path))
