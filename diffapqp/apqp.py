@@ -16,6 +16,7 @@ from .matrices import narrow
 from .operators import Operator
 
 INFINITE = 1e19  # a bound this large is no bound
+CANCELLED = 1e-15  # of the sizes of a sum's terms
 
 
 class Vectors(NamedTuple):
@@ -57,9 +58,16 @@ class APQP:
     def _slope(self) -> Operator:
         return Operator(self.slope)
 
+    @cached_property
+    def _has_sums(self) -> bool:
+        return bool((np.diff(self.slope.indptr) + (self.offset != 0) > 1)[self.n : -1].any())
+
     def data(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """q, r and c, for one θ or rows of them. A bound that is no bound is infinite."""
         stacked = self._slope(theta) + self.offset
+        if self._has_sums:  # terms that cancel leave rounding, which could make 0 ≤ 0 infeasible
+            terms = self._slope.sizes(np.abs(theta)) + np.abs(self.offset)
+            stacked[np.abs(stacked) < CANCELLED * terms] = 0
         h = stacked[..., self.n + self.p : -1]
         h[h >= INFINITE] = np.inf
         return stacked[..., : self.n], stacked[..., self.n : -1], stacked[..., -1]

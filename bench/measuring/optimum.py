@@ -9,6 +9,7 @@ import clarabel
 import numpy as np
 import piqp
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from bench.measuring.kkt import KKT, QP
 from bench.measuring.units import typical
@@ -145,9 +146,32 @@ def _correct(qp: QP, rows: np.ndarray, z: np.ndarray, y: np.ndarray) -> Point | 
             return point
         corrected = qp.is_equality | np.where(rows, exact_y >= 0, qp.slack(exact_z) < -POLISHED)
         if (corrected == rows).all():
+            corrected, y = _without_contradictions(qp, rows, exact_z, exact_y)
+        if (corrected == rows).all():
             break
         rows = corrected
     return None
+
+
+def _without_contradictions(
+    qp: QP, rows: np.ndarray, z: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rows that nearly meet in one point cannot all be held, and a solve splits the difference.
+
+    What they miss by is a direction in which their multipliers are free. Each group of such rows
+    follows it until one multiplier is zero, and lets that row go.
+    """
+    slack, rows, y = qp.h - qp.C @ z, rows.copy(), y.copy()
+    (missing,) = np.nonzero(rows & (abs(qp.slack(z, 1.0)) > ROUNDING))
+    pattern = sp.csr_array(qp.C[missing] != 0, dtype=int)
+    count, groups = connected_components(pattern @ pattern.T)
+    for members in (missing[groups == group] for group in range(count)):
+        loose = members[(slack[members] > 0) & ~qp.is_equality[members]]
+        if loose.size:
+            first = loose[np.argmin(y[loose] / slack[loose])]
+            y[members] -= y[first] / slack[first] * slack[members]
+            rows[first] = False
+    return rows, y
 
 
 def _walk(qp: QP, rows: np.ndarray, z: np.ndarray, y: np.ndarray) -> Point | None:

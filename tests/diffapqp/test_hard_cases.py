@@ -159,3 +159,10 @@ def test_a_long_chain_of_second_differences():
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x) - 2 * concave @ x), [cp.diff(x, 2) >= 0])
     line = np.polyval(np.polyfit(grid, concave, 1), grid)
     assert_allclose(SolMapLayer(problem)({}).primal[x], line, atol=1e-7)
+
+
+def test_a_limit_that_cancels_to_rounding_is_zero():
+    x, t = cp.Variable(name="x"), cp.Parameter(name="t")
+    problem = cp.Problem(cp.Minimize(cp.square(x - 1)), [x >= 0, x <= 0.3 - 0.1 * t])
+    out = SolMapLayer(problem)({"t": np.array(3.0)})
+    assert (out.info[0].status, out.primal["x"].item()) == ("optimal", 0)

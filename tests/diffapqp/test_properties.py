@@ -279,7 +279,7 @@ def judge_gradient(x, t, s, ways, slopes, twin, model, close):
     if any("inexact" in str(warning.message) for warning in caught):
         return "given up"
     jacobian, tolerance = np.array(rows), 1e-1 if close > 1e-6 else 1e-4
-    for count in (0, 400):
+    for count in (0, 400, 4000):
         if count:  # a narrow piece
             rng = np.random.default_rng(0)
             ways = rng.standard_normal((count, len(s))) * 10 ** rng.uniform(-2, 0, (count, len(s)))

@@ -29,3 +29,7 @@ def test_a_dispatch_on_a_shrunken_working_set(problem, case, tmp_path, monkeypat
 @pytest.mark.parametrize("problem", ["qp-dense-conditioned", "qp-dense-random"])
 def test_a_dense_problem_whose_rows_are_corrected_all_at_once(problem, tmp_path):
     assert_exact(measure(Cell(problem, size=(150, 200, 10), **EXACT), tmp_path))
+
+
+def test_a_redispatch_whose_plan_nearly_meets_its_ramp_limits_is_checked(tmp_path):
+    assert_exact(measure(Cell("rd-tight-angles", hours=24, **EXACT), tmp_path))
