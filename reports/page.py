@@ -1,4 +1,19 @@
-"""The report: one HTML page that works offline, beside its figures and tables."""
+"""The report: one HTML page that works offline, beside its figures and tables.
+
+Outside `paper/`, a file's name is its experiment's, and then:
+
+    run                  -time, -memory, -error-against-time-LOSS, -performance-profile, -ranking
+    leaderboard          -lead, -error-against-time, -set-up-and-memory, -ranking
+    training             -epochs, -dispatch-day, -resources, -outcome
+    dispatch-gradients   -first-batch, -all-samples (also for train)
+    interfaces           -time
+    forward-modes        -time
+    end-to-end           -time, -cosine-similarity, -cpu, -cpu-work, -memory, -cosines
+    accuracy             -error-against-time-LOSS
+    fast-path            -speed-up, -time, -speed, -spellings, -growth
+
+Programs rely on these names. A figure with over 12 panels continues in -2, -3 and so on.
+"""
 
 from __future__ import annotations
 

@@ -48,7 +48,7 @@ def test_the_examples_that_read_folders(tmp_path, monkeypatch):
     for name in ("smoke", "before", "after"):
         shutil.copytree(ROOT / "tests/reports/format1", f"results/{name}")
     assert run_examples("docs/results.md")["row"]["format"] == 1
-    assert run_examples("docs/verdicts.md")["result"].exit_code == 0
+    assert run_examples("docs/tracking.md")["result"].exit_code == 0
 
 
 def test_the_battery_example_has_an_exact_gradient(tmp_path):

@@ -1,4 +1,22 @@
-"""Budgets: reading them, judging figures against them, and proposing new ones."""
+"""Budgets: reading them, judging figures against them, and proposing new ones.
+
+The figures, with the room that `--propose` leaves:
+
+    iterations       The mean a sample. 15%.
+    workspaces, warm_starts, fallbacks
+                     The layer's counters over the timed batch. None.
+    objective_gap, gradient_error
+                     The worst sample's. 30 times, rounded up to a power of ten, from 1e-8 to 5e-3.
+    memory_mib       The peak of the process tree. 30%.
+    forward_ratio, backward_ratio
+                     The layer's fastest round over that of its solver, called directly and in turns
+                     with it. For `auto` that is PIQP from cold. 45% and 80%.
+    busiest_share    On two cores, the busiest worker's share of the CPU time. Halfway up to 1.
+    cores_busy       CPU time over wall time on two cores, in the best round. Halfway down to 1.
+
+A budget with no figure fails, and so does a figure with no budget or a cell that is not ok. Only
+`cores_busy` may be "not made", when two cores were not idle in half the rounds.
+"""
 
 from __future__ import annotations
 
@@ -167,7 +185,7 @@ _PROPOSALS: dict[str, Callable[[float], Budget]] = {
 
 _HEADER = """\
 # The performance gate's budgets: one table a benchmark, one line a figure.
-# docs/tracking.md says what each figure is. `python -m bench.gate --propose` drafts this file.
+# budgets.py says what each figure is. `python -m bench.gate --propose` drafts this file.
 """
 
 

@@ -1,4 +1,16 @@
-"""`python -m bench.gate.targets`: the project's own performance targets, at the paper's sizes."""
+"""`python -m bench.gate.targets`: the project's own performance targets, at the paper's sizes.
+
+They need two idle cores for about 20 minutes.
+
+    forward-SOLVER-KIND-MODE   The layer's forward pass over the bare solver's, on one core
+    two-cores-SOLVER, auto-two-cores-MODE
+                               The time on one core over that on two
+    memory-SOLVER              Peak memory over CvxpyLayers' with the same solver
+    auto-memory, ed-build      ED's peak memory at a batch of 32, and the cost of building its layer
+    harness                    What a sweep adds to a quick cell's own time
+    maros-meszaros             `auto`'s cold forward pass over PIQP's set-up and solve at its
+                               default tolerances, as a geometric mean shifted by 10 ms
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The harness's own verdict on answers and gradients. It never asks a solver how it did."""
+"""The harness's own verdict on answers and gradients. It never asks a solver how it did.
+
+Each answer of each repeat goes into the problem's own CVXPY expressions, and each sample keeps its
+worst figures. A symmetric parameter's gradient is compared along symmetric changes only.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""CPU time and peak memory of this process and its descendants, and a limit on their threads."""
+"""CPU time and peak memory of this process and its descendants, and a limit on their threads.
+
+A process that is alone is read from the kernel's high-water mark, which misses no peak. Its
+descendants' private memory is sampled every 50 ms, or less often if that would take over 2% of a
+core, so a child that lives between two readings is missed. On Linux, pages of library files are
+left out, since they depend on what other programs have loaded. Elsewhere resident sizes are summed.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The timed and memory-sampled part of a cell. Nothing of the harness's own runs inside it."""
+"""The timed and memory-sampled part of a cell. Nothing of the harness's own runs inside it.
+
+A first repeat under half a second is a warm-up. A repeat under 20 ms is rehearsed at the start of
+each turn, because the other processes have emptied the caches.
+"""
 
 from __future__ import annotations
 

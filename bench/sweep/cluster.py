@@ -1,4 +1,13 @@
-"""Spreads a sweep over a Dask cluster: a problem's cells go to one worker, a round at a time."""
+"""Spreads a sweep over a Dask cluster: a problem's cells go to one worker, a round at a time.
+
+The run waits while there is no worker, and takes on workers as they join. Workers on one host get
+different cores while there are enough, but still share its memory and caches. One with too few
+cores, or with other software than the rest, is refused.
+
+When a worker dies, its problem goes to one on the same host, or else to one with an identical
+environment. If there is neither, it is measured again in full. A round that has outlived three
+workers gives failed rows.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,10 @@
 
 A machine's speed drifts, and the same work differs from one process to the next. Taking turns
 cancels the first, and several rounds measure the second.
+
+A process is stopped until its turn, so that its idle threads disturb no other. At most 48 wait at
+once, and no more join once they hold 30% of the free memory; the rest follow in the same round. A
+cell that runs out of memory in company is tried again alone.
 """
 
 from __future__ import annotations

@@ -189,16 +189,14 @@ def _stationary(
         if k < SMALL_FLAT:
             return _solve(rows, goals), _solve(rows.mT, -g)
         factors = [la.lapack.dgetrf(square.T)[:2] for square in rows]
-        w, y = (
-            _tame(
-                np.array(
-                    [la.lapack.dgetrs(*lu, b, trans)[0] for lu, b in zip(factors, rhs, strict=True)]
-                ),
-                rhs,
+
+        def divide(rhs: np.ndarray, transposed: int) -> np.ndarray:
+            pairs = zip(factors, _probed(rhs), strict=True)
+            return _unless_singular(
+                np.array([la.lapack.dgetrs(*lu, b, transposed)[0] for lu, b in pairs])
             )
-            for rhs, trans in ((goals, 1), (-g, 0))
-        )
-        return w, y
+
+        return divide(goals, 1), divide(-g, 0)
     matrix = bent @ bent.mT
     matrix.reshape(count, -1)[:, :: width + 1] += ~used
     rhs = -goals - (bent @ g[:, :curved, None])[..., 0]
@@ -211,18 +209,25 @@ def _stationary(
 
 
 def _solve(matrices: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    rhs = _probed(rhs)
     try:
-        found = np.linalg.solve(matrices, rhs[..., None])[..., 0]
+        found = np.linalg.solve(matrices, rhs)
     except np.linalg.LinAlgError:  # one singular matrix must not cost the others their solutions
         regular = np.linalg.slogdet(matrices).sign != 0
         found = np.full(rhs.shape, np.nan)
-        found[regular] = np.linalg.solve(matrices[regular], rhs[regular, :, None])[..., 0]
-    return _tame(found, rhs)
+        found[regular] = np.linalg.solve(matrices[regular], rhs[regular])
+    return _unless_singular(found)
 
 
-def _tame(found: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-    found[largest(found) > AMPLIFICATION * largest(rhs)] = np.nan
-    return found
+def _probed(rhs: np.ndarray) -> np.ndarray:
+    """With a second, generic column. The real one may hide that the rows depend on each other."""
+    both = np.empty((*rhs.shape, 2))
+    both[..., 0], both[..., 1] = rhs, np.sin(np.arange(1, rhs.shape[-1] + 1) ** 2)
+    return both
+
+
+def _unless_singular(found: np.ndarray) -> np.ndarray:
+    return np.where(largest(found[..., 1])[:, None] <= AMPLIFICATION, found[..., 0], np.nan)
 
 
 class Guesser:

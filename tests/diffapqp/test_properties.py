@@ -268,10 +268,11 @@ def trial(kind, seed):
         elif hasattr(out, "value") and not np.isclose(out.value.item() / c, values[0], 1e-7, 1e-7):
             yield "wrong: value"
         else:
-            yield judge_gradient(x, t, s, ways, (xs[3:] - xs[0]) / STEP, twin, model, close)
+            slopes, step = (xs[3:] - xs[0]) / STEP, layer._engine._analysis.step / s
+            yield judge_gradient(x, t, s, ways, slopes, twin, model, close, step)
 
 
-def judge_gradient(x, t, s, ways, slopes, twin, model, close):
+def judge_gradient(x, t, s, ways, slopes, twin, model, close, step):
     """It must be the slope in some generic direction, which is then that of a whole piece."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -279,10 +280,14 @@ def judge_gradient(x, t, s, ways, slopes, twin, model, close):
     if any("inexact" in str(warning.message) for warning in caught):
         return "given up"
     jacobian, tolerance = np.array(rows), 1e-1 if close > 1e-6 else 1e-4
-    for count in (0, 400, 4000):
-        if count:  # a narrow piece
-            rng = np.random.default_rng(0)
-            ways = rng.standard_normal((count, len(s))) * 10 ** rng.uniform(-2, 0, (count, len(s)))
+    rng = np.random.default_rng(0)
+    for count in (0, 40, 400):
+        if count:  # a narrow piece, which most likely lies around the layer's own step
+            ways = rng.standard_normal((count, len(s)))
+            if count == 40:
+                ways = step / np.abs(step).max() * np.sign(ways) * rng.uniform(0.9, 1, ways.shape)
+            else:
+                ways *= 10 ** rng.uniform(-2, 0, ways.shape)
             if model.x is None:
                 ways = np.where(model.theta == 0, np.abs(ways), ways)
             ends = twin({"t": model.theta + STEP * ways}, on_failure="nan").primal["x"].numpy()
@@ -307,6 +312,12 @@ def off_the_optima(apqp, model, ways, slopes, jacobian):
     excess[:, : apqp.p] = np.abs(excess[:, : apqp.p])
     costs = [np.abs(apqp.P @ apart.T).max(axis=0), np.abs(apart @ q), np.abs(np.vecdot(apart, dq))]
     return np.max([excess.max(axis=1), *costs], axis=0)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_dependent_rows_that_all_pull_are_not_taken_for_a_vertex(monkeypatch):
+    monkeypatch.setattr(dense, "SMALL_FLAT", 0)
+    assert set(trial("defined", 2000054)) == {"right"}
 
 
 @pytest.mark.filterwarnings("ignore")
