@@ -1,4 +1,7 @@
-"""The leaderboard: every method's own entries, cold and warm, on what the field solves."""
+"""The leaderboard: every method's own entries, cold and warm, on what the field solves.
+
+Counting each method's fastest entry flatters it slightly when its entries are close.
+"""
 
 from __future__ import annotations
 

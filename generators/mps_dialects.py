@@ -3,6 +3,16 @@
 Left to itself, HiGHS reads 1,5 as 1, takes a column called NAME for a section, merges two sets
 of right-hand sides, and misses most ways of saying "maximise". So every line is checked here, and
 written again in free format under names that cannot be mistaken for anything else.
+
+OBJSENSE on one line or two, or PuLP's *SENSE:Maximize    The objective's sense
+    Several N rows                       The objective is OBJNAME's, or else the first
+    QUADOBJ or QSECTION; QMATRIX         One triangle of P; all of it. They may follow an ENDATA
+    LAZYCONS                             Ordinary constraints
+    A negative UP with no lower bound    The lower bound is minus infinity, with a note
+    $ comments, unnamed sets, names with spaces, 1D3          Read
+
+A second set of RHS, RANGES or BOUNDS, a malformed number, an undeclared name and a repeated entry
+are refused.
 """
 
 from __future__ import annotations

@@ -1,4 +1,10 @@
-"""The paper's eight families of random QPs and LPs."""
+"""The paper's eight families of random QPs and LPs.
+
+The paper leaves some choices open. Ours are: the dense random P has 0.001 added to its diagonal; an
+LP's active multipliers are drawn like the slacks; a sparse A is drawn again until its rows are
+independent, and a sparse LP's G until A and G fix every variable; and an LP has exactly as many
+independent active inequalities as that takes.
+"""
 
 from __future__ import annotations
 

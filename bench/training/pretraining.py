@@ -1,4 +1,10 @@
-"""Accuracy-based training of the forecaster, within a budget of steps."""
+"""Accuracy-based training of the forecaster, within a budget of steps.
+
+Load, solar and wind are weighted equally. Adam takes batches of 32 windows at a rate of 0.005,
+which the paper's search selected; the paper takes 100 epochs. The validation error is checked every
+25 steps, and 10 checks with no improvement end it. The whole parts of the split are used, however
+few days fine-tuning takes.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""A real run of fine-tuning, which can be resumed after any epoch."""
+"""A real run of fine-tuning, which can be resumed after any epoch.
+
+Losses are divided by the mean true daily cost, or its square, and not by the paper's fixed 1e6, so
+that small grids train too. A gradient that is summed over parts is the same unless the network uses
+dropout or batch normalisation. A run starts again if the machine or the software has changed, since
+its epochs' times could not be compared.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,13 @@
-"""Everything that the dispatch models hold constant, and the rules for what a case lacks."""
+"""Everything that the dispatch models hold constant, and the rules for what a case lacks.
+
+The first hour ramps from the cheapest way to meet the mean load, less solar and wind. Where a unit
+is very dear, shedding load costs twice its highest marginal cost and cost of moving up.
+
+Placeholder line limits are replaced. Each hour's flows are worked out with the cheapest units
+running and no limits. The 5% of lines with the highest peak, among those that power can be routed
+round, get the 90th percentile of their own flow. Every other line gets 1.5 times its peak, or 1.5
+times the median line's peak if that is more. So the limits depend on the profiles and the seed.
+"""
 
 from dataclasses import dataclass, field
 

@@ -1,6 +1,17 @@
 """Economic dispatch (ED) and redispatch (RD) as CVXPY problems, in per-unit.
 
 Every variable, parameter and constraint has a row for each hour, and every constraint has a label.
+
+The constraints' names:
+
+    VARIABLE_min, VARIABLE_max     A variable's limits. For `flow`, on the branches that have one.
+                                   In the "bounds" spelling, constant limits have no name.
+    ramp_min, ramp_max             A unit's change from the hour before.
+    balance, flow                  Supply meets demand; the flows follow from the injections.
+    bus_balance, reference_angle   These replace the last two in the spelling with angles.
+    up_from_plan, down_from_plan, move_min, move_max
+                                   RD's corrections, and how far they may go.
+    energy_balance, energy_end     The batteries, which start and end half full.
 """
 
 from collections.abc import Callable, Mapping
