@@ -41,6 +41,7 @@ class APQP:
     G: sp.csr_array
     slope: sp.csr_array
     offset: np.ndarray
+    signs: np.ndarray | int = 0  # 1 or -1 for the entries of θ that are declared to have a sign
 
     @cached_property
     def n(self) -> int:

@@ -91,6 +91,10 @@ def canonicalise(problem: cp.Problem, regularization_eps: float) -> tuple[APQP, 
         narrow(-M[keep[p:]]),
         narrow(affine[:, :constant] @ _averaging(_stack(parameters), constant)),
         affine[:, [constant]].toarray().ravel(),
+        np.repeat(
+            [int(y.is_nonneg()) - int(y.is_nonpos()) for y in problem.parameters()],
+            np.array([y.size for y in problem.parameters()], int),
+        ),
     )
     kept_at = np.full(m + 1, -1)
     kept_at[keep] = np.arange(len(keep))

@@ -46,7 +46,8 @@ class Analysis:
     def step(self) -> np.ndarray:
         """The change of θ that chooses between the pieces at a kink.
 
-        Each parameter moves by about one of the layer's units, the way that loosens the most rows.
+        Each parameter moves by about one of the layer's units. One with a declared sign moves away
+        from zero, and any other the way that loosens the most rows.
         """
         apqp, units = self.apqp, self.scaling
         slope = diagonal(np.concatenate([1 / units.q, 1 / units.r, [0]])) @ apqp.slope
@@ -54,7 +55,8 @@ class Analysis:
         lengths = np.random.default_rng(0).uniform(0.5, 1, len(sizes)) / np.where(
             sizes > 0, sizes, 1
         )
-        return np.where(slope[apqp.n + apqp.p :].sign().sum(axis=0) < 0, -lengths, lengths)
+        ways = np.where(apqp.signs, apqp.signs, slope[apqp.n + apqp.p :].sign().sum(axis=0))
+        return np.where(ways < 0, -lengths, lengths)
 
     def along(self, step: np.ndarray, members: np.ndarray) -> tuple[Sample, np.ndarray]:
         """What a step does to the cost and to the limits that these members set, and their owners.

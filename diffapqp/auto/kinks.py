@@ -50,12 +50,12 @@ def piece(
     """
     kink = _Kink(analysis, q, r, optimum, finish)
     for slides in range(SLIDES):
-        outcome = kink.change()
-        if outcome.point:
-            point = Point(kink.z, kink.y, kink.side)
-            if confirmed := kink.confirmed(point) if slides else point:
-                held = analysis.form.held(kink.side, kink.owners)
-                return Piece(kink.system, confirmed, held, True)
+        outcome, pulling = kink.change(), np.count_nonzero(kink.y)
+        if outcome.point and (not slides or kink.confirm()):
+            if np.count_nonzero(kink.y) < pulling:
+                continue  # a row was held by a multiplier that was only the slides' rounding
+            held = analysis.form.held(kink.side, kink.owners)
+            return Piece(kink.system, Point(kink.z, kink.y, kink.side), held, True)
         if outcome.point or not outcome.ray or kink.turns > TURNS:
             break
         kink.slide(outcome.ray)
@@ -90,21 +90,20 @@ class _Kink:
         )
         self.room[:, space.rows] = np.inf
 
-        y = self.y
-        pulls = (
-            np.abs(sample.g)
-            + np.abs(space.H @ self.z)
-            + system.rows.back(y[system.general], space.n)[1]
-        )
-        if len(faint := ((np.abs(y) < 1e-6 * pulls.max()) & (y != 0)).nonzero()[0]):
-            state = Solution(self.z, y, pulls, True)
-            y[faint[shares(space, state, self.room, self.side, faint) < WEAK]] = 0
+        pulls = np.abs(sample.g) + np.abs(space.H @ self.z)
+        self._drop_faint(pulls + system.rows.back(self.y[system.general], space.n)[1])
         # Parallel rows that tie for a limit part company along the step.
         limit = np.concatenate([whole.upper, whole.lower])[form.slot]
         ties = np.abs(r * form.per_r - limit) <= WEAK * np.abs(limit)
         self._rivals = form.equality | np.where(form.per_y != 0, ties, r == 0)
         self.step, self.turns = analysis.step, 0
         self._aim()
+
+    def _drop_faint(self, pulls: np.ndarray) -> None:
+        y = self.y
+        if len(faint := ((np.abs(y) < 1e-6 * pulls.max()) & (y != 0)).nonzero()[0]):
+            state = Solution(self.z, y, pulls, True)
+            y[faint[shares(self.space, state, self.room, self.side, faint) < WEAK]] = 0
 
     def _aim(self) -> None:
         """Work out what the step does to the cost and to the limits of the tight rows."""
@@ -179,13 +178,13 @@ class _Kink:
         self._turn(*form.original(z, y, form.held(np.sign(y), self.owners)))
         self._aim()
 
-    def confirmed(self, point: Point) -> Point | None:
-        """The point without the rounding that its slides have left, if it is still an optimum."""
-        (z, y, side), sample = point, self.sample
+    def confirm(self) -> bool:
+        """Remove the rounding that the slides have left. False if the point is then no optimum."""
+        z, y, side, sample = self.z, self.y, self.side, self.sample
         found = self.system.solve(sample.g, targets(sample, side), z, y, lenient=True)
         assert isinstance(found, Solution)
         signed = np.where(sample.lower == sample.upper, 0, side * found.y)
+        self.z, self.y = found.z, np.where((signed < 0) | (y == 0), 0, found.y)
+        self._drop_faint(found.pulls)
         moved = largest(found.z - z) > FAINT * largest(z) + WEAK
-        if moved or signed.min() < -FAINT * largest(y) - WEAK:
-            return None
-        return Point(found.z, np.where(signed < 0, 0, found.y), side)
+        return not moved and signed.min() >= -FAINT * largest(y) - WEAK

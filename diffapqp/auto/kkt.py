@@ -198,8 +198,8 @@ def without_noise(
 ) -> np.ndarray:
     """Sets to zero the unknowns of a symmetric system that are only rounding.
 
-    Being small is not enough, since a model may mix sizes. An unknown is real if it has a `share` in
-    an equation that holds data, or that holds another unknown which is real.
+    Being small is not enough, since a model may mix sizes. An unknown is real if it has a `share`
+    in an equation that holds data, or that holds another unknown which is real.
     """
     size = np.abs(w)
     doubtful = (size < 1e-9 * max(largest(w), largest(data))) & (size > 0)

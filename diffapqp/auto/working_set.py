@@ -131,7 +131,7 @@ def _in_play(space: Space, point: Point, rows: np.ndarray) -> np.ndarray:
 
 
 def _grip(space: Space, sample: Sample, point: Point) -> np.ndarray:
-    """Each bound's multiplier, as a share of its variable's own marginal cost and the rows' pull."""
+    """Each bound's multiplier, as a share of its variable's marginal cost and the rows' pull."""
     own, y = sample.g + space.H @ point.z, point.y[: space.n]
     return np.abs(y) / (np.abs(own) + np.abs(own + y) + TINY)
 
@@ -163,7 +163,7 @@ def _pressed(
 def _strongest(
     space: Space, sample: Sample, point: Point, pulling: np.ndarray, attempt: int
 ) -> np.ndarray:
-    """Of the variables that pull away from their bounds, about as many as are already off theirs."""
+    """Of the variables that pull away from their bounds, about as many as are off theirs."""
     which = pulling.nonzero()[0]
     count = (np.count_nonzero((point.side[: space.n] == 0) & space.kept) + 100) * 1.5**attempt
     return which[np.argsort(-_grip(space, sample, point)[which])[: int(count)]]

@@ -243,7 +243,8 @@ def trial(kind, seed):
     xs, values = known.primal["x"].numpy(), known.value.numpy()
     if model.x is None:
         x, value = by_clarabel(twin_problem, model.theta)
-        assert np.allclose(xs[0], x, atol=1e-3) and np.isclose(values[0], value, 1e-7, 1e-7), seed
+        agree = np.allclose(xs[0], x, atol=1e-3) and np.isclose(values[0], value, 1e-7, 1e-7)
+        assert agree or twin_problem.status == cp.OPTIMAL_INACCURATE, seed
     expected = xs[0] if model.x is None else model.x
 
     layer = (SolMapLayer if seed % 3 else ValueFuncLayer)(problem, 1)
@@ -315,9 +316,19 @@ def off_the_optima(apqp, model, ways, slopes, jacobian):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_dependent_rows_that_all_pull_are_not_taken_for_a_vertex(monkeypatch):
-    monkeypatch.setattr(dense, "SMALL_FLAT", 0)
-    assert set(trial("defined", 2000054)) == {"right"}
+@pytest.mark.parametrize(
+    ("kind", "route", "seed"),
+    [
+        pytest.param("defined", "large-dense", 2000054, id="dependent rows that all pull"),
+        pytest.param("whole", "sparse", 1000060, id="a multiplier left by rounding"),
+        pytest.param("atoms", "large-sparse", 3000078, id="a tie between multipliers"),
+        pytest.param("atoms", "large-sparse", 3000100, id="a nonnegative parameter at zero"),
+    ],
+)
+def test_a_rare_kink(kind, route, seed, monkeypatch):
+    for change in ROUTES[route]:
+        monkeypatch.setattr(*change)
+    assert set(trial(kind, seed)) == {"right"}
 
 
 @pytest.mark.filterwarnings("ignore")
