@@ -11,7 +11,7 @@ import numpy as np
 from ..matrices import TINY, largest
 from .analysis import Analysis
 from .form import Sample
-from .kinks import WEAK, Piece, as_held, piece
+from .kinks import WEAK, Piece, as_held, piece, rounding
 from .kkt import Solution
 from .solver import TOLERANCE, Finish, search
 
@@ -46,7 +46,8 @@ class Derivative:
         dense, check, units = analysis.dense, analysis.check, analysis.scaling
         assert dense is not None
         slack, terms = check.slack(self.r, self.x)
-        tight = ~held & ~check.equality & (slack <= WEAK * terms) & (slack < np.inf)
+        zero = WEAK * terms + rounding(self.x / units.x) * units.r
+        tight = ~held & ~check.equality & (slack <= zero) & (slack < np.inf)
         pulls = self.y / units.y
         weak = held & ~check.equality & (pulls <= WEAK * largest(pulls)[:, None])
         # Without curvature the optimum is surely unique only on a vertex.

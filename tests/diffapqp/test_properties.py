@@ -323,6 +323,7 @@ def off_the_optima(apqp, model, ways, slopes, jacobian):
         pytest.param("whole", "sparse", 1000060, id="a multiplier left by rounding"),
         pytest.param("atoms", "large-sparse", 3000078, id="a tie between multipliers"),
         pytest.param("atoms", "large-sparse", 3000100, id="a nonnegative parameter at zero"),
+        pytest.param("atoms", "dense", 202, id="a row whose terms are all rounding"),
     ],
 )
 def test_a_rare_kink(kind, route, seed, monkeypatch):
