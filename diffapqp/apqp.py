@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .matrices import narrow
+from .matrices import largest, narrow
 from .operators import Operator
 
 INFINITE = 1e19  # a bound this large is no bound
@@ -60,15 +60,23 @@ class APQP:
         return Operator(self.slope)
 
     @cached_property
-    def _has_sums(self) -> bool:
-        return bool((np.diff(self.slope.indptr) + (self.offset != 0) > 1)[self.n : -1].any())
+    def _weights(self) -> np.ndarray:
+        """For the rows of r that are sums, the total size of their coefficients."""
+        sums = np.diff(self.slope.indptr) + (self.offset != 0) > 1
+        sums[: self.n] = sums[-1] = False
+        return abs(self.slope).sum(axis=1) * sums if sums.any() else np.zeros(0)
+
+    def _drop_rounding(self, stacked: np.ndarray, theta: np.ndarray) -> None:
+        """Terms that cancel leave rounding, which could make 0 ≤ 0 infeasible."""
+        sizes = np.abs(stacked) / CANCELLED
+        if ((sizes < 2 * self._weights * largest(theta)[..., None]) & (sizes > 0)).any():
+            stacked[sizes < self._slope.sizes(np.abs(theta)) + np.abs(self.offset)] = 0
 
     def data(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """q, r and c, for one θ or rows of them. A bound that is no bound is infinite."""
         stacked = self._slope(theta) + self.offset
-        if self._has_sums:  # terms that cancel leave rounding, which could make 0 ≤ 0 infeasible
-            terms = self._slope.sizes(np.abs(theta)) + np.abs(self.offset)
-            stacked[np.abs(stacked) < CANCELLED * terms] = 0
+        if len(self._weights):
+            self._drop_rounding(stacked, theta)
         h = stacked[..., self.n + self.p : -1]
         h[h >= INFINITE] = np.inf
         return stacked[..., : self.n], stacked[..., self.n : -1], stacked[..., -1]

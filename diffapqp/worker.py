@@ -38,6 +38,14 @@ class Solved(NamedTuple):
     exact: np.ndarray
 
 
+class Kept(NamedTuple):
+    """What a forward call worked out that its derivative would need again."""
+
+    call: int
+    data: tuple[np.ndarray, np.ndarray]
+    finishes: dict[int, Finish]
+
+
 class Worker:
     """Not shared between threads."""
 
@@ -47,7 +55,7 @@ class Worker:
 
     def reset(self) -> None:
         self._solver: tuple[tuple, Auto | Verified] | None = None
-        self._finishes: tuple[int, dict[int, Finish]] = (-1, {})
+        self._last: Kept | None = None
         self._derivative: tuple[int, Derivative] | None = None
 
     @np.errstate(all="ignore")  # a wrong guess may overflow, and then fails the check
@@ -61,7 +69,8 @@ class Worker:
         q, r, constant = analysis.apqp.data(theta)
         answers = solver.solve(q, r, starts)
         self._solver = (settings, solver)
-        self._finishes = (request.number, solver.finishes if isinstance(solver, Auto) else {})
+        finishes = solver.finishes if isinstance(solver, Auto) else {}
+        self._last = Kept(request.number, (q, r), finishes)
         answers.value[:] += constant
         if request.tolerances is not None:
             absolute, relative = request.tolerances
@@ -71,7 +80,7 @@ class Worker:
         elif request.on_piece:
             exact = answers.status == "optimal"
             derivative = Derivative(
-                analysis, theta, answers.x, answers.y, answers.held, exact, False, self._finishes[1]
+                analysis, (q, r), answers.x, answers.y, answers.held, exact, False, finishes
             )
             for i in (exact & ~derivative.smooth).nonzero()[0]:
                 x, y, held = derivative.on_piece(i)
@@ -91,8 +100,11 @@ class Worker:
     ) -> tuple[np.ndarray, ...]:
         """The exact derivative. A Jacobian asks about one `call` many times, so it is kept."""
         if self._derivative is None or self._derivative[0] != call:
-            finishes = self._finishes[1] if self._finishes[0] == call else {}
-            self._derivative = (call, Derivative(self.analysis, *solved, imposed, finishes))
+            kept = self._last
+            if kept is None or kept.call != call or len(kept.data[0]) != len(solved.x):
+                kept = Kept(call, self.analysis.apqp.data(solved.theta)[:2], {})
+            derivative = Derivative(self.analysis, kept.data, *solved[1:], imposed, kept.finishes)
+            self._derivative = (call, derivative)
         x, y, sure = self._derivative[1].solve(samples, u, v)
         return x, y, np.where(sure, "", "no single piece of the solution map was found at its kink")
 

@@ -22,6 +22,7 @@ CHUNK = 2_000_000  # entries of the held rows that are gathered at once
 AMPLIFICATION = 1e7  # beyond this, held rows are too near dependence for the Schur complement
 BOLD_STEPS = 12
 SMALL_CURVED = 120  # coordinates; up to it, DAQP's single steps are the quickest
+SMALL_START = 1e7  # operations to factorise a warm start's rows
 SMALL_FLAT = 60  # coordinates; above it, DAQP's proximal rounds are slower than an interior point
 
 
@@ -127,7 +128,9 @@ class Dense:
         """
         point = Point(np.zeros_like(sample.g), np.zeros(start.shape), start.copy())
         iterations, stale = np.zeros(len(start), int), np.ones(len(start), bool)
-        going = np.arange(len(start))
+        # DAQP soon takes in a small warm start, and then has few steps left.
+        held = np.count_nonzero(start, axis=1)
+        going = ((held == 0) | (held * held * self.k > SMALL_START)).nonzero()[0]
         for _ in range(BOLD_STEPS):
             going = going[np.count_nonzero(point.side[going], axis=1) < 0.8 * self.k]
             if not len(going):

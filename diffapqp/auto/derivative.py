@@ -11,7 +11,7 @@ import numpy as np
 from ..matrices import TINY, largest
 from .analysis import Analysis
 from .form import Sample
-from .kinks import WEAK, Piece, as_held, piece, rounding
+from .kinks import WEAK, Piece, as_held, piece
 from .kkt import Solution
 from .solver import TOLERANCE, Finish, search
 
@@ -23,7 +23,7 @@ class Derivative:
     def __init__(
         self,
         analysis: Analysis,
-        theta: np.ndarray,
+        data: tuple[np.ndarray, np.ndarray],
         x: np.ndarray,
         y: np.ndarray,
         held: np.ndarray,
@@ -32,7 +32,7 @@ class Derivative:
         finishes: dict[int, Finish],
     ) -> None:
         self.analysis, self.x, self.y, self.held = analysis, x, y, held
-        self.q, self.r, _ = analysis.apqp.data(theta)
+        self.q, self.r = data
         self.exact, self.imposed, self._finishes = exact, imposed, finishes
         self._pieces: dict[int, Piece] = {}
         self.smooth = np.zeros(len(x), bool)  # where the dense route's held rows are the piece's
@@ -45,9 +45,9 @@ class Derivative:
         analysis, held = self.analysis, self.held
         dense, check, units = analysis.dense, analysis.check, analysis.scaling
         assert dense is not None
-        slack, terms = check.slack(self.r, self.x)
-        zero = WEAK * terms + rounding(self.x / units.x) * units.r
-        tight = ~held & ~check.equality & (slack <= zero) & (slack < np.inf)
+        slack, z = (self.r - check.M(self.x)) / units.r, self.x / units.x
+        # No row's terms can add up to more than n times the largest variable.
+        tight = ~held & ~check.equality & (slack <= WEAK * z.shape[1] * largest(z)[:, None])
         pulls = self.y / units.y
         weak = held & ~check.equality & (pulls <= WEAK * largest(pulls)[:, None])
         # Without curvature the optimum is surely unique only on a vertex.

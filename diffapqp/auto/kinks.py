@@ -31,11 +31,6 @@ class Piece(NamedTuple):
     sure: bool
 
 
-def rounding(z: np.ndarray) -> np.ndarray:
-    """A slack that counts as zero even in a row whose terms are all as small."""
-    return WEAK / 10 * np.minimum(largest(z), 1)[..., None]
-
-
 def as_held(analysis: Analysis, q: np.ndarray, r: np.ndarray, point: Point, sure: bool) -> Piece:
     """The rows that the point holds, whether or not they make a piece."""
     form, space = analysis.form, analysis.space
@@ -118,7 +113,8 @@ class _Kink:
         )
         near = ((room < 1e-6 * largest(self.z)) & ~tight).any(axis=0).nonzero()[0]
         terms = space.take(near).times(self.z, len(near))[1]
-        tight[:, near] |= room[:, near] <= WEAK * terms + rounding(self.z)
+        floor = min(largest(self.z), 1) / 10  # a row's terms may all be rounding too
+        tight[:, near] |= room[:, near] <= WEAK * (terms + floor)
         passive = (self._rivals & form.passive & ~form.equality).any()
         while True:
             (g, lower, upper), self.owners = self.analysis.along(self.step, self._rivals)
