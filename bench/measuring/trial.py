@@ -1,7 +1,7 @@
 """The timed and memory-sampled part of a cell. Nothing of the harness's own runs inside it.
 
-A first repeat under half a second is a warm-up. A repeat under 20 ms is rehearsed at the start of
-each turn, because the other processes have emptied the caches.
+A first repeat whose timed part is under a second is a warm-up. One under 20 ms is rehearsed at the
+start of each turn, because the other processes have emptied the caches.
 """
 
 from __future__ import annotations
@@ -31,9 +31,9 @@ __all__ = ["Repeat", "Rounds", "Trial", "in_turn", "load_libraries", "run_trial"
 # `prime(discard=True)` it takes the last timed call back.
 Rounds = Callable[[Callable[..., None], Callable[[], None], int], object]
 
-# A process's first repeat pays for memory that is touched for the first time. Where the repeat is
-# shorter than this, that would show, so it does not count.
-_WARM_UP_BELOW_S = 0.5
+# A process's first repeat pays for fresh memory, and for what a backward pass works out only once.
+# Where its timed part is shorter than this, that would show, so it does not count.
+_WARM_UP_BELOW_S = 1.0
 # Another process's turn empties the processor's caches. A repeat this short is rehearsed first.
 _REHEARSE_BELOW_S = 0.02
 
@@ -49,8 +49,8 @@ def taking_turns(wait: Callable[[], None]) -> Rounds:
 
     def rounds(prime: Callable[..., None], timed: Callable[[], None], count: int) -> None:
         def repeat(discard: bool) -> float:
-            started = time.perf_counter()
             prime(discard=discard)
+            started = time.perf_counter()
             timed()
             return time.perf_counter() - started
 

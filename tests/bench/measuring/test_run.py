@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import generators
-from bench.measuring import checks, measure, prepare
+from bench.measuring import checks, measure, prepare, trial
 from bench.measuring.expected import compute_expected
 from bench.measuring.gradients import Target
 from bench.measuring.model import Evaluator
@@ -224,3 +224,18 @@ def test_a_gradient_error_is_one_norm_over_the_unique_entries():
     assert target.errors(ours) == pytest.approx([0.1])
     nothing = {name: np.zeros_like(mask) for name, mask in unique.items()}
     assert np.isnan(replace(target, unique=nothing).errors(ours)).all()
+
+
+def test_a_slow_base_batch_does_not_cancel_the_warm_up(monkeypatch):
+    clock, discarded = [0.0], []
+    monkeypatch.setattr(trial.time, "perf_counter", lambda: clock[0])
+
+    def prime(discard):
+        discarded.append(discard)
+        clock[0] += 30
+
+    def timed():
+        clock[0] += 0.1
+
+    trial.taking_turns(lambda: None)(prime, timed, 2)
+    assert discarded == [False, True, False]
