@@ -57,7 +57,7 @@ def draw_leads(leads: Sequence[Lead], sheet: Sheet) -> None:
         legend.append(key("* some peer is missing or hit a cap"))
     left = 0.2 + 0.062 * min(max(map(len, lines)), 44)
     axes = sheet.grid([0.24 * len(lines) + 0.1], len(panels), legend, left=left, gap=0.15)
-    gains = [lead.gain.value for lead in leads if lead.gain]
+    gains = [end for lead in leads if (gain := lead.gain) for end in gain.interval or [gain.value]]
     for ax, (panel, shown) in zip(axes, panels.items(), strict=True):
         # The right part of a panel's place is left to the words.
         x, y, width, height = ax.get_position().bounds
@@ -80,7 +80,7 @@ def draw_leads(leads: Sequence[Lead], sheet: Sheet) -> None:
                 ax.plot(lead.gain.interval or (), [row, row] if lead.gain.interval else (), shade)
                 ax.plot(lead.gain.value, row, shape, color=shade, ms=5.5)
                 star = "*" if unfinished(lead.rivals) else ""
-                words = f"{_margin(lead.gain)}{star}: {lead.peer}"
+                words = f"{_margin(lead.gain)}{star}: {lead.peer.partition(' (')[0]}"
             place = ax.get_yaxis_transform()
             words = plain(words if len(words) <= 44 else f"{words[:43]}…")
             ax.text(1.02, row, words, size=8, va="center", transform=place)

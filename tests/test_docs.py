@@ -65,7 +65,7 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("name", ["fast-path", "whole-year"])
+@pytest.mark.parametrize("name", ["fast-path", "leaderboard", "whole-year"])
 def test_the_stored_runs_open_and_show_auto_to_be_exact(name):
     rows = store.read(ROOT / "reference" / name).rows.values()
     ours = [row for row in rows if row["solver"] == "auto"]

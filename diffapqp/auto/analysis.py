@@ -16,7 +16,7 @@ from ..matrices import column_groups, csc, diagonal, row_norms
 from ..operators import LONG_ROW
 from ..scaling import scale
 from .dense import Dense, IllConditioned
-from .elimination import Space, eliminate
+from .elimination import Space, eliminate, singletons
 from .form import Form, Sample
 from .kkt import Ray, Solution, System
 
@@ -26,6 +26,7 @@ SPARSE_OVERHEAD = 2e-3  # the Python of one sample
 SPARSE_ENTRY = 4e-7  # a row or non-zero, over all iterations
 SPARSE_FLOP = 1e-8  # one in a factorisation, over all iterations
 DENSE_FLOP = 4e-10
+FLAT_COST = 10  # of the dense route where it needs an interior point, over its active-set cost
 SELDOM = 0.05  # the share of that fill which a working set meets
 WORTH_COUNTING = 3.0  # above this dense cost, counting the sparse factor's entries is too slow
 
@@ -97,13 +98,14 @@ class Analysis:
 
     @cached_property
     def space(self) -> Space:
-        apqp, n = self.apqp, self.apqp.n
-        costless = (
-            (row_norms(apqp.P) == 0) & (row_norms(apqp.slope[:n]) == 0) & (apqp.offset[:n] == 0)
-        )
-        if self.dense or not (costless.any() and apqp.p):
+        if self.dense or not (self._costless.any() and self.apqp.p):
             return self.plain
-        return eliminate(self.form, costless)
+        return eliminate(self.form, self._costless)
+
+    @cached_property
+    def _costless(self) -> np.ndarray:
+        apqp, n = self.apqp, self.apqp.n
+        return (row_norms(apqp.P) == 0) & (row_norms(apqp.slope[:n]) == 0) & (apqp.offset[:n] == 0)
 
     @property
     def dense(self) -> Dense | None:
@@ -124,12 +126,17 @@ class Analysis:
         sparse = SPARSE_OVERHEAD + SPARSE_ENTRY * (form.m + entries + form.H.nnz)
         if form.n * (2 * form.n + rows) > DENSE_ENTRIES:
             return None, sparse
-        filled = SPARSE_FLOP * _block_flops(form.C[form.n :], form.H)
+        # The sparse route eliminates these rows, and never factorises them all.
+        defining = singletons(form, self._costless)[0]
+        kept = form.C[np.setdiff1d(np.arange(form.n, form.m), defining)]
+        filled = SPARSE_FLOP * _block_flops(kept, form.H)
         if sparse + filled < dense < WORTH_COUNTING:
-            filled = SPARSE_FLOP * _factor_flops(form)
+            filled = SPARSE_FLOP * _factor_flops(kept, form.H)
         if dense < sparse + filled:
             with suppress(IllConditioned):
-                return Dense(form), dense
+                route = Dense(form)
+                if route.route != "interior-point" or FLAT_COST * dense < sparse + filled:
+                    return route, dense
         return None, sparse + SELDOM * filled
 
 
@@ -144,10 +151,10 @@ def _block_flops(rows: sp.csr_array, H: sp.csr_array) -> float:
     return float(full @ (height * width * np.minimum(height, width)))
 
 
-def _factor_flops(form: Form) -> float:
+def _factor_flops(rows: sp.csr_array, H: sp.csr_array) -> float:
     """Of the whole KKT matrix, with its pattern alone."""
-    rows = form.C[form.n :]
-    lower = sp.block_array([[form.H, None], [rows, sp.csr_array((rows.shape[0],) * 2)]])
-    pattern = sp.triu(lower.T != 0, 1).astype(float) + form.m * sp.eye_array(form.m)
+    size = sum(rows.shape)
+    lower = sp.block_array([[H, None], [rows, sp.csr_array((rows.shape[0],) * 2)]])
+    pattern = sp.triu(lower.T != 0, 1).astype(float) + size * sp.eye_array(size)
     counts = np.diff(qdldl.Solver(csc(pattern), upper=True).factors()[0].indptr)
     return float(counts.astype(float) @ counts)

@@ -140,30 +140,32 @@ class Space:
 
 def eliminate(form: Form, costless: np.ndarray) -> Space:
     """`costless` marks the variables that never have a cost."""
-    rows, columns = form.equalities[form.equalities >= form.n], np.flatnonzero(costless)
-    columns = columns[~form.equal[columns]]
-    A = form.C[rows][:, columns]
-    single_rows, single_columns = _singletons(A)
+    rows, columns = singletons(form, costless)
     other_rows = np.concatenate(
-        [np.delete(rows, single_rows), np.flatnonzero(form.equal[: form.n])]
+        [
+            np.setdiff1d(form.equalities[form.equalities >= form.n], rows),
+            np.flatnonzero(form.equal[: form.n]),
+        ]
     )
-    others = np.setdiff1d(np.flatnonzero(costless), columns[single_columns])
+    others = np.setdiff1d(np.flatnonzero(costless), columns)
     block_rows, block_columns = _blocks(form.C[other_rows][:, others], ~form.limited[others])
     return Space(
         form,
-        np.concatenate([rows[single_rows], other_rows[block_rows]]),
-        np.concatenate([columns[single_columns], others[block_columns]]),
+        np.concatenate([rows, other_rows[block_rows]]),
+        np.concatenate([columns, others[block_columns]]),
     )
 
 
-def _singletons(A: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Variables that appear in one equality, and not faintly: at most one for each row."""
-    by_column = A.tocsc()
-    columns = np.flatnonzero(np.diff(by_column.indptr) == 1)
-    rows, pivots = (part[by_column.indptr[columns]] for part in (by_column.indices, by_column.data))
+def singletons(form: Form, costless: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows, and for each a cost-free variable that is in no other equality, and not faint in it."""
+    rows, columns = form.equalities[form.equalities >= form.n], np.flatnonzero(costless)
+    columns = columns[~form.equal[columns]]
+    A = form.C[rows][:, columns].tocsc()
+    single = np.flatnonzero(np.diff(A.indptr) == 1)
+    places, pivots = (part[A.indptr[single]] for part in (A.indices, A.data))
     strong = np.flatnonzero(np.abs(pivots) >= 1e-3)
-    chosen = strong[np.unique(rows[strong], return_index=True)[1]]
-    return rows[chosen], columns[chosen]
+    chosen = strong[np.unique(places[strong], return_index=True)[1]]
+    return rows[places[chosen]], columns[single[chosen]]
 
 
 def _blocks(A: sp.csr_array, unbounded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -33,3 +33,9 @@ def test_a_dense_problem_whose_rows_are_corrected_all_at_once(problem, tmp_path)
 
 def test_a_redispatch_whose_plan_nearly_meets_its_ramp_limits_is_checked(tmp_path):
     assert_exact(measure(Cell("rd-tight-angles", hours=24, **EXACT), tmp_path))
+
+
+@pytest.mark.parametrize(("case", "hours"), [("case118", 1), ("case118", 2), ("case14", 4)])
+def test_a_short_dispatch_keeps_its_warm_start(case, hours, tmp_path):
+    cell = Cell("ed", hours=hours, inputs={"case": case}, **EXACT)
+    assert measure(cell, tmp_path, files=DispatchFiles(case=Path(case)))["iterations"] < 4
