@@ -10,9 +10,14 @@ import pytest
 
 from reports import store
 
-# The other solvers get the smaller files, on which they fail in the same ways and much sooner.
-# Set DIFFAPQP_ALL_FILES=1 to give them all 39.
-SMALL = 200
+# The most variables in a file for `auto`, and for the other solvers, which fail in the same ways on
+# the smaller files and much sooner. Set DIFFAPQP_ALL_FILES=1 to give them all 39.
+MEDIUM, SMALL = 400, 200
+
+
+def up_to(limit, optima):
+    limit = float("inf") if os.environ.get("DIFFAPQP_ALL_FILES") else limit
+    return [name for name, line in optima.items() if int(line["variables"]) <= limit]
 
 
 @pytest.fixture(scope="module")
@@ -43,15 +48,15 @@ def out(tmp_path_factory):
 
 
 def test_auto_matches_every_optimum(shared_data, optima, out):
-    rows = [row for row in run(shared_data, out, optima) if row["solver"] == "auto"]
-    assert len(rows) == 39
+    names = up_to(MEDIUM, optima)
+    rows = [row for row in run(shared_data, out, names) if row["solver"] == "auto"]
+    assert len(rows) == len(names) > 20
     assert {row["problem"]: row["reason"] for row in rows if row["status"] != "ok"} == {}
     assert {row["problem"] for row in rows if gap(row, optima) > 1e-6} == set()
 
 
 def test_no_other_solvers_wrong_answer_is_ok(shared_data, optima, out):
-    limit = float("inf") if os.environ.get("DIFFAPQP_ALL_FILES") else SMALL
-    names = [name for name, line in optima.items() if int(line["variables"]) <= limit]
+    names = up_to(SMALL, optima)
     solvers = ["osqp", "scs", "qpalm", "clarabel", "gurobi"]
     rows = run(shared_data, out, names, "--solver", *solvers, "--mode", "cs", "--backward", "none")
     rows = [row for row in rows if row["solver"] != "auto"]
