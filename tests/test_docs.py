@@ -68,7 +68,7 @@ def test_links(page):
 @pytest.mark.parametrize("name", ["fast-path", "leaderboard", "whole-year"])
 def test_the_stored_runs_open_and_show_auto_to_be_exact(name):
     rows = store.read(ROOT / "reference" / name).rows.values()
-    ours = [row for row in rows if row["solver"] == "auto"]
+    ours = [row for row in rows if (row["method"], row["solver"]) == ("diffapqp", "auto")]
     assert {row["status"] for row in ours} == {"ok"}
     for row in ours:
         errors = row["gradient_error"] or [
