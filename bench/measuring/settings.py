@@ -18,6 +18,7 @@ __all__ = [
     "model_of",
     "problem_inputs",
     "reference_key",
+    "skip_reason",
     "solver_args",
 ]
 
@@ -76,3 +77,9 @@ def model_of(problem: str) -> str:
 def problem_inputs(cell: Cell) -> dict[str, str]:
     """The cell's inputs without its method's file, on which the problem does not depend."""
     return {role: label for role, label in cell.inputs.items() if role != "method"}
+
+
+def skip_reason(cell: Cell) -> str | None:
+    from bench import methods
+
+    return methods.skip_reason(cell)
