@@ -35,7 +35,9 @@ class ProxSuite:
         """The options are ProxQP's settings, and the three of QPFunction's backward pass."""
         # The gradient's error is some tens of times mu_backward, which costs no time to lower.
         # At its usual eps_primal_inf, ProxQP calls some feasible LPs infeasible.
-        return {"eps_abs": 1e-9, "eps_primal_inf": 1e-12, **dict.fromkeys(_BACKWARD, 1e-9)}
+        # Without the gap, it can stop with a multiplier on a slack row, most of all when warm.
+        forward = {"eps_abs": 1e-9, "eps_primal_inf": 1e-12, "check_duality_gap": True}
+        return forward | dict.fromkeys(_BACKWARD, 1e-9)
 
     def __init__(self, problem: cp.Problem, settings: Settings) -> None:
         from bench.methods import MatrixForm

@@ -127,6 +127,13 @@ def test_an_infeasible_sample_is_an_error(peer):
             method.forward({"demand": torch.tensor([3.0, 20.0])}, range(2))
 
 
+def test_proxsuite_does_not_stop_with_a_multiplier_on_a_slack_row():
+    instance = generators.build("qp-dense-conditioned", batch=64, seed=404, size=(10, 20, 0))
+    with built("proxsuite/auto", instance.problem, 64, "wu") as method:
+        for batch in (instance.base, instance.perturbed):
+            assert_exact(method, instance.problem, batch, range(64))
+
+
 @pytest.mark.parametrize("peer", ALL[:-1])
 def test_an_unknown_option_is_an_error(peer):
     with pytest.raises(Exception, match="tolerence"), built(peer, dispatch(), 1, tolerence=1) as m:
