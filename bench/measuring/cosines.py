@@ -11,13 +11,21 @@ from typing import TYPE_CHECKING, Any
 
 from bench import methods
 from bench.measuring.settings import reference_key
-from reports.cell import Cell
+from reports.cell import Cell, Row
 
 if TYPE_CHECKING:
     from bench.measuring.expected import Expected
     from bench.measuring.model import Arrays
 
-__all__ = ["baseline_name", "gradient_file", "keep", "reference_file", "with_baselines"]
+__all__ = [
+    "baseline_name",
+    "gradient_file",
+    "keep",
+    "reference_file",
+    "related",
+    "training_file",
+    "with_baselines",
+]
 
 
 def reference_file(folder: Path, cell: Cell, *parts: str) -> Path:
@@ -35,6 +43,26 @@ def gradient_file(folder: Path, cell: Cell, name: str | None = None) -> Path:
     """Of the cell, or of the baseline with that name on the same problem and loss."""
     name = name or baseline_name(cell) or replace(cell, repeats=1).key
     return reference_file(folder, cell, cell.loss or "objective", name)
+
+
+def training_file(folder: Path, cell: Cell) -> Path:
+    return folder / "training" / f"{cell.key}-gradients.pt"
+
+
+def related(row: Row, folder: Path, cell: Cell) -> Row:
+    """The row, compared with every baseline whose gradients `folder` now has."""
+    if row.get("cosine"):
+        return row | {"cosine": with_baselines(row["cosine"], folder, cell)}
+    similarity = row.get("gradient_similarity")
+    if (
+        similarity
+        and not similarity["all_samples"]["cvxpylayers"]
+        and training_file(folder, cell).exists()
+    ):
+        from bench.training.similarity import with_baseline
+
+        return row | {"gradient_similarity": with_baseline(similarity, folder, cell)}
+    return row
 
 
 def keep(folder: Path, cell: Cell, gradient: Arrays, status: str) -> None:

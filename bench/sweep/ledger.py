@@ -102,7 +102,7 @@ class Ledger:
         due = [cell for cell in group if self.rounds_left(cell)]
         if not due:
             return []
-        # Training compares its gradients with the baseline's as it runs, so that must come first.
+        # With training's baseline first, each run is compared in its own process, on a cluster too.
         due.sort(key=lambda c: bool(c.setting) and c.solver not in methods.find(c.method).baselines)
         rivals = _grouped(due, lambda c: (_race(c), c.size, c.hours) if has_rounds(c) else c)[0]
         jobs = [self.job(cell) for cell in rivals]
@@ -211,25 +211,21 @@ class Ledger:
         folder, is_baseline = self.request.folder, cosines.baseline_name(cell)
         if is_baseline and row["status"] != "ok":
             cosines.gradient_file(folder, cell).unlink(missing_ok=True)
-        elif is_baseline:
+        elif is_baseline or (cell.setting and cell.solver in methods.find(cell.method).baselines):
             # The rows of earlier commands gain their cosines with this baseline.
             for other, old in list(self._results.rows.items()):
                 if other.problem != cell.problem or other in self.pending:
                     continue
-                if _question(other) == _question(cell) and self._related(other, old) != old:
-                    self._append(other, self._related(other, old))
-        self._append(cell, self._related(cell, row))
+                is_like = _question(other) == _question(cell)
+                if is_like and (new := cosines.related(old, folder, other)) != old:
+                    self._append(other, new)
+        self._append(cell, cosines.related(row, folder, cell))
         self.pending.discard(cell)
         self._begun.pop(cell, None)
         self._rounds_file(cell).unlink(missing_ok=True)
         with contextlib.suppress(OSError):
             self._rounds_file(cell).parent.rmdir()
         self.finished(cell, row)
-
-    def _related(self, cell: Cell, row: Row) -> Row:
-        if not row.get("cosine"):
-            return row
-        return row | {"cosine": cosines.with_baselines(row["cosine"], self.request.folder, cell)}
 
     def _append(self, cell: Cell, row: Row) -> None:
         store.append(self.request.folder, row)

@@ -2,65 +2,99 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from bench.measuring.cosines import training_file
 from bench.measuring.gradients import Target
 from bench.measuring.model import Arrays
 from bench.measuring.reference import NoReferenceError
-from bench.training.oracle import Oracle, as_arrays
+from bench.training import checkpoint
+from bench.training.chain import typical_loss
+from bench.training.oracle import as_arrays
+from bench.training.task import Task
 from reports.cell import Cell
 
-__all__ = ["gradient_similarity"]
+__all__ = ["gradient_similarity", "with_baseline"]
 
+# The run whose gradients the paper compares the others' with: its method, solver and pass.
+BASELINE = "cvxpylayers", "clarabel", "default"
 # An exact gradient can cost more than a method's whole batch. So many are taken from the first
 # batch, and as many again from the later ones.
 EXACT_SAMPLES = 4
 # Most of a day's cost does not depend on the forecast. Its gradient is judged against this share.
 FORECASTS_SHARE = 1e-3
 
+Similarity = dict[str, dict[str, Any]]
 Samples = list[dict[str, Any]]
 # By a sample's place in the epoch: the gradient to compare with, and the entries that count.
 Others = dict[int, tuple[Arrays, Arrays]]
 
 
-def gradient_similarity(
-    cell: Cell, samples: Samples, peer: Samples | None, oracle: Oracle, typical_loss: float
-) -> dict[str, Any]:
-    """`samples` and `peer` are of the first epoch that updates, whose order all methods share."""
-    references: dict[str, Others] = {"cvxpylayers": {}, "exact": {}}
-    for index, theirs in enumerate(peer or ()):
-        # At a forecast of zero, a plant's two limits meet and the derivative is not unique.
-        ours = samples[index]["forecast"]
-        positive = {kind: (y > 0) & (ours[kind] > 0) for kind, y in theirs["forecast"].items()}
-        references["cvxpylayers"][index] = as_arrays(theirs["gradient"]), as_arrays(positive)
-    places = range(len(samples))
-    first, later = places[: cell.batch], places[cell.batch :]
+def gradient_similarity(task: Task, samples: Samples) -> Similarity:
+    """`samples` are of the first epoch that updates, whose order all methods share.
+
+    They are kept in the folder, so that it does not matter whether the baseline ran first.
+    """
+    cell, exact = task.cell, {}
+    first, later = range(len(samples))[: cell.batch], range(len(samples))[cell.batch :]
     for index in (*first[:EXACT_SAMPLES], *later[:: -(-len(later) // EXACT_SAMPLES) or 1]):
         day, forecast = samples[index]["day"], as_arrays(samples[index]["forecast"])
         try:
-            references["exact"][index] = oracle.loss_gradient(day, forecast)
+            exact[index] = task.oracle.loss_gradient(day, forecast)
         except NoReferenceError:
             nothing = {kind: np.zeros(y.shape, bool) for kind, y in forecast.items()}
-            references["exact"][index] = {kind: 0 * y for kind, y in forecast.items()}, nothing
+            exact[index] = {kind: 0 * y for kind, y in forecast.items()}, nothing
+    size = typical_loss(cell.setting, task.truth["costs"])
+    found = {
+        scope: {"cvxpylayers": None, "exact": figures}
+        for scope, figures in _by_scope(cell, samples, exact, size).items()
+    }
+    baseline = task.of_the_course("cvxpylayers-gradients")
+    if (cell.method, cell.solver, cell.backward) == BASELINE and not cell.options:
+        checkpoint.save(baseline, {"samples": samples})
+        return found
+    kept = {"samples": samples, "typical_loss": float(size), "baseline": baseline.name}
+    checkpoint.save(training_file(task.folder, cell), kept)
+    return with_baseline(found, task.folder, cell)
+
+
+def with_baseline(similarity: Similarity, folder: Path, cell: Cell) -> Similarity:
+    """With the figures against CvxpyLayers, if `folder` has both its gradients and the cell's."""
+    path = training_file(folder, cell)
+    own = checkpoint.load(path)
+    peer = own and checkpoint.load(path.with_name(Path(own["baseline"]).name))
+    if not (own and peer):
+        return similarity
+    samples = own["samples"]
+    others: Others = {}
+    for index, theirs in enumerate(peer["samples"]):
+        # At a forecast of zero, a plant's two limits meet and the derivative is not unique.
+        ours = samples[index]["forecast"]
+        positive = {kind: (y > 0) & (ours[kind] > 0) for kind, y in theirs["forecast"].items()}
+        others[index] = as_arrays(theirs["gradient"]), as_arrays(positive)
+    found = _by_scope(cell, samples, others, own["typical_loss"])
+    return {scope: similarity[scope] | {"cvxpylayers": found[scope]} for scope in similarity}
+
+
+def _by_scope(cell: Cell, samples: Samples, others: Others, size: float) -> dict[str, Any]:
+    first = {index: other for index, other in others.items() if index < cell.batch}
     return {
-        scope: {
-            name: _compare(samples, {i: others[i] for i in others if i in chosen}, typical_loss)
-            for name, others in references.items()
-        }
-        for scope, chosen in (("first_batch", first), ("all_samples", places))
+        "first_batch": _compare(samples, first, size),
+        "all_samples": _compare(samples, others, size),
     }
 
 
-def _compare(samples: Samples, others: Others, typical_loss: float) -> dict[str, Any] | None:
+def _compare(samples: Samples, others: Others, size: float) -> dict[str, Any] | None:
     if not others:
         return None
     ours = _stacked([as_arrays(samples[index]["gradient"]) for index in others])
     theirs, unique = (_stacked(list(each)) for each in zip(*others.values(), strict=True))
     # Forecasts are all in per-unit, so they need no sizes of their own.
     sizes = {kind: np.ones(1) for kind in theirs}
-    target = Target(theirs, unique, sizes, np.full(len(others), FORECASTS_SHARE * typical_loss))
+    target = Target(theirs, unique, sizes, np.full(len(others), FORECASTS_SHARE * size))
     figures: dict[str, Any] = {"samples": len(others), "coverage": float(target.coverage.mean())}
     for kind, values in target.cosines(ours, theirs).items():
         known = values[np.isfinite(values)]

@@ -15,16 +15,12 @@ from typing import Any
 from bench.measuring.resources import Sampler
 from bench.measuring.trial import load_libraries
 from bench.training import checkpoint
-from bench.training.chain import typical_loss
 from bench.training.loop import Pass, Trainer
 from bench.training.similarity import gradient_similarity
 from bench.training.task import Task
 from reports.cell import Row
 
 __all__ = ["Tuning"]
-
-# The run whose gradients the paper compares the others' with: its method, solver and pass.
-BASELINE = "cvxpylayers", "clarabel", "default"
 
 
 @dataclass
@@ -69,7 +65,7 @@ class Tuning:
 
         started, row = time.perf_counter(), audit.verdict()
         if row["status"] == "ok" and progress.samples:
-            row["gradient_similarity"] = self._similarity()
+            row["gradient_similarity"] = gradient_similarity(task, progress.samples)
         return row | {
             "setup_s": setup_s,
             "check_s": audit.seconds + time.perf_counter() - started,
@@ -114,16 +110,6 @@ class Tuning:
             progress.samples = progress.samples or trained.samples
             progress.peak_memory_bytes = max(progress.peak_memory_bytes, memory.peak_bytes)
             checkpoint.save(self._path, trainer.state() | {"progress": vars(progress)})
-
-    def _similarity(self) -> dict[str, Any]:
-        task, cell, samples = self._task, self._cell, self._progress.samples
-        path, peer = task.of_the_course("cvxpylayers-gradients"), None
-        if (cell.method, cell.solver, cell.backward) == BASELINE and not cell.options:
-            checkpoint.save(path, {"samples": samples})
-        else:
-            peer = (checkpoint.load(path) or {}).get("samples")
-        size = typical_loss(cell.setting, task.truth["costs"])
-        return gradient_similarity(cell, samples, peer, task.oracle, size)
 
     def _dispatch_day(self, before: Pass, after: Pass) -> dict[str, Any]:
         system, hours = self._task.data.system, self._task.data.hours

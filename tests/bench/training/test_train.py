@@ -1,12 +1,18 @@
 import json
 import os
+from pathlib import Path
 
 import pytest
 import torch
 
+from bench import environment
+from bench.sweep import Request
+from bench.sweep.job import Outcome
+from bench.sweep.ledger import Ledger
 from bench.training import checkpoint, train
 from bench.training.loop import Trainer
 from generators import DispatchFiles, InputError
+from reports import store
 
 PEER = {"method": "cvxpylayers", "solver": "clarabel", "mode": None, "backward": "default"}
 
@@ -50,6 +56,21 @@ def test_gradients_are_compared_with_cvxpylayers_and_the_exact_ones(whole):
         assert exact["load"]["p05"] == pytest.approx(1)
         assert peer["load"]["mean"] > 0.9
         assert peer["error"] > 0
+
+
+def test_an_earlier_commands_row_gains_its_cosines_when_cvxpylayers_runs(whole, cell, tmp_path):
+    ours, here = cell(n_epochs=2), environment.describe()
+    for each in (ours, cell(**PEER, n_epochs=2)):
+        ledger = Ledger(Request({"train": [each]}, tmp_path, "train"))
+        ledger.begin(print)
+        row = train(each, tmp_path, DispatchFiles(case=Path("case14")))
+        assert row["gradient_similarity"]["all_samples"]["cvxpylayers"] is None
+        ledger.record(each, Outcome("ok", None, row), here)
+    late, early = (row["gradient_similarity"] for row in (store.read(tmp_path).rows[ours], whole))
+    for scope in ("first_batch", "all_samples"):
+        for figure in ("samples", "error", "load"):
+            expected = early[scope]["cvxpylayers"][figure]
+            assert late[scope]["cvxpylayers"][figure] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("changes", [{}, {"setting": "counterfactual", "backward": "value"}])
