@@ -11,9 +11,19 @@ from bench import leaderboard, methods
 from bench.leaderboard import Board
 from bench.measuring.settings import MODES, PAPER_PEERS, PAPER_SOLVERS, PEER_SOLVERS
 from generators import DISPATCH_PROBLEMS, RANDOM_PROBLEMS, SPELLINGS
+from generators.catalogue import DEFAULT_SIZE
 from reports.cell import Cell
 
-__all__ = ["EXPERIMENTS", "MODES", "PROFILES", "Profile", "grid", "training", "with_guests"]
+__all__ = [
+    "EXPERIMENTS",
+    "MODES",
+    "PROFILES",
+    "USUAL",
+    "Profile",
+    "grid",
+    "training",
+    "with_guests",
+]
 
 _LINEAR_PROGRAMS = tuple(name for name in RANDOM_PROBLEMS if name.startswith("lp"))
 _SPELLINGS = (*SPELLINGS["ed"][1:], "ed-storage")
@@ -70,9 +80,9 @@ PROFILES = {
         board=Board(4, 2, 2, trial=True, dispatch=("ed", "rd")),
     ),
     "quick": Profile(
-        size=(105, 150, 60),
-        batch=4,
-        repeats=3,
+        size=(70, 100, 40),
+        batch=2,
+        repeats=2,
         hours=2,
         days=(4, 1, 1),
         training_batch=2,
@@ -83,6 +93,8 @@ PROFILES = {
             *("qp-dense-random", "qp-sparse-conditioned"),
             *("lp-dense-conditioned", "lp-sparse-random"),
         ),
+        fast_path_modes=("wu",),
+        rounds=2,
         board=Board(32, 8, 2, trial=True, dispatch=("ed", "rd")),
     ),
     "paper": Profile(
@@ -99,6 +111,9 @@ PROFILES = {
         other_dispatches=("ed-tight",),
     ),
 }
+
+# The sizes of a cell that belongs to no experiment, such as one of `run`.
+USUAL = replace(PROFILES["quick"], size=DEFAULT_SIZE, batch=4, repeats=3, rounds=3)
 
 
 def grid(profile: Profile, **axes: Any) -> list[Cell]:

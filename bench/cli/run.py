@@ -24,7 +24,7 @@ from bench.cli.options import (
     one_of,
 )
 from bench.cli.sweeping import run_sweep
-from bench.experiments import PROFILES, Profile, grid
+from bench.experiments import USUAL, Profile, grid
 from generators.catalogue import DEFAULT_HOURS
 from reports.cell import Cell
 
@@ -71,7 +71,7 @@ def cells_of(
     given: CellOptions, dispatch: DispatchOptions, sweep: SweepOptions
 ) -> tuple[list[Cell], Profile, planning.Paths]:
     """The cells, their sizes and limits, and the file behind each of their problems' labels."""
-    defaults = replace(PROFILES["quick"], hours=DEFAULT_HOURS, timeout_s=_RUN_TIMEOUT_S)
+    defaults = replace(USUAL, hours=DEFAULT_HOURS, timeout_s=_RUN_TIMEOUT_S)
     changes = {name: getattr(given, name) for name in ("size", "batch", "repeats", "seed")}
     sizes, paths = planning.adjusted(defaults, dispatch, sweep, **changes)
     folders = planning.test_set(given.problem)

@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from bench.experiments import PROFILES, grid
+from bench.experiments import USUAL, grid
 from bench.gate.command import run_command
 from bench.gate.rig import duel
 from bench.sweep.job import Job, Limits
@@ -26,7 +26,7 @@ def honesty(
     repeats: Annotated[int, typer.Option(min=1, help="Timed repeats in each process.")] = 1,
 ) -> None:
     """Exit 1 if fewer than nine in ten of the 95% intervals hold 1."""
-    profile, shared = PROFILES["quick"], {"problem": "qp-sparse-conditioned", "loss": "linear"}
+    profile, shared = USUAL, {"problem": "qp-sparse-conditioned", "loss": "linear"}
     cells = [
         *grid(profile, **shared, solver=("auto", "osqp"), mode="wu", backward="direct"),
         *grid(profile, **shared, solver="clarabel", mode="cs", backward="reduced"),

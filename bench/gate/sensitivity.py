@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from bench.experiments import PROFILES, grid
+from bench.experiments import USUAL, grid
 from bench.gate.command import run_command
 from bench.gate.faults import planted, slower
 from bench.gate.rig import duel
@@ -29,7 +29,7 @@ def sensitivity(
     repeats: Annotated[int, typer.Option(min=2, help="Rounds, of one repeat each.")] = 10,
 ) -> None:
     """Let copies of the layer take turns on a quick cell, with and without a planted slow-down."""
-    profile = PROFILES["quick"]
+    profile = USUAL
     cells = grid(profile, problem="qp-sparse-conditioned", solver=SOLVERS, mode="wu")
     alarms = Counter[tuple[str, float]]()
     with ExitStack() as stack:

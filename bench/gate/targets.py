@@ -24,7 +24,7 @@ from typing import Annotated, Any
 
 import typer
 
-from bench.experiments import PROFILES, Profile, grid
+from bench.experiments import PROFILES, USUAL, Profile, grid
 from bench.gate.budgets import Budget, Figures, NotMade, judge, show
 from bench.gate.command import chosen, run_command
 from bench.gate.rig import Rig, run_benchmarks
@@ -141,7 +141,7 @@ def _targets(profile: Profile, folder: Path | None) -> dict[str, Target]:
         table[f"memory-{solver}"] = target(
             _memory_share, cell, share_of_cvxpylayers=Budget(max=0.3)
         )
-    quick = _cell(PROFILES["quick"], problem=DENSE, mode="wu", **EXACT)
+    quick = _cell(USUAL, problem=DENSE, mode="wu", **EXACT)
     return table | {
         "harness": target(_harness, quick, seconds_a_cell=Budget(max=0.5)),
         "ed-build": target(_build, ed, seconds=Budget(max=3), memory_gib=Budget(max=0.5)),
