@@ -95,7 +95,7 @@ def _positive(rng: np.random.Generator, count: int) -> np.ndarray:
 
 
 def _rank(matrix: np.ndarray) -> int:
-    return int(np.linalg.matrix_rank(matrix))
+    return int(np.linalg.matrix_rank(matrix)) if matrix.size else 0
 
 
 def _masked(

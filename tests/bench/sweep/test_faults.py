@@ -122,6 +122,6 @@ def test_a_full_disk_stops_the_sweep_and_the_same_command_completes_it(lab):
 
 def test_a_mistake_in_the_last_problem_is_found_before_the_first_is_measured(lab):
     output = lab.finish(lab.sweep(["fine", "product"]), 2)
-    assert output.count("\n") == 1
+    assert len(output.strip().splitlines()) == 1
     assert "not an affine-parametric QP" in output
     assert not store.exists(lab.out)
