@@ -79,7 +79,7 @@ def trials(
     ],
     minutes: Annotated[float, typer.Option(help="Start no trial after this long.")] = 60,
     problem: str = "qp-sparse-conditioned",
-    batch: int = 6,
+    batch: int = 48,
     cores: int | None = None,
     restart: Annotated[int, typer.Option(min=1, help="Trials that share their servers.")] = 15,
 ) -> None:
