@@ -26,6 +26,7 @@ from bench.sweep.duel import Duel
 from bench.sweep.job import Job, Limits, receive, send
 from bench.sweep.runner import Runner
 from generators import InputError
+from reports.ratios import matched
 from reports.records import Record
 
 # Below this, an error is rounding noise, whose changes would read as regressions.
@@ -80,13 +81,13 @@ def _measure(
         reason = f"its baseline, {other['method']}, is {other['status']}: {other['reason']}"
         return {"row": row | {"status": "failed", "reason": reason}}
     record = Record.of(row)
-    total, yardstick = record.rounds("total"), Record.of(other).rounds("total")
+    total, yardstick = matched(record, Record.of(other), "total")
     error = record.gradient_error
     cosines = [record.cosine(parameter, ["exact"]) for parameter in row["cosine"] or ()]
     distances = [1 - cosine for cosine in cosines if cosine is not None]
     return {
         "row": row | {"repeats": len(row["forward_s"])},
-        "total_s": list(total.values()),
+        "total_s": list(record.rounds("total").values()),
         "forward_s": list(record.rounds("forward").values()),
         "backward_s": list(record.rounds("backward").values()),
         "cpu_s": list(record.rounds("cpu_s").values()),

@@ -23,6 +23,7 @@ __all__ = [
     "Rounds",
     "ends",
     "level",
+    "matched",
     "ratio",
     "ratio_of_rounds",
     "usable",
@@ -98,8 +99,20 @@ def ratio(
     pairs: Sequence[tuple[Record, Record]], metric: str, confidence: float = 0.95
 ) -> Estimate:
     """The geometric mean of first over second, from the rounds of usable records."""
-    rounds = [(top.rounds(metric), bottom.rounds(metric)) for top, bottom in pairs]
-    return ratio_of_rounds(rounds, confidence)
+    return ratio_of_rounds([matched(top, bottom, metric) for top, bottom in pairs], confidence)
+
+
+def matched(top: Record, bottom: Record, metric: str) -> tuple[Rounds, Rounds]:
+    """Both cells' rounds. In a shared one, their quotient is the median over calls taken in turn.
+
+    A machine's speed changes within a round too, and two medians can fall on either side of that.
+    """
+    above, below = top.rounds(metric), bottom.rounds(metric)
+    others = bottom.calls(metric)
+    for key, calls in top.calls(metric).items():
+        if key in others and calls.size == others[key].size:
+            above[key] = below[key] * math.exp(np.median(np.log(calls / others[key])))
+    return above, below
 
 
 def level(rounds: Rounds) -> Estimate | None:

@@ -138,16 +138,15 @@ class Record:
 
         Epochs do different work, so they are averaged. Repeats take the robust median.
         """
-        figures, numbers = self._series(metric)
         centre = np.mean if self.cell.setting else np.median
-        turns = self.row.turns or ()
-        return {
-            (turns[n] if n < len(turns) else self, n): float(centre(figures[numbers == n]))
-            for n in dict.fromkeys(numbers.tolist())
-        }
+        return {key: float(centre(figures)) for key, figures in self._by_round(metric).items()}
+
+    def calls(self, metric: str) -> dict[Hashable, np.ndarray]:
+        """Each round's repeats, in order. Empty for what is not timed call by call."""
+        return self._by_round(metric) if metric in self._timings and not self.cell.setting else {}
 
     def value(self, metric: str) -> float | None:
-        """The geometric mean over the rounds, so that two values have the statistic's ratio."""
+        """The geometric mean over the rounds."""
         figures = list(self.rounds(metric).values())
         if len(figures) > 1 and min(figures) > 0:
             return geometric_mean(figures)
@@ -180,6 +179,14 @@ class Record:
         means = (self.row.cosine or {}).get(parameter) or {}
         found = (means.get(name) for name in references)
         return min((mean for mean in found if mean is not None), default=None)
+
+    def _by_round(self, metric: str) -> dict[Hashable, np.ndarray]:
+        figures, numbers = self._series(metric)
+        turns = self.row.turns or ()
+        return {
+            (turns[n] if n < len(turns) else self, n): figures[numbers == n]
+            for n in dict.fromkeys(numbers.tolist())
+        }
 
     def _series(self, metric: str) -> tuple[np.ndarray, np.ndarray]:
         """A metric's figures, and the round of each."""

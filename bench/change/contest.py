@@ -19,7 +19,7 @@ __all__ = ["SECONDS_A_CELL", "Contest", "decide"]
 
 SECONDS_A_CELL = 60
 # With their untimed base batches, calls that add up to this cost as much as a fresh process does.
-_TIMED_S = 0.08
+_TIMED_S = 0.15
 _FEWEST_REPEATS, _MOST_REPEATS = 3, 15
 
 

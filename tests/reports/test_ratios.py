@@ -28,6 +28,18 @@ def test_rows_are_paired_only_where_their_turns_agree(row):
     assert ratio([(slow, record(fast, "xyz"))], "forward").interval[0] < 1
 
 
+def test_a_slow_spell_that_begins_within_a_round_cancels_call_by_call(row):
+    def record(times, turns="ab"):
+        figures = dict.fromkeys(("forward_s", "backward_s", "cpu_s"), times * 2)
+        return Record.of(row(**figures, round=[0] * 5 + [1] * 5, turns=list(turns)))
+
+    # The machine halves its speed between the two cells' third calls.
+    first, second = [1.0, 1, 1, 2, 2], [1.1, 1.1, 2.2, 2.2, 2.2]
+    assert ratio([(record(second), record(first))], "forward").value == pytest.approx(1.1)
+    assert ratio([(record(first), record(second))], "forward").value == pytest.approx(1 / 1.1)
+    assert ratio([(record(second, "xy"), record(first))], "forward").value == pytest.approx(2.2)
+
+
 def test_repeats_in_one_process_give_no_interval(row):
     one, other = (Record.of(row(forward_s=[t, t, 9 * t])) for t in (2.0, 1.0))
     assert ratio([(one, other)] * 8, "forward") == Estimate(2, None, (2, 2))
