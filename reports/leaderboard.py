@@ -138,11 +138,13 @@ def _titles(records: Sequence[Record]) -> dict[Record, str]:
     problems = group(records, _problem)
     titles: dict[Record, str] = {}
     for (name, settings), alike in problems.items():
+        always = {setting: dict(settings).get(setting) for setting in ("size", "batch")}
         namesakes = [dict(other) for task, other in problems if task == name]
+        namesakes = [o for o in namesakes if all(o.get(k) == v for k, v in always.items())]
         words = [
             f"{setting} {value}"
             for setting, value in settings
-            if setting in ("size", "batch") or any(o.get(setting) != value for o in namesakes)
+            if setting in always or any(o.get(setting) != value for o in namesakes)
         ]
         titles |= dict.fromkeys(alike, ", ".join([name, *words]).replace(", size ", " "))
     return titles

@@ -43,6 +43,12 @@ def test_each_method_counts_with_its_fastest_accurate_spelling(entry, built):
     assert [r["peer over DiffAPQP (×)"].value for r in tables["x-lead"]] == pytest.approx([4, 8])
 
 
+def test_a_title_names_only_what_size_and_batch_leave_open(entry, built):
+    rows = [entry("diffapqp", 1, batch=b, seed=seed) for b, seed in [(2, 1), (8, 2), (8, 3)]]
+    titles = [row["problem"] for row in built(leaderboard, rows)[1]["x-lead"]]
+    assert titles == ["ed, batch 2", "ed, batch 8, seed 2", "ed, batch 8, seed 3"]
+
+
 def test_every_loss_is_named(entry, built, folder):
     rows = [entry("diffapqp", 6, "tiny"), entry("peer", 1, "tiny")]
     rows += [entry("diffapqp", 1, "hard", status="failed"), entry("peer", 9, "hard")]
