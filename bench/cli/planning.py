@@ -172,7 +172,12 @@ def experiments(
     guests = [methods.find(name) for name in named if name not in usual]
 
     def wanted(cell: Cell, problems: set[str]) -> bool:
-        values = vars(cell) | {"mode": cell.mode or "cs", "backward": cell.backward or "none"}
+        values = vars(cell) | {
+            "mode": cell.mode or "cs",
+            "backward": cell.backward or "none",
+            "regularization": f"{cell.regularization_eps:g}",
+            "training": cell.setting and ("replay" if cell.replay_days else "real"),
+        }
         return all(
             problems.intersection(allowed) if name == "problem" else values[name] in allowed
             for name, allowed in filters.items()

@@ -16,6 +16,10 @@ from bench.experiments import EXPERIMENTS, PROFILES
 from generators import BUILT_IN_PROBLEMS
 from reports.paper import OUTPUTS
 
+Regularized = Annotated[
+    float | None, options.amount("EPS", "Only cells with this regulariser: 0 or 0.001.", zero=True)
+]
+
 
 @flattened
 def reproduce(
@@ -29,6 +33,8 @@ def reproduce(
     solver: options.Solvers = None,
     mode: Modes = None,
     backward: options.Passes = None,
+    regularization: Regularized = None,
+    training: Annotated[str | None, one_of(("real", "replay"), "Only this training")] = None,
     size: options.Size = None,
     batch: options.Batch = None,
     repeats: options.Repeats = None,
@@ -41,8 +47,8 @@ def reproduce(
 ) -> None:
     """Run the paper's experiments, and draw their tables and figures.
 
-    --problem, --method, --solver, --mode and --backward narrow the experiments, so that a long
-    run can be made in pieces into one folder. A method of your own joins every experiment.
+    The options from --problem to --training narrow the experiments, so that a long run can be
+    made in pieces into one folder. A method of your own joins every experiment.
     """
     changes = {"size": size, "batch": batch, "repeats": repeats, "seed": seed}
     changes |= {"days": days, "epochs": epochs, "pretrain_steps": pretrain_steps}
@@ -54,6 +60,8 @@ def reproduce(
         "solver": planning.solver_names(solver, named),
         "mode": mode,
         "backward": planning.pass_names(backward, named),
+        "regularization": None if regularization is None else [f"{regularization:g}"],
+        "training": [training] if training else None,
     }
     chosen = planning.experiments(sizes, only, filters)
     run_sweep(chosen, sizes, paths, sweep, profile)

@@ -10,6 +10,7 @@ import pytest
 
 from bench import cli, methods, sources
 from bench.cli import planning
+from bench.experiments import PROFILES
 from bench.methods import _shared  # noqa: F401
 from reports import store
 
@@ -156,6 +157,24 @@ def test_a_figure_asks_for_its_experiments_and_the_time_is_estimated(command):
     output = command("reproduce --profile paper --batch 2 --only figure-6 table-10 --dry-run")[1]
     headings = [line.partition(":")[0] for line in output.splitlines() if line[0] != " "]
     assert headings[:3] == ["interfaces", "end-to-end", "Estimated time"]
+
+
+@pytest.mark.parametrize(
+    ("experiment", "name", "pieces", "field", "values"),
+    [
+        ("end-to-end", "regularization", ("0", "0.001"), "regularization_eps", (0, 1e-3)),
+        ("closed-loop", "training", ("real", "replay"), "replay_days", (None, 4)),
+    ],
+)
+def test_the_pieces_of_an_experiment_add_up_to_it(command, experiment, name, pieces, field, values):
+    def cells(filters):
+        return planning.experiments(PROFILES["paper"], [experiment], filters)[experiment]
+
+    parts = [cells({name: [piece]}) for piece in pieces]
+    assert [{getattr(cell, field) for cell in part} for part in parts] == [{v} for v in values]
+    assert len(parts[0] + parts[1]) == len(cells({}))
+    line = f"reproduce --profile paper --only {experiment} --{name} {pieces[1]} --dry-run"
+    assert f"{len(parts[1])} distinct cells" in command(line)[1]
 
 
 def test_the_estimate_follows_the_times_of_like_cells_nearby(command):
