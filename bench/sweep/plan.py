@@ -67,9 +67,9 @@ def merged(old: store.Results | None, request: Request) -> store.Results:
 
 def _scopes(experiment: str) -> dict[str, Scope]:
     """For each setting, the cells of an experiment that must agree on it: those of equal scope."""
-    scopes: dict[str, Scope] = dict.fromkeys(
-        ("batch", "cores", "seed", "size", "hours"), lambda cell: None
-    )
+    scopes: dict[str, Scope] = dict.fromkeys(("cores", "seed", "size", "hours"), lambda cell: None)
+    # A replay keeps the paper's batch, whatever that of the real training beside it.
+    scopes["batch"] = lambda cell: cell.replay_days is None
     if experiment == "leaderboard":
         scopes["batch"] = lambda cell: (cell.problem, cell.size)
     scopes |= {"inputs": lambda cell: cell.problem, "method file": lambda cell: cell.method}

@@ -101,6 +101,16 @@ def test_changed_settings_are_named_and_refused(tmp_path, cell, difference):
     assert store.read(tmp_path).experiments == {"run": [OSQP]}
 
 
+def test_a_replay_joins_real_training_of_another_batch(tmp_path):
+    real = Cell("ed", solver="scs", setting="closed-loop", batch=2)
+    replay = replace(real, batch=32, replay_days=4)
+    recorded(tmp_path, {real: "ok"})
+    assert opened(tmp_path, [replay]).pending == {replay}
+    assert store.read(tmp_path).experiments == {"run": [real, replay]}
+    with pytest.raises(InputError, match="batch 2 -> 32"):
+        opened(tmp_path, [replace(real, batch=32)])
+
+
 def test_a_changed_profile_is_refused(tmp_path):
     recorded(tmp_path, {OSQP: "ok"}, profile="smoke")
     with pytest.raises(InputError, match="profile smoke -> quick"):
