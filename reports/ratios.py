@@ -35,6 +35,8 @@ Rounds = Mapping[Any, float]
 # On shared machines, the same work has taken up to twice as long in one process as in another.
 # A time from a single process has no interval, and is trusted only to within this factor.
 ONE_PROCESS_FACTOR = 2.0
+# Two rounds can put the top of an interval astronomically high. Beyond this factor it says nothing.
+_OPEN_FACTOR = 1e6
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,8 @@ class Estimate:
             max(self._place(), _leading(high - self.value) - 1) if high > self.value else -99,
         )
         bottom = _rounded(low, places[0], ROUND_FLOOR)
+        if high > self.value * _OPEN_FACTOR > 0:
+            return f"{bottom} or more"
         return f"{bottom} to {_rounded(high, max(places[1], self._place()), ROUND_CEILING)}"
 
     def text(self, unit: str = "") -> str:

@@ -73,6 +73,7 @@ def test_the_interval_holds_the_truth_when_machines_have_slow_spells(paired, rou
         (-3.14, (-8.2, 1.7), "-3× (-9 to 2)"),
         (2.0, (2.0, 2.0), "2.00× (2.00 to 2.00)"),
         (2.0, (0.0, np.inf), "2.0× (unbounded)"),
+        (1.5, (0.83, 2.9e108), "1.5× (0.8 or more)"),
         (26792.0, None, "27,000×"),
         (0.001234, None, "0.0012×"),
     ],
