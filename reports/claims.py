@@ -107,9 +107,8 @@ def claims_table(found: Sequence[Finding]) -> Table:
         measured, value, low, high = finding.measured, None, None, None
         if measured:
             value = Shown(measured.value, finding.text.partition(" ")[0].removesuffix(finding.unit))
-        if measured and measured.interval:
-            texts = (measured.ends() or "").split(" to ")
-            low, high = map(Shown, measured.interval, (texts[0], texts[-1]))
+        if measured and measured.interval and (bounds := measured.bounds()):
+            low, high = map(Shown, measured.interval, bounds)
         rows.append(
             {
                 "claim": finding.claim,

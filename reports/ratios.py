@@ -37,6 +37,7 @@ Rounds = Mapping[Any, float]
 ONE_PROCESS_FACTOR = 2.0
 # Two rounds can put the top of an interval astronomically high. Beyond this factor it says nothing.
 _OPEN_FACTOR = 1e6
+_UNBOUNDED = "unbounded"
 
 
 @dataclass(frozen=True)
@@ -61,12 +62,12 @@ class Estimate:
             return f"{self.value:g}"
         return _rounded(self.value, min(self._place(), _leading(self.value)), ROUND_HALF_EVEN)
 
-    def ends(self) -> str | None:
-        """The interval, rounded outwards."""
+    def bounds(self) -> tuple[str, str] | None:
+        """The interval's low and high end, each rounded outwards."""
         if self.interval is None:
             return None
         if not all(map(math.isfinite, self.interval)):
-            return "unbounded"
+            return _UNBOUNDED, _UNBOUNDED
         low, high = self.interval
         # A ratio's interval is lopsided, so its top may be far less certain than its value.
         places = (
@@ -75,8 +76,17 @@ class Estimate:
         )
         bottom = _rounded(low, places[0], ROUND_FLOOR)
         if high > self.value * _OPEN_FACTOR > 0:
-            return f"{bottom} or more"
-        return f"{bottom} to {_rounded(high, max(places[1], self._place()), ROUND_CEILING)}"
+            return bottom, _UNBOUNDED
+        return bottom, _rounded(high, max(places[1], self._place()), ROUND_CEILING)
+
+    def ends(self) -> str | None:
+        """The interval in words, as in "15 to 20"."""
+        if (bounds := self.bounds()) is None:
+            return None
+        low, high = bounds
+        if low == _UNBOUNDED:
+            return _UNBOUNDED
+        return f"{low} or more" if high == _UNBOUNDED else f"{low} to {high}"
 
     def text(self, unit: str = "") -> str:
         """As in "17× (15 to 20)"."""

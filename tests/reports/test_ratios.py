@@ -80,3 +80,7 @@ def test_the_interval_holds_the_truth_when_machines_have_slow_spells(paired, rou
 )
 def test_only_supported_digits_are_printed(value, interval, text):
     assert Estimate(value, interval).text("×") == text
+
+
+def test_an_open_top_leaves_the_low_end_a_number():
+    assert Estimate(1.5, (0.83, 2.9e108)).bounds() == ("0.8", "unbounded")
