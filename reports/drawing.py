@@ -12,12 +12,14 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure as Canvas
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 from matplotlib.transforms import ScaledTranslation
+from numpy.typing import ArrayLike
 
 from reports.looks import ordered
 from reports.records import Record, describe, group, varying
@@ -26,6 +28,7 @@ from reports.tables import about, plain
 __all__ = [
     "LABELS",
     "ROW",
+    "WHISKERS",
     "Figure",
     "Sheet",
     "label_rows",
@@ -33,6 +36,7 @@ __all__ = [
     "mark_status",
     "pages",
     "title",
+    "whiskers",
 ]
 
 STYLE: Any = {
@@ -69,6 +73,10 @@ PRINTED_STYLE: Any = STYLE | {
 # Inches.
 WIDTH, PRINTED_WIDTH, LABELS, ROW = 10.0, 7.16, 2.45, 0.14
 PANELS_ON_A_PAGE = 12
+WHISKERS = (
+    "Whiskers are 95% intervals over rounds, and go on beyond an arrowhead. "
+    "A bar from one process has none."
+)
 
 
 @dataclass(frozen=True)
@@ -228,6 +236,22 @@ def mark_status(ax: Axes, record: Record, y: float, otherwise: str = "no figure"
     quiet = record.status in ("ok", "skipped", "missing")
     text, shade = (text, "#6B6B6B") if quiet else (f"× {text}", "black")
     ax.text(0.02, y, text, size=8, color=shade, va="center", transform=ax.get_yaxis_transform())
+
+
+def whiskers(
+    ax: Axes, places: ArrayLike, tops: ArrayLike, intervals: ArrayLike, *, upright: bool = True
+) -> np.ndarray:
+    """Draw each bar's interval, and return the value at which its bar or whisker ends.
+
+    One very wide interval must not flatten the bars, so it is cut, and ends in an arrowhead.
+    """
+    low, high = np.reshape(intervals, (-1, 2)).T
+    limit = 1.4 * np.max(tops, initial=0)
+    cut, high = high > limit, np.minimum(high, limit)
+    (ax.vlines if upright else ax.hlines)(places, low, high, color="black", lw=0.6, zorder=3)
+    tips = np.asarray(places)[cut], high[cut]
+    ax.plot(*(tips if upright else tips[::-1]), "k^" if upright else "k>", ms=2.5, mew=0)
+    return np.fmax(tops, high)
 
 
 def log_axis(axis: Axis, figures: Sequence[float]) -> None:

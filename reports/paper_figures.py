@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from reports.cell import OURS, PAPER_BASELINE, PAPER_PEERS
-from reports.drawing import Figure, Sheet
+from reports.drawing import WHISKERS, Figure, Sheet, whiskers
 from reports.looks import MODES, PASSES, box, colour, family, key, ordered, pale
 from reports.ratios import Estimate, ends
 from reports.records import Record, group, solver_name, varying
@@ -22,7 +23,6 @@ from reports.tables import about, plain
 
 __all__ = ["end_to_end", "forward_modes"]
 
-WHISKERS = "Whiskers are 95% intervals over rounds. A cell from one process has none."
 GROUPED = "DiffAPQP runs with a warm start and update (WU). The regulariser is added to LPs only."
 # The paper's eight problems, a QP beside the LP with the same kind of data.
 PROBLEMS = {
@@ -53,7 +53,7 @@ def forward_modes(name: str, records: Sequence[Record]) -> Iterator[Figure]:
 
     caption = (
         "The perturbed batch is timed after the base batch. Clarabel and Gurobi have one form of "
-        f"reuse, shown as WU. An LP keeps its active set, which flatters WS. {WHISKERS}"
+        "reuse, shown as WU. An LP keeps its active set, which flatters WS."
     )
     draw = partial(_bars, Bars("forward", "forward time (s)", series=series))
     yield from _figure(5, "Forward time by solver and mode", caption, records, draw, f"{name}-time")
@@ -61,8 +61,7 @@ def forward_modes(name: str, records: Sequence[Record]) -> Iterator[Figure]:
 
 def end_to_end(name: str, records: Sequence[Record]) -> Iterator[Figure]:
     def bars(number: int, heading: str, text: str, copy: str, spec: Bars) -> Iterator[Figure]:
-        caption, draw = f"{text} {WHISKERS}", partial(_bars, spec)
-        return _figure(number, heading, caption, records, draw, f"{name}-{copy}")
+        return _figure(number, heading, text, records, partial(_bars, spec), f"{name}-{copy}")
 
     yield from bars(6, "End-to-end time for one batch", GROUPED, "time", Bars("total", "time (s)"))
     caption = (
@@ -71,7 +70,7 @@ def end_to_end(name: str, records: Sequence[Record]) -> Iterator[Figure]:
     )
     compared = [record for record in records if record.cell.method != PAPER_BASELINE]
     heading, copy = "Cosine similarity of the gradients", f"{name}-cosine-similarity"
-    yield from _figure(7, heading, caption, compared or records, _cosines, copy)
+    yield from _figure(7, heading, caption, compared or records, _cosines, copy, footnote="")
     text = "CPU time of the process tree, forward plus backward"
     yield from bars(
         8, "Cores in use", f"{text}, over wall time.", "cpu", Bars("mean_cores", "mean cores")
@@ -89,6 +88,7 @@ def _figure(
     records: Sequence[Record],
     draw: Callable[[Sheet], None],
     copy: str,
+    footnote: str = WHISKERS,
 ) -> Iterator[Figure]:
     """A skipped cell is a combination that does not exist or cannot run, and gets no place."""
     if tried := [record for record in records if record.status != "skipped"]:
@@ -97,15 +97,31 @@ def _figure(
             caption += (
                 f" {skipped} skipped cells, which do not exist or need a licence, are left out."
             )
-        yield Figure(name, heading, caption, tried, draw, printed=True, copies=[copy])
+        yield Figure(
+            name, heading, caption, tried, draw, printed=True, footnote=footnote, copies=[copy]
+        )
 
 
 def _panels(records: Sequence[Record]) -> dict[str, list[Record]]:
+    """The problems in the paper's order. A problem's further panels, if any, follow them all."""
     order, names = list(PROBLEMS), varying(records)
     ranked = sorted(records, key=lambda r: order.index(r.task) if r.task in order else len(order))
-    return group(
-        ranked, lambda r: plain(about(r, names).replace(r.task, PROBLEMS.get(r.task, r.task), 1))
-    )
+    by_problem = [
+        sorted(group(own, lambda r: r.settings).values(), key=_regularised)
+        for own in group(ranked, lambda r: r.task).values()
+    ]
+    panels = [panel for layer in zip_longest(*by_problem) for panel in layer if panel]
+    return {_heading(panel, names): panel for panel in panels}
+
+
+def _regularised(records: Sequence[Record]) -> bool:
+    return all(record.cell.regularization_eps for record in records)
+
+
+def _heading(records: Sequence[Record], names: Sequence[str]) -> str:
+    task = records[0].task
+    problem = PROBLEMS.get(task, task) + ", regularised" * _regularised(records)
+    return plain(about(records[0], names).replace(task, problem, 1))
 
 
 def _bars(spec: Bars, sheet: Sheet) -> None:
@@ -121,7 +137,8 @@ def _bars(spec: Bars, sheet: Sheet) -> None:
     panels = _panels(records)
     rows = -(-len(panels) // 2)
     margins = {"left": 0.45, "gap": 0.4, "above": 0.2, "below": 0.2, "right": 0.05}
-    axes = sheet.grid([1.05] * rows, 2, legend, **margins)
+    # Lower panels keep six rows on one printed page.
+    axes = sheet.grid([1.05 if rows <= 4 else 0.8] * rows, 2, legend, **margins)
     for index, (ax, (heading, panel)) in enumerate(zip(axes, panels.items(), strict=False)):
         ax.set_title(heading, pad=3, loc="left")
         ax.set_ylabel(spec.axis if index % 2 == 0 else "", labelpad=2)
@@ -162,20 +179,19 @@ def _groups(ax: Axes, spec: Bars, panel: Sequence[Record]) -> None:
         ax.bar(x, forward, width, color=shades, hatch=hatches, **style)
     elif drawn:
         ax.bar(x, tops, width, color=shades, hatch=hatches, **style)
-    low, high = np.reshape([ends(r.rounds(spec.metric)) for r in drawn], (-1, 2)).T / spec.unit
-    ax.vlines(x, low, high, color="black", lw=0.6, zorder=3)
+    reach = whiskers(
+        ax, x, tops, [np.divide(ends(r.rounds(spec.metric)), spec.unit) for r in drawn]
+    )
     for record, place in places.items():
         if mark := _mark(record, spec.metric):
             ax.plot(place, 0.045, f"k{mark}", ms=3, mew=0.7, transform=ax.get_xaxis_transform())
-    # One very wide interval must not flatten the bars, so it may run off the top.
-    tallest = tops.max(initial=0) or 1
-    ceiling = 1.16 * min(np.fmax(tops, high).max(initial=tallest), 1.4 * tallest)
+    ceiling = 1.2 * (reach.max(initial=0) or 1)
     ax.set(xlim=(-0.55, len(groups) - 0.45), ylim=(0, ceiling))
-    for place, top in zip(x, tops, strict=True):
+    for place, top, end in zip(x, tops, reach, strict=True):
         if top < 0.02 * ceiling:
-            # This bar is too low to see. Its figure must clear the neighbours of a narrow bar.
+            # This bar is too low to see. Its figure must clear its whisker and close neighbours.
             near = tops[abs(np.subtract(x, place)) < min(1.1 * width, 0.16)]
-            y = min(near.max() + 0.04 * ceiling, 0.7 * ceiling)
+            y = min(max(near.max(), end) + 0.04 * ceiling, 0.7 * ceiling)
             text = Estimate(top).figure()
             ax.text(place, y, text, size=6, rotation=90, ha="center", va="bottom")
     ax.locator_params(axis="y", nbins=4)
@@ -204,20 +220,19 @@ def _cosines(sheet: Sheet) -> None:
         return _solver(record), PASSES.get(backward, [backward])[0].split()[0]
 
     records = sheet.figure.records
-    panels = _panels(records)
-    lines = group(
-        sorted(
-            ((heading, record) for heading, panel in panels.items() for record in panel),
-            key=lambda entry: (entry[1].cell.regularization_eps, entry[0].startswith("LP")),
-        ),
-        lambda entry: entry[0] + (", reg." if entry[1].cell.regularization_eps else ""),
+    names = varying(records)
+    ranked = sorted(
+        (record for panel in _panels(records).values() for record in panel),
+        key=lambda record: (record.cell.regularization_eps, record.task.startswith("lp-")),
     )
+    lines = group(ranked, lambda record: _heading([record], names))
     columns = list(dict.fromkeys(map(column, ordered(records))))
     legend: list[Artist] = [
         box(f"≥ {least}" if least > -1 else "lower", shade) for least, shade in SHADES.items()
     ]
     legend += [key(_MARKS["x"], marker="x"), key(NOT_CHECKED, marker="_")]
-    margins = {"left": 1.55, "above": 0.2, "below": 0.3, "right": 0.05}
+    left = min(0.1 + 0.043 * max(map(len, lines)), 3.0)
+    margins = {"left": left, "above": 0.2, "below": 0.3, "right": 0.05}
     axes = sheet.grid([0.125 * len(lines)] * 3, 1, legend, **margins)
     for ax, parameter in zip(axes, "qhb", strict=True):
         ax.set_title(f"gradient of {parameter}", pad=3, loc="left")
@@ -233,7 +248,7 @@ def _cosines(sheet: Sheet) -> None:
             ax.axvline(own[0] - 0.5, color="black", lw=0.5)
         found = []
         for y, entries in enumerate(lines.values()):
-            for _, record in entries:
+            for record in entries:
                 x, cosine = columns.index(column(record)), record.cosine(parameter, PAPER_PEERS)
                 if record.ok and cosine is not None:
                     found.append((x, y, cosine))

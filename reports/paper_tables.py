@@ -35,9 +35,11 @@ def resource_tables(setting: str, records: Sequence[Record]) -> Iterator[Table]:
             own, lambda r: (r.cell.method, r.cell.solver, r.cell.mode or "", r.cell.backward or "")
         )
         others = [key for key, cells in methods.items() if any(r.ok for r in cells)]
+        # The second dispatch is measured for a few rows only, and the first's table has the rest.
         rows = [
             _resources(setting, key, methods.get(key, []), printed.get(key))
             for key in dict.fromkeys([*printed, *others])
+            if key in methods or not suffix
         ]
         caption = (
             ("RK: reduced KKT system; " if setting == "closed-loop" else "")

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,12 +13,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from reports.cell import OURS, PAPER_BASELINE
-from reports.drawing import Figure, Sheet
+from reports.drawing import WHISKERS, Figure, Sheet, whiskers
 from reports.looks import box, colour, family, marker, pale, solver_keys
 from reports.paper import by_dispatch
 from reports.ratios import ends
 from reports.records import Record, group, select, solver_name
-from reports.training import PARTS, UNITS, fill
+from reports.training import PARTS, UNITS, fill, shares
 
 __all__ = ["figure_3"]
 
@@ -24,11 +26,13 @@ __all__ = ["figure_3"]
 MODES = {"scs": "ws", "clarabel": "wu"}
 PASSES = {"closed-loop": "reduced", "counterfactual": "value"}
 LETTERS = {"closed-loop": "(a) Closed-loop", "counterfactual": "(b) Counterfactual"}
+# The height of each row of panels, in inches.
+ROWS = dict.fromkeys([*MODES, "estimates"], 0.9) | {"train": 0.7, "validation": 0.7}
 CAPTION = (
     "DiffAPQP runs SCS with a warm start (WS), and Clarabel with a warm start and update (WU). "
     "The first epoch only evaluates. The small panels enlarge the network's part, in seconds. "
     "If the run replayed a sample of days, a further panel estimates the mean of the later epochs "
-    "over all days, with 95% intervals over rounds."
+    "over all days."
 )
 
 
@@ -47,7 +51,8 @@ def figure_3(records: Sequence[Record]) -> Iterator[Figure]:
         ]
         if shown:
             heading = f"Epoch times and learning curves, on {shown[0].cell.problem}"
-            yield Figure(f"paper/figure-3{suffix}", heading, CAPTION, shown, _draw, printed=True)
+            name = f"paper/figure-3{suffix}"
+            yield Figure(name, heading, CAPTION, shown, _draw, printed=True, footnote=WHISKERS)
 
 
 def _draw(sheet: Sheet) -> None:
@@ -56,22 +61,30 @@ def _draw(sheet: Sheet) -> None:
     legend: list[Artist] = [box(n, colour(own[0])) for n, own in group(records, family).items()]
     for label, own, is_pale in PARTS.values():
         legend.append(box(label, pale(own or "#555555") if is_pale else own or "#555555"))
-    legend += solver_keys(records)
+    columns = [_panels(setting, cells) for setting, cells in settings.items()]
+    rows = {row: height for row, height in ROWS.items() if any(row in own for own in columns)}
+    legend += solver_keys(records) if "train" in rows else []
     margins = {"left": 0.62, "gap": 0.62, "above": 0.2, "below": 0.28, "right": 0.05}
-    estimates = any(record.cell.replay_days and record.ok for record in records)
-    heights = [0.9, 0.9, 0.9, 0.7, 0.7] if estimates else [1.1, 1.1, 0.8, 0.8]
-    axes = sheet.grid(heights, len(settings), legend, **margins)
-    for column, (setting, cells) in enumerate(settings.items()):
-        *bars, train, validation = axes[column :: len(settings)]
-        trained = _most_alike([r for r in cells if not r.cell.replay_days])
-        for ax, solver in zip(bars, MODES, strict=False):
-            heading = f"{LETTERS[setting]}: {solver_name(solver)}{_days(trained)}"
-            _epochs(ax, heading, select(trained, {"solver": solver}))
-        if estimates:
-            replayed = _most_alike([r for r in cells if r.cell.replay_days and r.ok])
-            _estimates(bars[-1], f"{LETTERS[setting]}: estimated{_days(replayed)}", replayed)
-        for ax, loss in ((train, "train"), (validation, "validation")):
-            _curves(ax, [record for record in trained if record.ok], loss, setting)
+    axes = sheet.grid(list(rows.values()), len(columns), legend, **margins)
+    for ax, (row, panels) in zip(axes, product(rows, columns), strict=True):
+        panels.get(row, Axes.remove)(ax)
+
+
+def _panels(setting: str, records: Sequence[Record]) -> dict[str, Callable[[Axes], None]]:
+    """What draws each row of one setting's column. A row with nothing planned has no panel."""
+    panels: dict[str, Callable[[Axes], None]] = {}
+    trained = _most_alike([r for r in records if not r.cell.replay_days])
+    for solver, own in group(trained, lambda record: record.cell.solver).items():
+        heading = f"{LETTERS[setting]}: {solver_name(solver)}, {_days(own[0])}"
+        panels[solver] = partial(_epochs, heading=heading, records=own)
+    replayed = [record for record in records if record.cell.replay_days]
+    if replayed := _most_alike([record for record in replayed if record.ok] or replayed):
+        heading = f"{LETTERS[setting]}: estimated, {_days(replayed[0])}"
+        panels["estimates"] = partial(_estimates, heading=heading, records=replayed)
+    if accepted := [record for record in trained if record.ok]:
+        for loss in ("train", "validation"):
+            panels[loss] = partial(_curves, records=accepted, loss=loss, setting=setting)
+    return panels
 
 
 def _most_alike(records: Sequence[Record]) -> list[Record]:
@@ -79,11 +92,8 @@ def _most_alike(records: Sequence[Record]) -> list[Record]:
     return max(group(records, lambda record: record.settings).values(), key=len, default=[])
 
 
-def _days(records: Sequence[Record]) -> str:
-    if not records:
-        return ", not run"
-    days = records[0].cell.days
-    return f", {days[0]} training days" if days else ", whole year"
+def _days(record: Record) -> str:
+    return f"{record.cell.days[0]} training days" if record.cell.days else "whole year"
 
 
 def _epochs(ax: Axes, heading: str, records: Sequence[Record]) -> None:
@@ -99,15 +109,7 @@ def _epochs(ax: Axes, heading: str, records: Sequence[Record]) -> None:
 
 
 def _estimates(ax: Axes, heading: str, records: Sequence[Record]) -> None:
-    bars = []
-    for record in records:
-        # The parts share out the total that the tables give, so that the two agree.
-        parts = {part: float(record.samples(part).sum()) for part in PARTS}
-        scale = (record.value("total") or 0) / (sum(parts.values()) or 1)
-        bars.append(
-            (solver_name(record.cell.solver), record, {p: t * scale for p, t in parts.items()})
-        )
-    _stack(ax, heading, bars)
+    _stack(ax, heading, [(solver_name(r.cell.solver), r, shares(r)) for r in records if r.ok])
 
 
 def _stack(ax: Axes, heading: str, bars: Sequence[tuple[str, Record, dict[str, float]]]) -> None:
@@ -123,6 +125,7 @@ def _stack(ax: Axes, heading: str, bars: Sequence[tuple[str, Record, dict[str, f
     inset.set_title("network (s)", size=7, pad=2)
     inset.tick_params(labelsize=7)
     groups = group(bars, lambda bar: bar[0])
+    places, tops, intervals = [], [], []
     for number, alike in enumerate(groups.values()):
         step = 0.8 / max(len(alike), 2)
         for index, (_, record, seconds) in enumerate(alike):
@@ -133,12 +136,12 @@ def _stack(ax: Axes, heading: str, bars: Sequence[tuple[str, Record, dict[str, f
                 fills = [fill(part, record) for part in parts]
                 bottoms = np.cumsum(sizes) - sizes
                 target.bar(place, sizes, step, bottoms, color=fills, ec="black", lw=0.3)
-            ax.vlines(place, *np.divide(ends(record.rounds("total")), 60), color="black", lw=0.6)
-    # One very wide interval must not flatten the bars, so it may run off the top.
-    tallest = max((sum(seconds.values()) for *_, seconds in bars), default=0) / 60 or 1
-    ax.set_ylim(0, min(ax.get_ylim()[1], 1.5 * tallest))
+            places.append(place)
+            tops.append(sum(seconds.values()) / 60)
+            intervals.append(np.divide(ends(record.rounds("total")), 60))
+    ax.set_ylim(0, 1.06 * (whiskers(ax, places, tops, intervals).max() or 1))
     ax.set_xticks(range(len(groups)), list(groups))
-    inset.set_xticks(range(len(groups)), [name[:3] for name in groups])
+    inset.set_xticks(range(len(groups)), list(groups))
     ax.locator_params(axis="y", nbins=4)
     inset.locator_params(axis="y", nbins=2)
     ax.set_ylabel("time (min)", labelpad=2)

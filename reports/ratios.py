@@ -60,7 +60,8 @@ class Estimate:
         """The value, down to the digit in which it is uncertain. Without an interval, two."""
         if not math.isfinite(self.value):
             return f"{self.value:g}"
-        return _rounded(self.value, min(self._place(), _leading(self.value)), ROUND_HALF_EVEN)
+        # A first digit of 1 or 2 never stands alone, since 149 would then read as 100.
+        return _rounded(self.value, min(self._place(), _leading(self.value / 3)), ROUND_HALF_EVEN)
 
     def bounds(self) -> tuple[str, str] | None:
         """The interval's low and high end, each rounded outwards."""

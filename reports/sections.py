@@ -102,8 +102,8 @@ def _with_claims(output: Output, claims: Sequence[Finding]) -> Output:
         f"{subject}: " + "; ".join(f"{c.case} {c.text} [{c.paper}{c.unit}]" for c in own) + "."
         for subject, own in group(shown, lambda claim: claim.subject).items()
     ]
-    lead = "Square brackets hold the paper's values. " if sentences else ""
-    return replace(output, footnote=lead + " ".join(sentences))
+    lead = ["Square brackets hold the paper's values."] if sentences else []
+    return replace(output, footnote=" ".join([output.footnote, *lead, *sentences]).strip())
 
 
 def _built(name: str, records: Sequence[Record], build: Builder) -> list[Output]:

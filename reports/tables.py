@@ -175,8 +175,15 @@ def table(
 
 
 def about(record: Record, names: Sequence[str]) -> str:
-    """A record's problem with the named settings, as in "ed, hours 240"."""
-    settings = (f"{name} {value}" for name, value in record.settings if name in names)
+    """A record's problem with the named settings, as in "ed, hours 240, machine #2".
+
+    Where machines differ, each name starts with a number. Captions give the rest.
+    """
+    settings = (
+        f"{name} {value.partition(' ')[0] if name == 'machine' else value}"
+        for name, value in record.settings
+        if name in names
+    )
     return ", ".join([record.task, *settings])
 
 

@@ -9,16 +9,37 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import Bbox
 
-from reports.drawing import LABELS, ROW, Figure, Sheet, label_rows, mark_status, pages, title
+from reports.drawing import (
+    LABELS,
+    ROW,
+    WHISKERS,
+    Figure,
+    Sheet,
+    label_rows,
+    mark_status,
+    pages,
+    title,
+    whiskers,
+)
 from reports.listing import mebibytes
 from reports.looks import box, colour, key, marker, method_keys, ordered, pale, solver_keys
 from reports.ratios import ends, level
 from reports.records import Record, group, varying
 from reports.rows import LEAST_COVERAGE, NOT_CHECKED, Similarity
-from reports.tables import Table, about, precise, table
+from reports.tables import Table, about, plain, precise, table
 
-__all__ = ["PARTS", "UNITS", "checked", "fill", "gradient_tables", "own_training", "training"]
+__all__ = [
+    "PARTS",
+    "UNITS",
+    "checked",
+    "fill",
+    "gradient_tables",
+    "own_training",
+    "shares",
+    "training",
+]
 
 UNITS = {"closed-loop": "$", "counterfactual": "($/1e6)²"}
 # Each part of an epoch: its name, its colour (None for the method's own), and whether it is pale.
@@ -34,7 +55,7 @@ REFERENCES = {"cvxpylayers": "CvxpyLayers Clarabel", "exact": "exact gradient"}
 
 
 def training(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
-    caption = f"{EPOCHS} Whiskers are 95% intervals over rounds, where there are several."
+    caption = f"{EPOCHS} {WHISKERS}"
     for page, shown in pages(f"{name}-epochs", [r for r in records if r.status != "skipped"]):
         yield Figure(page, "Epoch time and losses", caption, shown, _epochs)
     yield from table(
@@ -144,12 +165,15 @@ def _epochs(sheet: Sheet) -> None:
     names = varying(records)
     for index, band in enumerate(bands):
         bars, *curves = axes[3 * index : 3 * index + 3]
-        title(bars, about(band[0], names), 3)
+        bars.set_title(plain(about(band[0], names)), loc="left", pad=14)
         _split(bars, band)
-        for ax, loss in zip(curves, ("train", "validation"), strict=True):
-            if band[0].cell.replay_days:
+        if band[0].cell.replay_days:
+            # A replay has no losses, so its bars take the whole row.
+            bars.set_position(Bbox.union([ax.get_position() for ax in (bars, *curves)]))
+            for ax in curves:
                 ax.remove()
-                continue
+            continue
+        for ax, loss in zip(curves, ("train", "validation"), strict=True):
             ax.set(xlabel="epoch", ylabel=f"{loss} loss, {_unit(band[0])}")
             ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
             ax.ticklabel_format(axis="y", scilimits=(-3, 8))
@@ -171,16 +195,21 @@ def _split(ax: Axes, band: Sequence[Record]) -> None:
             mark_status(ax, record, rows[record.label], "no training epoch")
     y, left = [rows[record.label] for record in drawn], np.zeros(len(drawn))
     for part in PARTS:
-        widths = np.array([record.value(part) or 0 for record in drawn])
+        widths = np.array([shares(record)[part] for record in drawn])
         ax.barh(y, widths, 0.7, left, color=[fill(part, r) for r in drawn], ec="black", lw=0.3)
         left = left + widths
-    low, high = np.reshape([ends(r.rounds("total")) for r in drawn], (-1, 2)).T
-    ax.hlines(y, low, high, "black", lw=0.8)
-    reach = np.fmin(np.fmax(left, high), 1.5 * left.max(initial=0))
+    reach = whiskers(ax, y, left, [ends(r.rounds("total")) for r in drawn], upright=False)
     for line, record, end in zip(y, drawn, reach, strict=True):
         total = level(record.rounds("total"))
         ax.text(end, line, f" {total.figure() if total else ''}", size=8, va="center")
     ax.set(xlim=(0, 1.22 * max(reach, default=1)), xlabel="time per epoch (s)")
+
+
+def shares(record: Record) -> dict[str, float]:
+    """The seconds of each part of an epoch. They share out the total that the tables give."""
+    parts = {part: float(record.samples(part).sum()) for part in PARTS}
+    scale = (record.value("total") or 0) / (sum(parts.values()) or 1)
+    return {part: seconds * scale for part, seconds in parts.items()}
 
 
 def fill(part: str, record: Record) -> str:

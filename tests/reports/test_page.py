@@ -14,6 +14,7 @@ from reports.listing import cells_table
 from reports.paper_figures import end_to_end
 from reports.records import load
 from reports.tables import Table, show
+from reports.training import training
 
 HOSTILE = ("<b>&_%$", "=1+1", r"$\undefined$")
 
@@ -217,3 +218,13 @@ def test_reports_need_no_solver():
         "assert not {'torch', 'cvxpy', 'bench', 'generators', 'diffapqp'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_an_epochs_parts_add_up_to_the_total_that_is_written_beside_them(folder, training_row):
+    replay = training_row(replay_days=4)
+    for epoch, (forward, backward) in zip(replay["epochs"], [(1, 7), (4, 4), (7, 1)], strict=True):
+        epoch |= {"opt_forward_s": float(forward), "opt_backward_s": float(backward)}
+    (records,) = load(store.read(folder({"train": [replay]}))).values()
+    (ax,) = drawn(next(training("train", records))).axes
+    assert sum(bar.get_width() for (bar,) in ax.containers) == pytest.approx(11)
+    assert ax.texts[-1].get_text() == " 11.0"
