@@ -13,9 +13,9 @@ __all__ = ["opening"]
 NAMED = 4
 # What each kind of claim against CvxpyLayers says of DiffAPQP.
 HEADLINES = {
-    "speed-up": "is faster",
-    "saving": "uses less memory",
-    "difference": "trains to the same test loss",
+    "speed-up": "is clearly faster",
+    "saving": "uses clearly less memory",
+    "difference": "is shown to train to the same test loss",
 }
 
 
@@ -48,7 +48,7 @@ def _headline(measured: Sequence[Finding]) -> Iterator[str]:
             clear = sum(finding.direction == "same" for finding in own)
             parts.append(f"{words} in {clear} of {len(own)} comparisons")
     if parts:
-        yield f"Against CvxpyLayers with its defaults, DiffAPQP clearly {'; '.join(parts)}."
+        yield f"Against CvxpyLayers with its defaults, DiffAPQP {'; '.join(parts)}."
 
 
 def _verdicts(judged: Sequence[Finding]) -> Iterator[str]:
@@ -68,7 +68,7 @@ def _verdicts(judged: Sequence[Finding]) -> Iterator[str]:
     if unsure := [finding for finding in judged if finding.verdict == "inconclusive"]:
         text = f"Inconclusive: {len(unsure)}."
         if once := sum(finding.once and not finding.obstacle for finding in unsure):
-            text += f" Of these, {once} were measured in one process a cell, and need more rounds."
+            text += f" For {once} of them, each cell ran in one process, which gives no interval."
         if short := sum(finding.obstacle == FEW_DAYS for finding in unsure):
             text += f" For {short}, too few training days flatter a warm start."
         yield text

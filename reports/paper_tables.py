@@ -45,8 +45,9 @@ def resource_tables(setting: str, records: Sequence[Record]) -> Iterator[Table]:
             ("RK: reduced KKT system; " if setting == "closed-loop" else "")
             + "W: warm start; U: update. Times are for one epoch, which includes validation; "
             "brackets hold a 95% interval. Days are those of the timed epoch: a star marks an "
-            f"estimate from a replayed sample of them. {SCALE}, 255 days, and its own data. "
-            + describe(own)
+            "estimate from a replayed sample of them. Times compare only between rows with the "
+            "same days. Cores, memory and the test loss come from real training. "
+            f"{SCALE}, 255 days, and its own data. " + describe(own)
         )
         heading = f"{setting.capitalize()} training, on {own[0].cell.problem}"
         yield Table(f"paper/{name}{suffix}", heading, rows, caption, printed=True)
