@@ -13,6 +13,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, Ti
 from rich.table import Column
 
 from bench import methods
+from bench.sweep.estimate import days_solved
 from reports.cell import Cell, Row
 
 if TYPE_CHECKING:
@@ -22,8 +23,6 @@ if TYPE_CHECKING:
     from bench.sweep.ledger import Ledger
 
 _LOG_EVERY_S = 30.0
-# Roughly how many other cells a training cell lasts as long as.
-_TRAINING_WEIGHT = 10
 
 
 def plain(text: object) -> str:
@@ -107,8 +106,9 @@ class Bar:
         return f"{self._done}/{self._done + len(self._ledger.pending)}"
 
     def _work_left(self) -> int:
+        """A day of training counts for as much as a round of any other cell."""
         ledger = self._ledger
         return sum(
-            ledger.rounds_left(cell) * (_TRAINING_WEIGHT if cell.setting else 1)
+            ledger.rounds_left(cell) * (days_solved(cell) if cell.setting else 1)
             for cell in ledger.pending
         )

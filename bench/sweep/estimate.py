@@ -43,6 +43,14 @@ def estimate(ledger: Ledger, cells: list[Cell], limit_s: float) -> str:
     return f"Estimated time: about {time}, going by earlier results, without the exact references."
 
 
+def days_solved(cell: Cell) -> int:
+    """In one round of a training cell."""
+    if cell.replay_days:
+        # Each day twice: as in the epoch before, and then timed.
+        return 2 * cell.replay_days
+    return (cell.days or (255,))[0] * (cell.n_epochs or 1)
+
+
 def _earlier_rows(ledger: Ledger) -> Iterator[Row]:
     """Of this folder, those beside it, and a checkout's stored results."""
     here = ledger.request.folder.absolute()
@@ -73,10 +81,7 @@ def _round_s(row: Row, cell: Cell, repeats: int) -> float:
     if cell.setting:
         epochs = row.get("epochs") or [{}]
         epoch = median(sum(v or 0 for k, v in e.items() if k.endswith("_s")) for e in epochs)
-        days = (like.days or (255,))[0]
-        # A replay solves each of its days twice: as in the epoch before, and then timed.
-        real = (cell.days or (255,))[0] * (cell.n_epochs or 1)
-        return epoch / days * (2 * cell.replay_days if cell.replay_days else real)
+        return epoch / (like.days or (255,))[0] * days_solved(cell)
     forward, backward = (median(row.get(key) or [0.0]) for key in ("forward_s", "backward_s"))
     # A cell with a mode solves the base batch first, from cold.
     call = forward * (2 if cell.mode else 1) + backward

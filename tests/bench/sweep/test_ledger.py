@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 
 from bench import environment, sources
+from bench.sweep.display import Bar
 from bench.sweep.job import BAD_INPUT, Job, Limits, Outcome, drop_foreign_epochs, perform
 from bench.sweep.ledger import Ledger
 from bench.sweep.plan import Request
@@ -109,6 +110,17 @@ def test_a_replay_joins_real_training_of_another_batch(tmp_path):
     assert store.read(tmp_path).experiments == {"run": [real, replay]}
     with pytest.raises(InputError, match="batch 2 -> 32"):
         opened(tmp_path, [replace(real, batch=32)])
+
+
+def test_progress_weighs_a_replay_and_real_training_by_the_days_they_solve(tmp_path):
+    real = Cell("ed", solver="scs", setting="closed-loop", days=(100, 10, 10), n_epochs=5)
+    replay = replace(real, replay_days=4)
+    ledger = opened(tmp_path, [replay, real])
+    bar = Bar(ledger)
+    ledger.record(replay, Outcome("ok"), HERE)
+    bar.advance()
+    (task,) = bar.progress.tasks
+    assert (task.completed, task.remaining) == (8, 500)
 
 
 def test_a_changed_profile_is_refused(tmp_path):
