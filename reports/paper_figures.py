@@ -102,16 +102,15 @@ def _figure(
         )
 
 
-def _panels(records: Sequence[Record]) -> dict[str, list[Record]]:
+def _panels(records: Sequence[Record]) -> list[list[Record]]:
     """The problems in the paper's order. A problem's further panels, if any, follow them all."""
-    order, names = list(PROBLEMS), varying(records)
+    order = list(PROBLEMS)
     ranked = sorted(records, key=lambda r: order.index(r.task) if r.task in order else len(order))
     by_problem = [
         sorted(group(own, lambda r: r.settings).values(), key=_regularised)
         for own in group(ranked, lambda r: r.task).values()
     ]
-    panels = [panel for layer in zip_longest(*by_problem) for panel in layer if panel]
-    return {_heading(panel, names): panel for panel in panels}
+    return [panel for layer in zip_longest(*by_problem) for panel in layer if panel]
 
 
 def _regularised(records: Sequence[Record]) -> bool:
@@ -134,13 +133,13 @@ def _bars(spec: Bars, sheet: Sheet) -> None:
         legend.append(box(f"regularised, ε = {eps:g}", "white", hatch=HATCH))
     marks = {_mark(record, spec.metric) for record in records}
     legend += [key(words, marker=shape) for shape, words in _MARKS.items() if shape in marks]
-    panels = _panels(records)
+    panels, names = _panels(records), varying(records)
     rows = -(-len(panels) // 2)
     margins = {"left": 0.45, "gap": 0.4, "above": 0.2, "below": 0.2, "right": 0.05}
     # Lower panels keep six rows on one printed page.
     axes = sheet.grid([1.05 if rows <= 4 else 0.8] * rows, 2, legend, **margins)
-    for index, (ax, (heading, panel)) in enumerate(zip(axes, panels.items(), strict=False)):
-        ax.set_title(heading, pad=3, loc="left")
+    for index, (ax, panel) in enumerate(zip(axes, panels, strict=False)):
+        ax.set_title(_heading(panel, names), pad=3, loc="left")
         ax.set_ylabel(spec.axis if index % 2 == 0 else "", labelpad=2)
         _groups(ax, spec, panel)
     for ax in axes[len(panels) :]:
@@ -222,7 +221,7 @@ def _cosines(sheet: Sheet) -> None:
     records = sheet.figure.records
     names = varying(records)
     ranked = sorted(
-        (record for panel in _panels(records).values() for record in panel),
+        (record for panel in _panels(records) for record in panel),
         key=lambda record: (record.cell.regularization_eps, record.task.startswith("lp-")),
     )
     lines = group(ranked, lambda record: _heading([record], names))

@@ -194,8 +194,9 @@ def _split(ax: Axes, band: Sequence[Record]) -> None:
         if record not in drawn:
             mark_status(ax, record, rows[record.label], "no training epoch")
     y, left = [rows[record.label] for record in drawn], np.zeros(len(drawn))
+    seconds = [shares(record) for record in drawn]
     for part in PARTS:
-        widths = np.array([shares(record)[part] for record in drawn])
+        widths = np.array([own[part] for own in seconds])
         ax.barh(y, widths, 0.7, left, color=[fill(part, r) for r in drawn], ec="black", lw=0.3)
         left = left + widths
     reach = whiskers(ax, y, left, [ends(r.rounds("total")) for r in drawn], upright=False)
