@@ -48,7 +48,12 @@ def days_solved(cell: Cell) -> int:
     if cell.replay_days:
         # Each day twice: as in the epoch before, and then timed.
         return 2 * cell.replay_days
-    return (cell.days or (255,))[0] * (cell.n_epochs or 1)
+    return _training_days(cell) * (cell.n_epochs or 1)
+
+
+def _training_days(cell: Cell) -> int:
+    """A whole year is taken to have the paper's number."""
+    return cell.days[0] if cell.days else 255
 
 
 def _earlier_rows(ledger: Ledger) -> Iterator[Row]:
@@ -81,7 +86,7 @@ def _round_s(row: Row, cell: Cell, repeats: int) -> float:
     if cell.setting:
         epochs = row.get("epochs") or [{}]
         epoch = median(sum(v or 0 for k, v in e.items() if k.endswith("_s")) for e in epochs)
-        return epoch / (like.days or (255,))[0] * days_solved(cell)
+        return epoch / _training_days(like) * days_solved(cell)
     forward, backward = (median(row.get(key) or [0.0]) for key in ("forward_s", "backward_s"))
     # A cell with a mode solves the base batch first, from cold.
     call = forward * (2 if cell.mode else 1) + backward
