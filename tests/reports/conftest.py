@@ -4,10 +4,12 @@ import itertools
 import json
 from dataclasses import asdict, fields
 
+import matplotlib as mpl
 import pytest
 
 from reports import store
 from reports.cell import Cell
+from reports.drawing import PRINTED_STYLE, STYLE, Sheet
 
 CELL_FIELDS = {field.name for field in fields(Cell)}
 MACHINE = {"cpu": "Test CPU", "cores": 32, "packages": {"scs": "3.4.0"}, "commit": "a", "code": "a"}
@@ -94,3 +96,14 @@ def folder(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture(scope="session")
+def drawn():
+    def draw(figure):
+        with mpl.rc_context(PRINTED_STYLE if figure.printed else STYLE):
+            sheet = Sheet(figure)
+            figure.draw(sheet)
+        return sheet.canvas
+
+    return draw

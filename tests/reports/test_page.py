@@ -3,12 +3,10 @@ import re
 import subprocess
 import sys
 
-import matplotlib as mpl
 import numpy as np
 import pytest
 
 from reports import store, summary, write_report
-from reports.drawing import STYLE, Sheet
 from reports.layers import time_figures
 from reports.listing import cells_table
 from reports.paper_figures import end_to_end
@@ -22,13 +20,6 @@ HOSTILE = ("<b>&_%$", "=1+1", r"$\undefined$")
 def read_csv(path):
     with open(path, encoding="utf-8", newline="") as file:
         return list(csv.DictReader(file))
-
-
-def drawn(figure):
-    with mpl.rc_context(STYLE):
-        sheet = Sheet(figure)
-        figure.draw(sheet)
-    return sheet.canvas
 
 
 def test_every_output_is_written_and_linked(folder, row, training_row):
@@ -107,7 +98,7 @@ def test_a_new_report_removes_stale_outputs_and_nothing_else(folder, row):
     assert (out / "mine.csv").read_text() == "kept"
 
 
-def test_names_stay_text(folder, row):
+def test_names_stay_text(drawn, folder, row):
     rows = [row(problem=name, size=None, notes=["<script>"]) for name in HOSTILE]
     path = folder({"../run": rows})
     page = write_report(path)
@@ -123,7 +114,7 @@ def test_names_stay_text(folder, row):
     assert [(t.get_text(), t.get_parse_math()) for t in titles] == [(n, False) for n in HOSTILE]
 
 
-def test_a_figure_marks_rejected_cells_and_parts_unlike_ones(folder, row):
+def test_a_figure_marks_rejected_cells_and_parts_unlike_ones(drawn, folder, row):
     rows = [row(notes=["synthetic data"]), row(solver="osqp", status="wrong", forward_s=[9.0] * 3)]
     (records,) = load(store.read(folder({"run": [*rows, row(batch=2)]}))).values()
     canvas = drawn(next(time_figures("run", records)))
@@ -137,7 +128,7 @@ def test_a_figure_marks_rejected_cells_and_parts_unlike_ones(folder, row):
     assert all(fact in words for fact in ("synthetic", "700/1000/400", "Test CPU"))
 
 
-def test_figure_6_stacks_the_passes_and_names_a_users_method(folder, in_rounds):
+def test_figure_6_stacks_the_passes_and_names_a_users_method(drawn, folder, in_rounds):
     mine = {"method": "m.py:Mine", "label": "_Mine $x$", "variant": "", "solver": "auto"}
     rows = [in_rounds(2.0, 3.0, noise=(0.9, 1, 1 / 0.9)), in_rounds(7.0, 1.0, **mine)]
     rows += [in_rounds(solver="gurobi", status="skipped")]
@@ -220,7 +211,9 @@ def test_reports_need_no_solver():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_an_epochs_parts_add_up_to_the_total_that_is_written_beside_them(folder, training_row):
+def test_an_epochs_parts_add_up_to_the_total_that_is_written_beside_them(
+    drawn, folder, training_row
+):
     replay = training_row(replay_days=4)
     for epoch, (forward, backward) in zip(replay["epochs"], [(1, 7), (4, 4), (7, 1)], strict=True):
         epoch |= {"opt_forward_s": float(forward), "opt_backward_s": float(backward)}

@@ -1,13 +1,12 @@
 from itertools import combinations
 from pathlib import Path
 
-import matplotlib as mpl
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from reports import store
 from reports.claims import findings
-from reports.drawing import PRINTED_STYLE, Figure, Sheet
+from reports.drawing import Figure
 from reports.paper_figures import end_to_end
 from reports.paper_tables import resource_tables
 from reports.paper_training import figure_3
@@ -18,24 +17,17 @@ from reports.sections import paper_sections
 PAGE_HEIGHT = 9.25
 
 
-def printed(figure):
-    with mpl.rc_context(PRINTED_STYLE):
-        sheet = Sheet(figure)
-        figure.draw(sheet)
-    return sheet.canvas
-
-
 def headings(canvas):
     return [text for ax in canvas.axes if (text := ax.get_title("left"))]
 
 
-def test_the_published_figures_fit_a_page_and_no_label_is_cut_or_covered():
+def test_the_published_figures_fit_a_page_and_no_label_is_cut_or_covered(drawn):
     experiments = load(store.read(Path(__file__).parents[2] / "reference" / "paper"))
     sections = paper_sections(experiments, findings(experiments))
     figures = [o for section in sections for o in section.outputs if isinstance(o, Figure)]
     assert len(figures) == 8
     for figure in figures:
-        canvas = printed(figure)
+        canvas = drawn(figure)
         renderer = FigureCanvasAgg(canvas).get_renderer()
         texts = [*canvas.texts, *canvas.legends]
         for ax in canvas.axes:
@@ -50,11 +42,11 @@ def test_the_published_figures_fit_a_page_and_no_label_is_cut_or_covered():
         assert (cut, covered) == ([], []), figure.name
 
 
-def test_another_machines_panels_follow_the_papers(folder, row):
+def test_another_machines_panels_follow_the_papers(drawn, folder, row):
     rows = [row(problem="lp-dense-random", regularization_eps=0.001, environment="two")]
     rows += [row(problem=name) for name in ("qp-sparse-random", "lp-dense-random")] + [row()]
     (records,) = load(store.read(folder({"end-to-end": rows}, two={"cpu": "Other CPU"}))).values()
-    canvas = printed(next(end_to_end("end-to-end", records)))
+    canvas = drawn(next(end_to_end("end-to-end", records)))
     assert headings(canvas) == [
         "QP, dense, random, machine #1",
         "LP, dense, random, machine #1",
@@ -65,9 +57,9 @@ def test_another_machines_panels_follow_the_papers(folder, row):
 
 
 @pytest.mark.parametrize(("noise", "arrows"), [((0.99, 1, 1.01), []), ((0.5, 1, 2), [2.8])])
-def test_only_a_cut_interval_ends_in_an_arrowhead(folder, in_rounds, noise, arrows):
+def test_only_a_cut_interval_ends_in_an_arrowhead(drawn, folder, in_rounds, noise, arrows):
     (records,) = load(store.read(folder({"end-to-end": [in_rounds(noise=noise)]}))).values()
-    (ax,) = printed(next(end_to_end("end-to-end", records))).axes
+    (ax,) = drawn(next(end_to_end("end-to-end", records))).axes
     assert [y for line in ax.lines for y in line.get_ydata()] == pytest.approx(arrows)
 
 
@@ -80,9 +72,11 @@ def test_only_a_cut_interval_ends_in_an_arrowhead(folder, in_rounds, noise, arro
         ({}, ["SCS, 255 training days", "Training loss, in $1,000", "Validation loss, in $1,000"]),
     ],
 )
-def test_figure_3_has_no_panel_for_what_was_not_planned(folder, training_row, changes, expected):
+def test_figure_3_has_no_panel_for_what_was_not_planned(
+    drawn, folder, training_row, changes, expected
+):
     (records,) = load(store.read(folder({"closed-loop": [training_row(**changes)]}))).values()
-    found = headings(printed(next(figure_3(records))))
+    found = headings(drawn(next(figure_3(records))))
     assert [heading.removeprefix("(a) Closed-loop: ") for heading in found] == expected
 
 
