@@ -1,0 +1,1 @@
+"""Contributors' tools. They run from a clone, and are not in the wheel."""
