@@ -18,6 +18,7 @@ from bench.measuring.gradients import Target, joined
 from bench.measuring.model import Arrays, Evaluator, mean_of_known, sample_of
 from bench.measuring.settings import WRONG_ABOVE
 from reports.cell import Row
+from reports.rows import LEAST_COVERAGE
 
 __all__ = ["Answer", "judge", "mean_cosines", "reference_notes", "total_gradient"]
 
@@ -67,12 +68,12 @@ def judge(
     finite = np.all([np.isfinite(_returned(answer)).all(axis=1) for answer in answers], axis=0)
     row: Row = {}
     if answers[-1].gradient is not None:
-        target = _target(expected, loss)
+        target = _target(expected, loss, value=answers[-1].value is not None)
         gradients = [total_gradient(expected, answer, loss) for answer in answers]
-        figures["gradient_error"] = np.max([target.errors(each) for each in gradients], axis=0)
-        figures["gradient_coverage"] = target.coverage
-        cosines = mean_cosines(expected, loss, gradients[-1], target.gradient)
-        row["cosine"] = {name: {"exact": mean} for name, mean in cosines.items()}
+        figures["gradient_error"] = errors = np.fmax.reduce(list(map(target.errors, gradients)))
+        figures["gradient_coverage"] = target.coverage * ~(target.vacuous & np.isnan(errors))
+        cosines = target.cosines(gradients[-1], target.gradient)
+        row["cosine"] = {k: {"exact": mean_of_known(_listed(v))} for k, v in cosines.items()}
     faults = FAULTS | FAULTS_IF_EXACT if exact else FAULTS
     row["status"], row["reason"] = _verdict(expected, figures, finite, faults)
     return row | {name: _listed(values) for name, values in figures.items()}
@@ -95,9 +96,9 @@ def mean_cosines(
     return {name: mean_of_known(_listed(values)) for name, values in by_sample.items()}
 
 
-def reference_notes(expected: Expected, loss: str | None) -> list[str]:
+def reference_notes(expected: Expected, loss: str | None, value: bool) -> list[str]:
     """What a gradient under `loss` could not be compared on."""
-    notes, target = [], _target(expected, loss)
+    notes, target = [], _target(expected, loss, value)
     known = np.isfinite(joined(target.gradient)).all(axis=1)
     if not known.all():
         notes.append(f"no exact gradient for {_samples(~known)}: {expected.trouble[~known][0]}")
@@ -105,10 +106,15 @@ def reference_notes(expected: Expected, loss: str | None) -> list[str]:
         notes.append(f"the derivative is not unique, and is not compared, in {left_out}")
     if loss == "linear" and (left_out := _left_out(expected.unique_primal, known)):
         notes.append(f"the solution is not unique, and has no weight in the loss, in {left_out}")
-    if not target.checked.all():
+    if (too_few := target.coverage < LEAST_COVERAGE).any():
         notes.append(
-            f"the gradient of {_samples(~target.checked)} is not checked: "
+            f"the gradient of {_samples(too_few)} is not checked: "
             "too few of its entries could be compared"
+        )
+    if (vacuous := target.vacuous & ~too_few).any():
+        notes.append(
+            f"the gradient of {_samples(vacuous)} is not checked: under this loss, "
+            "a backward pass that returned zero would be right too"
         )
     return notes
 
@@ -148,7 +154,7 @@ def _verdict(
     return "ok", None
 
 
-def _target(expected: Expected, loss: str | None) -> Target:
+def _target(expected: Expected, loss: str | None, value: bool = False) -> Target:
     linear = loss == "linear"
     return Target(
         expected.gradient(loss),
@@ -157,6 +163,7 @@ def _target(expected: Expected, loss: str | None) -> Target:
         # The linear loss's weights are relative to the variables' sizes, so its terms are about 1.
         loss_size=np.ones_like(expected.cost_size) if linear else expected.cost_size,
         weighted=joined(expected.unique_primal).mean(axis=1) if linear else 1.0,
+        direct=None if linear or value else expected.objective_direct,
     )
 
 

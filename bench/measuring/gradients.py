@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +15,8 @@ __all__ = ["Target", "joined"]
 
 # A gradient can be exactly zero. Below this share of the loss's size, its error is absolute.
 GRADIENT_FLOOR = 1e-3
+# The largest relative error of a gradient that rankings and the gate count as accurate.
+ACCURATE = 1e-3
 # A part of a gradient that is this small beside the whole is rounding error and has no direction.
 NO_DIRECTION = 1e-9
 
@@ -35,6 +38,8 @@ class Target:
     loss_size: np.ndarray
     # The share of the solution that has weight in the loss.
     weighted: np.ndarray | float = 1.0
+    # The part of the gradient that the harness adds itself, since it bypasses the solution.
+    direct: Arrays | None = None
 
     @cached_property
     def coverage(self) -> np.ndarray:
@@ -42,15 +47,26 @@ class Target:
         known = np.isfinite(joined(self.gradient)).all(axis=1)
         return known * np.minimum(joined(self.unique).mean(axis=1), self.weighted)
 
+    @cached_property
+    def vacuous(self) -> np.ndarray:
+        """For each sample, whether a backward pass that returned zero would count as right.
+
+        One of any other sign or scale might too, so agreement there shows nothing.
+        """
+        return self._distance(self.direct or dict.fromkeys(self.gradient, 0.0)) <= ACCURATE
+
     @property
     def checked(self) -> np.ndarray:
-        return self.coverage >= LEAST_COVERAGE
+        return (self.coverage >= LEAST_COVERAGE) & ~self.vacuous
 
     def errors(self, gradient: Arrays) -> np.ndarray:
-        """For each sample, one relative norm over all parameters, or NaN if it is not checked."""
-        difference = {name: gradient[name] - exact for name, exact in self.gradient.items()}
-        distance = np.linalg.norm(list(self._norms(difference).values()), axis=0)
-        return np.where(self.checked, distance / self._whole(self.gradient), np.nan)
+        """For each sample, one relative norm over all parameters, or NaN if it is not checked.
+
+        A vacuous comparison can still fail, and then its error is given.
+        """
+        distance = self._distance(gradient)
+        failed = (self.coverage >= LEAST_COVERAGE) & (distance > ACCURATE)
+        return np.where(self.checked | failed, distance, np.nan)
 
     def cosines(self, gradient: Arrays, other: Arrays) -> dict[str, np.ndarray]:
         """By parameter and sample, in the problem's own units as the paper has them.
@@ -66,6 +82,11 @@ class Target:
             counts = self.checked & directed[0][name] & directed[1][name]
             result[name] = np.where(counts, np.clip(cosine, -1.0, 1.0), np.nan)
         return result
+
+    def _distance(self, gradient: Mapping[str, np.ndarray | float]) -> np.ndarray:
+        difference = {name: gradient[name] - exact for name, exact in self.gradient.items()}
+        norm = np.linalg.norm(list(self._norms(difference).values()), axis=0)
+        return norm / self._whole(self.gradient)
 
     def _norms(self, gradient: Arrays) -> dict[str, np.ndarray]:
         return {

@@ -79,7 +79,7 @@ def measure(
         return row | failure(error)
     row["notes"] += trial.notes
     if cell.backward is not None:
-        row["notes"] += checks.reference_notes(expected, cell.loss)
+        row["notes"] += checks.reference_notes(expected, cell.loss, cell.backward == "value")
     if trial.memory.kind == "rss":
         row["notes"].append("memory is the resident size: this platform has no proportional one")
     return row | _costs(cell, trial) | _accuracy(cell, folder, instance, expected, trial.repeats)

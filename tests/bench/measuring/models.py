@@ -11,7 +11,8 @@ def atoms(rng, batch):
     Y, r = cp.Parameter((3, 2), name="Y"), cp.Parameter(name="a/b:c")
     cost = cp.sum_squares(X - Y) + cp.norm1(X[:, 0] - Y[:, 1]) + cp.square(t) + r * t + 3 * r
     cost += cp.norm_inf(X[:, 1]) + cp.sum(cp.multiply(Y, X)) / 4
-    problem = cp.Problem(cp.Maximize(-cost), [cp.norm1(X[0] - 1) <= 0.5 + r / 10, cp.sum(X) >= t])
+    rows = [cp.norm1(X[0] - 1) <= 0.5 + r / 10, cp.sum(X) >= t, cp.sum(X[2]) == 4 + r]
+    problem = cp.Problem(cp.Maximize(-cost), rows)
     base = {"Y": rng.uniform(0, 2, (batch, 3, 2)), "a/b:c": rng.uniform(0, 1, batch)}
     return problem, base, {name: 1.05 * values for name, values in base.items()}
 
@@ -21,7 +22,9 @@ def symmetric(rng, batch):
         cp.Variable((3, 3), name="S", symmetric=True),
         cp.Parameter((3, 3), name="M", symmetric=True),
     )
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(S - M)), [cp.trace(S) == 1, S >= -0.3])
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(S - M)), [cp.trace(S) == 2 + M[0, 1], S >= -0.3]
+    )
     half = rng.normal(size=(batch, 3, 3))
     values = half + half.swapaxes(1, 2)
     return problem, {"M": values}, {"M": 1.1 * values}

@@ -264,3 +264,29 @@ def test_a_loss_that_weighs_little_of_the_solution_is_not_checked():
     expected, judged = one_sample(cp.Problem(cp.Minimize(cp.square(x[0] - b))), b=0.5)
     row = judged({"b": expected.linear_gradient["b"]}, x=np.full(9, 0.5))
     assert (row["gradient_error"], row["gradient_coverage"]) == ([None], [pytest.approx(1 / 9)])
+
+
+@pytest.mark.parametrize(
+    ("loss", "target", "factor", "error"),
+    [
+        # With no parameter in a constraint, the objective is stationary along the solution map.
+        ("objective", [0.5, 2], -100, None),
+        ("linear", [0.5, 2], -100, 101),
+        ("linear", [0.5, 2], 1, 0),
+        # Every entry is at a bound, so the solution does not move.
+        ("linear", [-1, 2], -100, None),
+    ],
+)
+def test_a_comparison_that_could_not_have_failed_is_not_checked(loss, target, factor, error):
+    x, p = cp.Variable(2, name="x", bounds=[0, 1]), cp.Parameter(2, name="p")
+    expected, judged = one_sample(cp.Problem(cp.Minimize(cp.sum_squares(x - p))), p=target)
+    best = np.clip(target, 0, 1)
+    right = expected.weights(loss)["x"] * (best == target)
+    row = judged({"p": factor * right}, loss, x=best)
+    if error is None:
+        assert (row["gradient_error"], row["gradient_coverage"]) == ([None], [0])
+        assert row["cosine"] == {"p": {"exact": None}}
+        # A gradient that is not zero is still wrong.
+        assert judged({"p": right + 1}, loss, exact=True, x=best)["status"] == "wrong"
+    else:
+        assert row["gradient_error"] == pytest.approx([error], abs=1e-6)
