@@ -15,7 +15,7 @@ from reports.cell import Cell
 from reports.listing import MIB
 from reports.ratios import ONE_PROCESS_FACTOR, Estimate, ratio, usable
 from reports.records import Record, group, load, varying
-from reports.rows import NOT_CHECKED
+from reports.result import NOT_CHECKED
 from reports.tables import Table, about, markdown_text, plain, show
 
 __all__ = ["Change", "Comparison", "compare", "worse_figures"]

@@ -11,7 +11,7 @@ from reports.cell import PAPER_PEERS
 from reports.paper import PAPER
 from reports.ratios import usable
 from reports.records import Record, group, select
-from reports.rows import LEAST_COVERAGE, NOT_CHECKED
+from reports.result import LEAST_COVERAGE, NOT_CHECKED
 
 __all__ = ["TIMES", "Evidence", "Spec", "cosines", "gather"]
 

@@ -15,7 +15,7 @@ from reports.looks import colour, marker, method_keys, ordered, solver_keys
 from reports.ranking import rank_problem_files
 from reports.ratios import ends, level, usable
 from reports.records import Record, group, solver_name
-from reports.rows import NOT_CHECKED
+from reports.result import NOT_CHECKED
 from reports.tables import Table, table
 
 __all__ = [

@@ -18,7 +18,7 @@ from reports.looks import colour, key, ordered
 from reports.ranking import ACCURATE, accurate
 from reports.ratios import Estimate, ends, level, ratio, usable
 from reports.records import Record, describe, group
-from reports.rows import NOT_CHECKED
+from reports.result import NOT_CHECKED
 from reports.tables import Shown, Table, plain
 
 __all__ = ["leaderboard", "outcome"]

@@ -8,7 +8,7 @@ from typing import Any
 
 from reports.ratios import level
 from reports.records import Record
-from reports.rows import NOT_CHECKED
+from reports.result import NOT_CHECKED
 from reports.store import STATUSES
 from reports.tables import Shown, Table, show, table
 

@@ -18,7 +18,7 @@ from reports.drawing import WHISKERS, Figure, Sheet, whiskers
 from reports.looks import MODES, PASSES, box, colour, family, key, ordered, pale
 from reports.ratios import Estimate, ends
 from reports.records import Record, group, solver_name, varying
-from reports.rows import NOT_CHECKED
+from reports.result import NOT_CHECKED
 from reports.tables import about, plain
 
 __all__ = ["end_to_end", "forward_modes"]

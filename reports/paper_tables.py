@@ -11,7 +11,7 @@ from reports.looks import MODES, PASSES, ordered
 from reports.paper import PAPER, by_dispatch
 from reports.ratios import Estimate, level
 from reports.records import Record, describe, group, select, solver_name
-from reports.rows import NOT_CHECKED
+from reports.result import NOT_CHECKED
 from reports.tables import PAPER_COLUMN, Shown, Table, precise, show
 from reports.training import UNITS, checked
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from reports import format1
 from reports.cell import Cell, Row
-from reports.rows import LEAST_COVERAGE, NOT_CHECKED, Measurement
+from reports.result import LEAST_COVERAGE, NOT_CHECKED, Result
 from reports.store import Results
 
 __all__ = [
@@ -48,7 +48,7 @@ class Record:
     """A planned cell with its row, whose status is "missing" while the cell has not run."""
 
     cell: Cell
-    row: Measurement
+    row: Result
     # Equal for two records only if their hardware and package versions are.
     machine: str
     # Tells apart cells that differ in nothing else that a label or a setting shows.
@@ -60,7 +60,7 @@ class Record:
         cell = Cell.of(row)
         stated = {key: value for key, value in row.items() if value is not None}
         implied = format1.implied_look(cell) | format1.implied_facts(row)
-        return cls(cell, Measurement.model_validate(implied | stated), machine)
+        return cls(cell, Result.from_row(implied | stated), machine)
 
     @property
     def status(self) -> str:

@@ -4,39 +4,18 @@ from __future__ import annotations
 
 import json
 import os
-import reprlib
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NoReturn
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import TypeAdapter
 
 from reports.cell import Cell, Row
-from reports.rows import Environment, Measurement
+from reports.result import FORMAT, STATUSES, Environment, Result, ResultsError, validating
 
-__all__ = [
-    "FORMAT",
-    "STATUSES",
-    "Results",
-    "ResultsError",
-    "append",
-    "exists",
-    "read",
-    "write_atomically",
-    "write_environments",
-    "write_plan",
-]
-
-FORMAT = 2
-STATUSES = ("ok", "wrong", "failed", "timeout", "out_of_memory", "skipped")
 ROWS, PLAN, ENVIRONMENTS = "results.jsonl", "plan.json", "environments.json"
 _CELL = TypeAdapter(Cell)
-
-
-class ResultsError(ValueError):
-    """A folder that cannot be read as results. The message names the cause."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +27,7 @@ class Results:
     profile: str | None = None
     command: str = ""
     environments: dict[str, dict[str, Any]] = field(default_factory=dict)
+    by_cell: dict[Cell, Result] = field(default_factory=dict)
 
 
 def exists(folder: Path) -> bool:
@@ -61,25 +41,28 @@ def read(folder: Path | str) -> Results:
         raise ResultsError(f"{folder} holds no results: it has neither {ROWS} nor {PLAN}")
     try:
         # Rows come first: a running sweep records a row's plan and environment before the row.
-        rows = dict(_rows(folder / ROWS))
+        stored = list(_rows(folder / ROWS))
         environments = _document(folder / ENVIRONMENTS)
         plan = _document(folder / PLAN)
     except OSError as error:
         raise ResultsError(f"cannot read {error.filename}: {error.strerror}") from error
+    rows = {result.cell: row for result, row in stored}
+    by_cell = {result.cell: result for result, _ in stored}
     for entry in environments.values():
-        with _checking(f"{folder / ENVIRONMENTS} is damaged"):
+        with validating(f"{folder / ENVIRONMENTS} is damaged"):
             Environment.model_validate(entry)
     if not plan:
-        return Results(rows, {"run": list(rows)}, environments=environments)
+        return Results(rows, {"run": list(rows)}, environments=environments, by_cell=by_cell)
     experiments = _experiments(plan, str(folder / PLAN))
     profile, command = plan.get("profile"), plan.get("command", "")
     if not isinstance(command, str) or not isinstance(profile, str | None):
         raise ResultsError(f"{folder / PLAN} is damaged: its profile and command must be text")
-    return Results(rows, experiments, profile, command, environments)
+    return Results(rows, experiments, profile, command, environments, by_cell)
 
 
-def append(folder: Path, row: Row) -> None:
+def append(folder: Path, result: Result | Row) -> None:
     """Add a row durably. One writer at a time; a line that a crash left torn is dropped first."""
+    row = result.to_row() if isinstance(result, Result) else result
     line = json.dumps(row, allow_nan=False).encode() + b"\n"
     with open(folder / ROWS, "a+b") as file:
         file.seek(max(file.seek(0, os.SEEK_END) - 1, 0))
@@ -124,7 +107,7 @@ def write_atomically(path: Path, content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _rows(path: Path) -> Iterator[tuple[Cell, Row]]:
+def _rows(path: Path) -> Iterator[tuple[Result, Row]]:
     if not path.exists():
         return
     for number, line in enumerate(path.read_bytes().splitlines(keepends=True), start=1):
@@ -135,9 +118,7 @@ def _rows(path: Path) -> Iterator[tuple[Cell, Row]]:
         _check_format(row, where)
         if row.get("status") not in STATUSES:
             raise ResultsError(f"{where} has the unknown status {row.get('status')!r}")
-        with _checking(f"{where} is not a valid row"):
-            Measurement.model_validate(row)
-        yield _cell(row, where), row
+        yield Result.from_row(row, where), row
 
 
 def _experiments(plan: dict[str, Any], where: str) -> dict[str, list[Cell]]:
@@ -152,22 +133,9 @@ def _cell(entry: Any, where: str) -> Cell:
     if not isinstance(entry, dict) or "problem" not in entry:
         raise ResultsError(f"{where} does not describe a cell: it names no problem")
     cell = Cell.of(entry)
-    with _checking(f"{where} does not describe a cell"):
+    with validating(f"{where} does not describe a cell"):
         _CELL.validate_python(cell)
     return cell
-
-
-@contextmanager
-def _checking(lead: str) -> Iterator[None]:
-    """Turn pydantic's report into one line on the first key that is wrong."""
-    try:
-        yield
-    except ValidationError as error:
-        first = error.errors()[0]
-        fault = first["msg"].removeprefix("Value error, ")
-        if key := ".".join(map(str, first["loc"])):
-            fault = f"{key!r} is {reprlib.repr(first['input'])}. {fault}"
-        raise ResultsError(f"{lead}: {fault}") from error
 
 
 def _check_format(document: dict[str, Any], where: str) -> None:

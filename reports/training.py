@@ -27,7 +27,7 @@ from reports.listing import mebibytes
 from reports.looks import box, colour, key, marker, method_keys, ordered, pale, solver_keys
 from reports.ratios import ends, level
 from reports.records import Record, group, varying
-from reports.rows import LEAST_COVERAGE, NOT_CHECKED, Similarity
+from reports.result import LEAST_COVERAGE, NOT_CHECKED, Similarity
 from reports.tables import Table, about, plain, precise, table
 
 __all__ = [

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from bench.measuring.model import Arrays
-from reports.rows import LEAST_COVERAGE
+from reports.result import LEAST_COVERAGE
 
 __all__ = ["Target", "joined"]
 
