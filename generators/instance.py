@@ -27,6 +27,11 @@ class DispatchFiles:
     wind: Path | ProfileFile | None = None
     weather: Path | ProfileFile | None = None
 
+    def __post_init__(self) -> None:
+        for role, path in vars(self).items():
+            if isinstance(path, str):
+                object.__setattr__(self, role, Path(path))
+
 
 @dataclass(frozen=True)
 class Instance:

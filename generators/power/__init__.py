@@ -15,10 +15,11 @@ if TYPE_CHECKING:
     )
     from generators.power.prices import bus_prices, named_constraints
     from generators.power.profiles import describe_profile
-    from generators.power.system import System, load_system
+    from generators.power.system import CALENDAR_FEATURES, System, load_system
     from generators.power.tight import tightened
 
 __all__ = [
+    "CALENDAR_FEATURES",
     "Grid",
     "System",
     "bus_prices",
@@ -42,7 +43,7 @@ _MODULES = {
     "models": ("dispatch_cost", "economic_dispatch", "redispatch", "redispatch_cost"),
     "prices": ("bus_prices", "named_constraints"),
     "profiles": ("describe_profile",),
-    "system": ("System", "load_system"),
+    "system": ("CALENDAR_FEATURES", "System", "load_system"),
     "tight": ("tightened",),
 }
 

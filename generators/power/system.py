@@ -13,12 +13,14 @@ from pypower.idx_bus import BUS_I
 from generators.instance import DispatchFiles, InputError
 from generators.power import synthetic
 from generators.power.case import Case, built_in_case, read_case
+from generators.power.columns import listed
 from generators.power.grid import Grid, Sites, build_grid
 from generators.power.network import build_network
 from generators.power.profiles import Profile, on_shared_clock, read_profile
 from generators.power.sites import attach, default_buses, plant_rows, scaled
 
 KINDS = ("load", "solar", "wind")
+CALENDAR_FEATURES = 4  # The sine and cosine of the weekday and of the hour come first.
 MAX_BUS_HOURS = 200_000_000
 MAX_FEATURE_VALUES = 1_000_000_000
 
@@ -38,11 +40,12 @@ class System:
     synthetic: bool
     notes: tuple[str, ...]
     observations: tuple[Observation, ...]
+    n_lagged: int  # The last features are this many profiles, 24 hours earlier.
     calendar_features: int = 4
 
     @cached_property
     def features(self) -> np.ndarray:
-        """Shaped (hours, buses, features). It is large and only training needs it."""
+        """Shaped (hours, buses, features). For more than 24 hours, use `window_features`."""
         angles = 2 * np.pi * np.array([self.times.day_of_week / 7, self.times.hour / 24])
         calendar = [wave(angle)[:, None] for angle in angles for wave in (np.sin, np.cos)]
         count = len(calendar) + len(self.observations)
@@ -56,6 +59,16 @@ class System:
         for index, column in enumerate(chain(calendar, (make() for make in self.observations))):
             features[:, :, index] = column
         return features
+
+    def window_features(self, starts: np.ndarray, hours: int) -> np.ndarray:
+        """What is known before each horizon starts, shaped (starts, hours, buses, features).
+
+        The lagged features repeat the 24 hours before the start, so none holds a target.
+        """
+        windows = self.features[np.asarray(starts)[:, None] + np.arange(hours)]
+        lagged = slice(windows.shape[-1] - self.n_lagged, None)
+        windows[..., lagged] = windows[..., lagged][:, np.arange(hours) % 24]
+        return windows
 
     @property
     def n_days(self) -> int:
@@ -118,14 +131,36 @@ def load_system(files: DispatchFiles, seed: int) -> System:
             partial(np.take, field, region, axis=1) for field in vars(forecast).values()
         ]
     elif "weather" in profiles:
-        observations = _weather(case, frames["weather"], profiles["weather"].name)
-    if profiles and (made_up or "weather" not in profiles):
-        observations += [partial(_previous_day, case, each) for each in sites.values()]
+        name = profiles["weather"].name
+        observations = _weather(case, _without_targets(frames, name, notes), name)
+    lagged = [partial(_previous_day, case, each) for each in sites.values() if profiles]
     load, solar, wind = (
         sites[kind].mw / case.base_mva if kind in sites else np.zeros((len(times), 0))
         for kind in KINDS
     )
-    return System(grid, times, load, solar, wind, bool(made_up), tuple(notes), tuple(observations))
+    features = (*observations, *lagged)
+    return System(
+        grid, times, load, solar, wind, bool(made_up), tuple(notes), features, len(lagged)
+    )
+
+
+def _without_targets(
+    frames: dict[str, pd.DataFrame], source: str, notes: list[str]
+) -> pd.DataFrame:
+    """The weather, less each column that is a profile's series, or their sum, in any unit."""
+
+    def shapes(frame: pd.DataFrame) -> np.ndarray:
+        values = frame.clip(lower=0).to_numpy()
+        return values * (np.ptp(values, axis=0) > 0) / np.linalg.norm(values, axis=0).clip(1e-30)
+
+    weather = frames["weather"]
+    profiles = [frames[kind] for kind in KINDS if kind in frames]
+    targets = pd.concat([*profiles, *(each.sum(axis=1) for each in profiles)], axis=1)
+    # The cosine allows a difference of 0.1%, for rounding.
+    copies = weather.columns[(shapes(weather).T @ shapes(targets)).max(axis=1) > 1 - 5e-7]
+    if copies.size:
+        notes.append(f"{source}: left out as what is to be forecast: {listed(copies)}")
+    return weather.drop(columns=copies)
 
 
 def _shared_days(
@@ -185,7 +220,7 @@ def _weather(case: Case, hourly: pd.DataFrame, source: str) -> list[Observation]
 
 
 def _previous_day(case: Case, sites: Sites) -> np.ndarray:
-    """Each bus's per-unit power 24 hours earlier. The first day has only its own."""
+    """Each bus's per-unit power 24 hours earlier. It is 0 on the first day."""
     values = np.zeros((len(sites.mw), len(case.bus)))
     np.add.at(values.T, sites.bus, sites.mw.T / case.base_mva)
-    return np.concatenate([values[:24], values[:-24]])
+    return np.concatenate([np.zeros_like(values[:24]), values[:-24]])

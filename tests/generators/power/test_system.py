@@ -97,13 +97,39 @@ def test_without_weather_the_features_are_the_calendar_and_the_day_before(awkwar
     np.testing.assert_allclose(features[30, 0, :4], [0, 1, 1, 0], atol=1e-7)  # Monday, 06:00.
 
 
+@pytest.mark.parametrize("hours", [4, 24, 25, 72])
+@pytest.mark.parametrize("start", [0, 7, 24])
+def test_no_feature_of_a_horizon_depends_on_its_targets(awkward, write_profile, start, hours):
+    def features(name, values):
+        load = write_profile(name, {"bus 30": values, "bus 12": 1, "bus 1001": 1}, hours=120)
+        system = load_system(DispatchFiles(case=str(awkward), load=str(load)), 0)
+        return system.window_features([start], hours)[0]
+
+    values = np.arange(1.0, 121)
+    known = features("a.csv", values)
+    np.testing.assert_array_equal(known, features("b.csv", values + 9 * (values > start)))
+    before = np.maximum(start - 23 + np.arange(hours) % 24, 0)
+    np.testing.assert_allclose(known[:, 0, -1], before / 50, rtol=1e-6)
+
+
+def test_weather_adds_to_the_features_but_never_adds_a_target(awkward, write_profile):
+    north, south, heat = np.random.default_rng(0).uniform(10, 20, (3, 48))
+    load = write_profile("load.csv", {"north": north, "south": south})
+    columns = {"heat": heat, "n": (1000 * north).round(), "both": north + south}
+    plain = load_system(DispatchFiles(case=awkward, load=load), 0)
+    more = load_system(DispatchFiles(awkward, load, weather=write_profile("w.csv", columns)), 0)
+    np.testing.assert_array_equal(np.delete(more.features, 4, axis=2), plain.features)
+    np.testing.assert_allclose(more.features[:, 0, 4], heat, rtol=1e-6)
+    assert "w.csv: left out as what is to be forecast: 'n', 'both'" in more.notes
+
+
 def test_weather_is_aligned_by_time_and_placed_by_bus(awkward, write_profile):
     load = write_profile("load.csv", {"a": RISING}, start="2020-03-01 00:00+01:00")
     columns = {"heat": RISING, "gust@30": 2, "gust@12": 4}
     weather = write_profile("weather.csv", columns, start="2020-03-01 00:00Z")
     system = load_system(DispatchFiles(case=awkward, load=load, weather=weather), 0)
     assert (system.n_days, str(system.times[0])) == (1, "2020-03-02 00:00:00")
-    np.testing.assert_allclose(system.features[0, :, 4:].T, [[24] * 5, [2, 3, 4, 3, 3]])
+    np.testing.assert_allclose(system.features[0, :, 4:6].T, [[24] * 5, [2, 3, 4, 3, 3]])
 
 
 @pytest.mark.parametrize(
