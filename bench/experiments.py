@@ -9,10 +9,10 @@ from typing import Any
 
 from bench import leaderboard, methods
 from bench.leaderboard import Board
-from bench.measuring.settings import MODES, PAPER_PEERS, PAPER_SOLVERS, PEER_SOLVERS
+from bench.solvers import MODES, PAPER_SOLVERS, PEER_SOLVERS
 from generators import DISPATCH_PROBLEMS, RANDOM_PROBLEMS, SPELLINGS
 from generators.catalogue import DEFAULT_SIZE
-from reports.cell import Cell
+from reports.cell import PAPER_PEERS, Cell
 
 __all__ = [
     "EXPERIMENTS",

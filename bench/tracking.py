@@ -21,7 +21,7 @@ from bench.change.repository import import_folders
 from bench.change.sides import runner_in
 from bench.cli.options import DispatchOptions, SweepOptions, flattened
 from bench.cli.run import CellOptions, cells_of
-from bench.measuring.resources import RESOLUTION_BYTES
+from bench.resources import RESOLUTION_BYTES
 from bench.sweep.duel import Duel
 from bench.sweep.job import Job, Limits, receive, send
 from bench.sweep.runner import Runner

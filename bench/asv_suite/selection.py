@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from bench.measuring.settings import MODES, PAPER_SOLVERS, PEER_SOLVERS
+from bench.solvers import MODES, PAPER_SOLVERS, PEER_SOLVERS
 from generators import RANDOM_PROBLEMS
 
 Options = dict[str, Any]

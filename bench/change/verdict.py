@@ -8,7 +8,7 @@ from typing import Literal
 
 from bench.change import rule
 from bench.change.sides import ABSENT
-from bench.measuring.resources import RESOLUTION_BYTES
+from bench.resources import RESOLUTION_BYTES
 from bench.sweep.job import BAD_INPUT
 from reports.cell import Row
 from reports.comparison import worse_figures

@@ -11,8 +11,8 @@ from typing import Annotated, Any
 
 from typer import BadParameter, Option
 
-from bench.measuring.settings import MODES
 from bench.profile_options import ProfileOptions
+from bench.solvers import MODES
 
 PASSES = ("full", "reduced", "value", "direct")
 

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from bench import methods
+from bench.cells import model_of
 from bench.cli.options import DispatchOptions, SweepOptions
 from bench.experiments import EXPERIMENTS, Profile, with_guests
 from bench.machine import cores
-from bench.measuring.settings import model_of
 from bench.methods import Method
 from bench.sources import file_label, source_label
 from generators import (

@@ -19,9 +19,8 @@ import qpalm
 import scipy.sparse as sp
 import scs
 
-from bench.measuring.form import standard_form
-from bench.measuring.model import Arrays, regularized, sample_of
-from bench.measuring.optimum import QP
+from bench.measuring.reference.optimum import QP
+from bench.model import Arrays, regularized, sample_of, standard_form
 from generators.instance import Instance
 from reports.cell import Cell
 

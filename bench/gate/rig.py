@@ -19,9 +19,9 @@ import psutil
 from bench.gate.bare import Bare
 from bench.gate.budgets import Figures, NotMade
 from bench.measuring import measure
-from bench.measuring.resources import descendant_cpu_seconds
 from bench.measuring.run import build_instance
-from bench.measuring.settings import solver_args
+from bench.resources import descendant_cpu_seconds
+from bench.solvers import solver_args
 from bench.sweep.duel import Duel
 from bench.sweep.job import Job, Limits
 from bench.sweep.rounds import Seat

@@ -29,13 +29,12 @@ from bench.gate.budgets import Budget, Figures, NotMade, judge, show
 from bench.gate.command import chosen, run_command
 from bench.gate.rig import Rig, run_benchmarks
 from bench.machine import cores
-from bench.measuring.resources import Sampler, limited_threads
 from bench.measuring.run import build_instance
-from bench.measuring.settings import PAPER_PEERS
 from bench.measuring.trial import load_libraries
 from bench.methods import build_method
+from bench.resources import Sampler, limited_threads
 from generators.instance import InputError
-from reports.cell import Cell, Row
+from reports.cell import PAPER_PEERS, Cell, Row
 
 GIB = 2**30
 SHIFT_S = 0.01

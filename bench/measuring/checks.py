@@ -11,17 +11,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from reports.rows import LEAST_COVERAGE
 
 from bench.measuring.expected import Expected
-from bench.measuring.form import Layout
 from bench.measuring.gradients import Target, joined
-from bench.measuring.model import Arrays, Evaluator, mean_of_known, sample_of
-from bench.measuring.settings import WRONG_ABOVE
+from bench.model import Arrays, Evaluator, Layout, mean_of_known, sample_of
 from reports.cell import Row
-from reports.rows import LEAST_COVERAGE
 
 __all__ = ["Answer", "judge", "mean_cosines", "reference_notes", "total_gradient"]
 
+# An answer is wrong when one of these relative errors exceeds this.
+WRONG_ABOVE = 1e-2
 # Each figure of a row that makes it wrong when it is large, and what the reason then says.
 FAULTS = {
     "violation": "a constraint is violated",

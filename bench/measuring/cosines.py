@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bench import methods
-from bench.measuring.settings import reference_key
+from bench.cells import reference_key
 from reports.cell import Cell, Row
 
 if TYPE_CHECKING:
     from bench.measuring.expected import Expected
-    from bench.measuring.model import Arrays
+    from bench.model import Arrays
 
 __all__ = [
     "baseline_name",

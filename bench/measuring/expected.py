@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from bench.measuring.model import Arrays, Evaluator, Sizes, regularized, sample_of
 from bench.measuring.reference import Exact, NoOptimumError, NoReferenceError, Reference
+from bench.model import Arrays, Evaluator, Sizes, regularized, sample_of
 from generators.instance import Instance
 
 __all__ = ["Expected", "compute_expected", "load_arrays", "save_arrays"]

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bench.measuring.model import Arrays
+from bench.model import Arrays
 from reports.result import LEAST_COVERAGE
 
 __all__ = ["Target", "joined"]

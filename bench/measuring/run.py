@@ -12,9 +12,9 @@ import diffapqp
 import generators
 from bench.measuring import checks, cosines
 from bench.measuring.expected import Expected, compute_expected
-from bench.measuring.model import Evaluator, mean_of_known, regularized
 from bench.measuring.trial import Repeat, Rounds, Trial, in_turn, run_trial
 from bench.methods import find
+from bench.model import Evaluator, mean_of_known, regularized
 from generators.instance import DispatchFiles, Instance
 from reports.cell import Cell, Row
 

@@ -19,9 +19,9 @@ import numpy as np
 import torch
 
 from bench.measuring.expected import Expected
-from bench.measuring.model import Arrays
-from bench.measuring.resources import Sampler, descendant_cpu_seconds, limited_threads
 from bench.methods import Built, Forward, build_method
+from bench.model import Arrays
+from bench.resources import Sampler, descendant_cpu_seconds, limited_threads
 from generators.instance import Instance
 from reports.cell import Cell
 

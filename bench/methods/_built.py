@@ -11,9 +11,9 @@ import cvxpy as cp
 import torch
 from torch import Tensor
 
-from bench.measuring.model import regularized
 from bench.methods._method import Settings
 from bench.methods._registry import find
+from bench.model import regularized
 from diffapqp import SolverUnavailableError
 from reports.cell import Cell
 

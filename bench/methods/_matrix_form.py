@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from bench.measuring.form import standard_form
+from bench.model import standard_form
 
 # A constant bound this large is no bound, as in the layer and in most solvers.
 _INFINITE = 1e19

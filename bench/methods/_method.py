@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from bench.measuring.settings import problem_inputs
+from bench.cells import problem_inputs
 from bench.sources import version
 from generators import InputError
 from reports.cell import Cell, Row

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from bench.measuring.settings import solver_args
 from bench.methods._method import Settings
+from bench.solvers import solver_args
 from bench.sources import version
 
 # The back end that the layer canonicalises with. The others need far more memory on big models.

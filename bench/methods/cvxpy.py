@@ -55,7 +55,7 @@ class StockCvxpy:
         import numpy as np
         import torch
 
-        from bench.measuring.model import dense, mean_of_known
+        from bench.model import dense, mean_of_known
 
         settings, problem = self._settings, self._problem
         solutions, iterations = [], []

@@ -22,8 +22,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from bench import environment as environments
+from bench.cells import reference_key
 from bench.environment import Environment
-from bench.measuring.settings import reference_key
 from bench.sources import neighbours
 from bench.sweep.display import Bar
 from bench.sweep.job import Job, Limits, Outcome

@@ -9,8 +9,8 @@ from collections.abc import Hashable, Iterator
 from datetime import timedelta
 from statistics import median
 
+from bench.cells import problem_inputs
 from bench.environment import ROOT
-from bench.measuring.settings import problem_inputs
 from bench.sweep.ledger import Ledger
 from bench.sweep.rounds import share
 from reports import store

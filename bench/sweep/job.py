@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from bench import environment, measuring, methods
-from bench.measuring.settings import reference_key
+from bench.cells import reference_key
 from bench.profile_options import dispatch_files
 from generators import DispatchFiles, InputError
 from reports.cell import Cell, Row

@@ -17,9 +17,9 @@ from filelock import FileLock, Timeout
 
 from bench import environment as environments
 from bench import methods
+from bench.cells import model_of, reference_key
 from bench.environment import Environment
 from bench.measuring import cosines
-from bench.measuring.settings import model_of, reference_key
 from bench.sweep.job import BAD_INPUT, NO_SPACE, Job, Limits, Outcome, has_rounds
 from bench.sweep.merging import joined, rounds_in
 from bench.sweep.plan import MEASURED, Request, merged

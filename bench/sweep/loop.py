@@ -7,7 +7,7 @@ import math
 from collections import Counter
 
 from bench import environment as environments
-from bench.measuring.settings import problem_inputs
+from bench.cells import problem_inputs
 from bench.methods import skip_reason
 from bench.sweep import display
 from bench.sweep.estimate import estimate

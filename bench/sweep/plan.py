@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from bench.measuring.settings import problem_inputs
+from bench.cells import problem_inputs
 from generators import InputError
 from reports import store
 from reports.cell import Cell

@@ -52,7 +52,7 @@ def for_job(job: Job) -> None:
 
 def _compile_toys() -> None:
     """The first models fill the caches of CVXPY's many abstract classes."""
-    from bench.measuring.model import Evaluator, regularized
+    from bench.model import Evaluator, regularized
 
     for name, eps in (("qp-dense-random", 0.0), ("lp-sparse-random", 1.0)):
         toy = generators.build(name, batch=1, seed=0, size=(20, 30, 4)).problem

@@ -24,7 +24,7 @@ from typing import Any, NoReturn
 import psutil
 
 from bench import machine
-from bench.measuring.resources import descendants, limited_threads
+from bench.resources import descendants, limited_threads
 from bench.sweep import preload
 from bench.sweep.job import WAITING, Job, Limits, Outcome, Stage, perform, receive, send
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from bench.measuring.model import Evaluator, Sizes, regularized, sample_of
+from bench.measuring.checks import WRONG_ABOVE
 from bench.measuring.reference import NoReferenceError
-from bench.measuring.settings import WRONG_ABOVE
+from bench.model import Evaluator, Sizes, regularized, sample_of
 from bench.training.chain import Stages
 from bench.training.oracle import Oracle, as_arrays
 from reports.cell import Row

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from bench.measuring.model import mean_of_known
-from bench.measuring.resources import tree_cpu_seconds
+from bench.model import mean_of_known
+from bench.resources import tree_cpu_seconds
 from bench.training.audit import Audit, NotFiniteError
 from bench.training.chain import Chain, Stages
 from bench.training.data import Profiles, Split, seeded_torch

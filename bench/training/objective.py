@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from bench.measuring.model import dense
+from bench.model import dense
 
 __all__ = ["Objective"]
 

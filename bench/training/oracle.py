@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bench.measuring.model import Arrays, Sizes, sample_of
 from bench.measuring.reference import Exact, NoOptimumError, Reference
+from bench.model import Arrays, Sizes, sample_of
 from bench.training.data import Data, Profiles
 from bench.training.dispatch import Stage
 from generators import InputError

@@ -7,8 +7,8 @@ from dataclasses import asdict
 from pathlib import Path
 
 from bench import methods
-from bench.measuring.resources import limited_threads
 from bench.measuring.run import BUILT_IN, failure, noted_warnings
+from bench.resources import limited_threads
 from bench.training.audit import NotFiniteError
 from bench.training.replay import Replay, recorded_forecasts
 from bench.training.task import Task

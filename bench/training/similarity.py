@@ -9,8 +9,8 @@ import numpy as np
 
 from bench.measuring.cosines import training_file
 from bench.measuring.gradients import Target
-from bench.measuring.model import Arrays
 from bench.measuring.reference import NoReferenceError
+from bench.model import Arrays
 from bench.training import checkpoint
 from bench.training.chain import typical_loss
 from bench.training.oracle import as_arrays

@@ -12,8 +12,8 @@ from typing import Any
 import psutil
 import torch
 
-from bench.measuring.model import Sizes
 from bench.methods import find
+from bench.model import Sizes
 from bench.training import checkpoint
 from bench.training.audit import Audit
 from bench.training.chain import Chain

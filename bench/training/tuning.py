@@ -12,8 +12,8 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
-from bench.measuring.resources import Sampler
 from bench.measuring.trial import load_libraries
+from bench.resources import Sampler
 from bench.training import checkpoint
 from bench.training.loop import Pass, Trainer
 from bench.training.similarity import gradient_similarity

@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import pytest
 
+from bench.cells import reference_key
 from bench.cli.planning import experiments
 from bench.experiments import EXPERIMENTS, PROFILES
-from bench.measuring.settings import reference_key
 from bench.methods import find, load, skip_reason
 
 PAPER = PROFILES["paper"]

@@ -8,8 +8,8 @@ import pytest
 
 import generators
 from bench.measuring.expected import compute_expected
-from bench.measuring.model import sample_of
 from bench.measuring.reference import NoReferenceError, Reference
+from bench.model import sample_of
 
 
 def dispatch(extra=lambda g, d, u: [], cost=1.0, row=1.0, maximize=False):
@@ -117,7 +117,7 @@ def test_what_is_not_an_apqp_is_refused_with_its_cause(cost, message):
 def test_leaving_out_far_rows_of_a_large_problem_changes_nothing(monkeypatch):
     instance = generators.build("ed-tight-angles", batch=1, seed=1, hours=3)
     whole = compute_expected(instance, 0.0, 0)
-    monkeypatch.setattr("bench.measuring.optimum.LARGE", 0)
+    monkeypatch.setattr("bench.measuring.reference.optimum.LARGE", 0)
     assert compute_expected(instance, 0.0, 0).optimum == pytest.approx(whole.optimum, rel=1e-10)
 
 

@@ -10,8 +10,8 @@ import pytest
 import torch
 from threadpoolctl import threadpool_info
 
-from bench.measuring import resources
-from bench.measuring.resources import Sampler, limited_threads, tree_cpu_seconds
+from bench import resources
+from bench.resources import Sampler, limited_threads, tree_cpu_seconds
 
 MIB = 2**20
 BURN = "import time\nwhile time.process_time() < 0.3: pass\n"
@@ -55,7 +55,7 @@ def test_a_grandchilds_memory_counts():
 
 def test_another_programs_memory_does_not_count():
     watcher = (
-        "import sys\nfrom bench.measuring.resources import Sampler\n"
+        "import sys\nfrom bench.resources import Sampler\n"
         "with Sampler() as memory:\n    print(flush=True)\n    sys.stdin.read()\n"
         "print(memory.peak_bytes)"
     )

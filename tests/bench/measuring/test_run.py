@@ -10,9 +10,9 @@ import generators
 from bench.measuring import checks, measure, prepare, trial
 from bench.measuring.expected import compute_expected
 from bench.measuring.gradients import Target
-from bench.measuring.model import Evaluator
-from bench.measuring.settings import solver_args
 from bench.methods import skip_reason
+from bench.model import Evaluator
+from bench.solvers import solver_args
 from reports.cell import Cell
 
 MODELS = Path(__file__).with_name("models.py")

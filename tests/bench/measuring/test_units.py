@@ -13,9 +13,9 @@ import scipy.sparse as sp
 
 from bench.measuring.checks import Answer, judge
 from bench.measuring.expected import compute_expected
-from bench.measuring.family import Family, NoOptimumError
-from bench.measuring.model import Evaluator
 from bench.measuring.reference import Reference
+from bench.measuring.reference.family import Family, NoOptimumError
+from bench.model import Evaluator
 from generators.instance import Instance
 
 SEEDS = range(int(os.environ.get("REFERENCE_SEEDS", 12)))

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from bench.measuring.settings import solver_args
+from bench.solvers import solver_args
 from bench.training import train
 from bench.training.data import Data, split_days
 from generators import DispatchFiles

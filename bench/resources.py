@@ -9,8 +9,10 @@ left out, since they depend on what other programs have loaded. Elsewhere reside
 from __future__ import annotations
 
 import ctypes
+import functools
 import gc
 import os
+import sys
 import threading
 import time
 from collections.abc import Container, Iterator
@@ -18,14 +20,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import psutil
-
-__all__ = [
-    "Sampler",
-    "descendant_cpu_seconds",
-    "descendants",
-    "limited_threads",
-    "tree_cpu_seconds",
-]
+from threadpoolctl import ThreadpoolController
 
 PROC = Path("/proc")
 INTERVAL_S = 0.05
@@ -152,15 +147,23 @@ class Sampler:
             pause = max(INTERVAL_S, (time.thread_time() - started) / DUTY)
 
 
+def loaded_threadpools() -> ThreadpoolController:
+    """Finding them takes longer than a small solve, so it is done again only after an import."""
+    return _threadpools(len(sys.modules))
+
+
+@functools.lru_cache(maxsize=1)
+def _threadpools(_modules: int) -> ThreadpoolController:
+    return ThreadpoolController()
+
+
 @contextmanager
 def limited_threads(cores: int) -> Iterator[None]:
     """Give torch, and the BLAS and OpenMP libraries loaded so far, `cores` threads."""
     import torch
 
-    from diffapqp import threadpools
-
     before = torch.get_num_threads()
-    with threadpools.loaded().limit(limits=cores), ExitStack() as stack:
+    with loaded_threadpools().limit(limits=cores), ExitStack() as stack:
         # Torch follows OpenMP where it uses that. Its own setter is a last resort, because after
         # it a batched LU of over 150 rows hangs or is wrong (pytorch/pytorch#142815).
         if torch.get_num_threads() != cores:

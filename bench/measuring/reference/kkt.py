@@ -13,8 +13,6 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import splu
 
-__all__ = ["KKT", "QP", "RUNAWAY", "Matrix"]
-
 Matrix: TypeAlias = np.ndarray | sp.sparray
 
 # A row such as x ≥ 0 may have no terms to be judged against. Each variable counts as this large.

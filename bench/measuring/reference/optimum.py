@@ -11,10 +11,8 @@ import piqp
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from bench.measuring.kkt import KKT, QP
-from bench.measuring.units import typical
-
-__all__ = ["QP", "ZERO", "Point", "best_point"]
+from bench.measuring.reference.kkt import KKT, QP
+from bench.measuring.reference.units import typical
 
 # Bounds on the relative KKT error: of a polished point, and of one that only gives the objective.
 POLISHED = 1e-10

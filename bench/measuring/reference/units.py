@@ -14,8 +14,6 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
-__all__ = ["Units", "fit_units", "typical", "units_of"]
-
 # How much each kind of evidence counts, beside 1 for a coefficient or a bound that binds. Costs
 # count less because they may be penalties, and other bounds because they may stand for infinity.
 SOLUTION, COST, HINT = 0.5, 0.25, 0.02

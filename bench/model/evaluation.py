@@ -11,8 +11,6 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
-__all__ = ["Arrays", "Evaluator", "Sizes", "dense", "mean_of_known", "regularized", "sample_of"]
-
 Arrays = Mapping[str, np.ndarray]
 
 

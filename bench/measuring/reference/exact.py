@@ -1,27 +1,4 @@
-"""Exact solutions and gradients of any APQP. None of this is shared with the layer.
-
-exact = Reference(problem).solve(params)    # one sample, with no batch axis
-exact.primal, exact.objective
-exact.gradient({"x": weights})              # of sum(weights * x), by parameter name
-exact.value_gradient()
-exact.unique_gradient                       # which of their entries are determined
-exact.sizes                                 # what an answer's errors are measured against
-
-A sample is put into natural units (`units`), solved tightly and polished on its active rows
-(`optimum`), and believed only if every row and variable meets its condition to 1e-10 of its own
-terms (`kkt`). If that holds only to 1e-6, answers are checked and gradients are not. A claim that
-there is no optimum needs a certificate, which is verified in the same way (`family`).
-
-An error is relative to a size that rescales with the problem:
-
-- A variable's entry: its exact value, but at least the usual one in its natural unit.
-- A row: the larger of its bound and the norm of its terms, with each variable at its size.
-- The cost: the larger of the optimal cost without its constant, and its quadratic part. `sizes`
-  has the floors for terms that cancel or vanish.
-- A parameter's entry: the change that would move the rows and costs that hold it by their size.
-
-Natural units are powers of two, so a figure can differ by a small factor between two spellings.
-"""
+"""One sample's exact solution, its gradients, and the sizes that errors are relative to."""
 
 from __future__ import annotations
 
@@ -33,15 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from bench.measuring.family import Family, NoOptimumError, NoReferenceError, Solution
-from bench.measuring.form import Form, standard_form
-from bench.measuring.kkt import KKT
-from bench.measuring.model import Arrays, Sizes, regularized
-from bench.measuring.optimum import ZERO
-from bench.measuring.units import typical
+from bench.measuring.reference.family import Family, NoReferenceError, Solution
+from bench.measuring.reference.kkt import KKT
+from bench.measuring.reference.optimum import ZERO
+from bench.measuring.reference.units import typical
+from bench.model import Arrays, Sizes, StandardForm, regularized, standard_form
 from generators.instance import InputError
-
-__all__ = ["Exact", "NoOptimumError", "NoReferenceError", "Reference"]
 
 # An entry of a random probe of unit size that is smaller than this is rounding error.
 NOISE = 1e-7
@@ -92,7 +66,7 @@ class Exact:
     solution: Solution
 
     @property
-    def form(self) -> Form:
+    def form(self) -> StandardForm:
         return self.reference.form
 
     @cached_property
@@ -239,7 +213,7 @@ def _denoised(probe: np.ndarray) -> np.ndarray:
     return np.where(abs(probe) > NOISE, probe, 0.0)
 
 
-def _rows_of_the_objective(form: Form) -> np.ndarray:
+def _rows_of_the_objective(form: StandardForm) -> np.ndarray:
     """The rows that tie costed auxiliary variables, directly or through others, to the user's."""
     auxiliary = form.variables.counts == 0
     ties = abs(form.C[:, auxiliary])

@@ -7,11 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from bench.measuring.kkt import QP, RUNAWAY, Matrix
-from bench.measuring.optimum import ZERO, Point, best_point
-from bench.measuring.units import Units, fit_units, typical, units_of
-
-__all__ = ["Family", "NoOptimumError", "NoReferenceError", "Solution"]
+from bench.measuring.reference.kkt import QP, RUNAWAY, Matrix
+from bench.measuring.reference.optimum import ZERO, Point, best_point
+from bench.measuring.reference.units import Units, fit_units, typical, units_of
 
 # Units are fitted again if they are off by more than this factor, but only so many times.
 DRIFT, FITS = 64, 3

@@ -16,11 +16,10 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.cvx_attr2constr import recover_value_for_leaf
 
-from bench.measuring.model import Arrays, dense
-from bench.measuring.restating import restated
+from bench.model.evaluation import Arrays, dense
 
-__all__ = ["Form", "Layout", "standard_form"]
-
+# Parameters with these keep fewer entries than they show, so they get no stand-in.
+STRUCTURES = ("symmetric", "diag", "sparsity", "PSD", "NSD")
 USE_CVXPYLAYERS = "CvxpyLayers can differentiate such a problem: use it directly."
 IN_THE_MATRICES = (
     "a parameter enters its matrices, by multiplying a variable in a constraint or in a quadratic "
@@ -70,7 +69,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Form:
+class StandardForm:
     P: sp.csc_array
     C: sp.csr_array
     n_eq: int
@@ -95,9 +94,9 @@ class Form:
         return theta
 
 
-def standard_form(problem: cp.Problem) -> Form:
+def standard_form(problem: cp.Problem) -> StandardForm:
     """Raises ValueError unless `problem` is an APQP."""
-    fresh, stand_ins = restated(problem)
+    fresh, stand_ins = _with_stand_ins(problem)
     try:
         data, chain, _ = fresh.get_problem_data("OSQP", enforce_dpp=True, canon_backend="COO")
     except (cp.SolverError, cp.error.DCPError, cp.error.DPPError) as error:
@@ -139,7 +138,7 @@ def standard_form(problem: cp.Problem) -> Form:
     bounded = (np.arange(m) < n_eq) | (H @ np.ones(parameters.size) != np.inf)
     renumbered = np.append(np.cumsum(real) - 1, -1)
     variables = {x.name(): np.asarray(renumbered[columns[x.id]]) for x in problem.variables()}
-    return Form(
+    return StandardForm(
         P=sp.csc_array((P + P.T)[real][:, real] / 2),
         C=C[bounded][:, real],
         n_eq=n_eq,
@@ -151,6 +150,49 @@ def standard_form(problem: cp.Problem) -> Form:
         parameters=parameters,
         written_rows=_written_rows(problem, chain.compose_constr_id_map(), program, bounded),
     )
+
+
+def _with_stand_ins(problem: cp.Problem) -> tuple[cp.Problem, dict[cp.Parameter, cp.Variable]]:
+    """The problem with a variable standing in for each parameter that is only added.
+
+    For a quadratic cost, CVXPY fills a dense array of variables by parameters, which for a day on
+    a large grid takes tens of gigabytes. It also refuses a parameter inside `quad_form`, or in the
+    bounds of a variable that has a price. A stand-in avoids both, and its columns in the matrices
+    are the map from the parameter to the right sides. Variables and constraints keep their ids.
+    """
+    stand_ins = {
+        parameter: cp.Variable(parameter.shape)
+        for parameter in problem.parameters()
+        if not any(parameter.attributes[name] for name in STRUCTURES)
+    }
+    bounded = [variable for variable in problem.variables() if variable.parameters()]
+    unbounded = {
+        id(x): cp.Variable(x.shape, x.name(), x.id, **x.attributes | {"bounds": None})
+        for x in bounded
+    }
+    both = unbounded | {id(parameter): variable for parameter, variable in stand_ins.items()}
+
+    def swapped(part: Any) -> Any:
+        # Where a parameter multiplies a variable, its stand-in would break CVXPY's rules.
+        copy = part.tree_copy(both)
+        return copy if copy.is_dcp() else part.tree_copy(unbounded)
+
+    forms = {id(form): swapped(form) for form in _quadratic_forms(problem.objective)}
+    objective = _replaced(problem.objective, forms | unbounded)
+    constraints = problem.constraints + [bound for x in bounded for bound in x.domain]
+    return cp.Problem(objective, list(map(swapped, constraints))), stand_ins
+
+
+def _quadratic_forms(part: Any) -> list[cp.Expression]:
+    if isinstance(part, cp.QuadForm) and part.args[0].variables():
+        return [part]
+    return [form for arg in part.args for form in _quadratic_forms(arg)]
+
+
+def _replaced(part: Any, by_id: dict[int, Any]) -> Any:
+    if id(part) in by_id:
+        return by_id[id(part)]
+    return part.copy([_replaced(arg, by_id) for arg in part.args]) if part.args else part
 
 
 def _why_not(problem: cp.Problem) -> str:
