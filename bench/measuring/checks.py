@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from reports.rows import LEAST_COVERAGE
 
 from bench.measuring.expected import Expected
 from bench.measuring.gradients import Target, joined
 from bench.model import Arrays, Evaluator, Layout, mean_of_known, sample_of
 from reports.cell import Row
+from reports.result import LEAST_COVERAGE
 
 __all__ = ["Answer", "judge", "mean_cosines", "reference_notes", "total_gradient"]
 
