@@ -9,6 +9,8 @@ from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from typing import Any, ClassVar
 
+from reports.privacy import hide_paths
+
 Row = dict[str, Any]
 # The method that the paper's claims are about, and the one that they set it against.
 OURS, PAPER_BASELINE = "diffapqp", "cvxpylayers"
@@ -16,7 +18,7 @@ OURS, PAPER_BASELINE = "diffapqp", "cvxpylayers"
 PAPER_PEERS = ("scs", "clarabel")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Cell:
     """Names are in lower case, and a field is None where it does not apply."""
 
@@ -53,7 +55,7 @@ class Cell:
     @cached_property
     def key(self) -> str:
         """Equal for equal cells, in any process and after a trip through JSON."""
-        values = asdict(self) | {"regularization_eps": float(self.regularization_eps)}
+        values = self.stored() | {"regularization_eps": float(self.regularization_eps)}
         # Checkpoints are named by this key, so a field that is newer and unused must not move it.
         names = list(values)
         for name in names[names.index("options") :]:
@@ -61,6 +63,14 @@ class Cell:
                 del values[name]
         text = json.dumps(values, sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    def stored(self) -> Row:
+        """The fields as a results folder holds them, with a digest in place of each local path."""
+        values = asdict(self)
+        return values | {name: hide_paths(values[name]) for name in ("solver_args", "options")}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Cell) and self.key == other.key
 
     def __hash__(self) -> int:
         return hash(self.key)

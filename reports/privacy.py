@@ -23,7 +23,7 @@ def hide_paths(value: Any) -> Any:
     """
     if isinstance(value, dict):
         return {hide_paths(key): hide_paths(each) for key, each in value.items()}
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [hide_paths(each) for each in value]
     if isinstance(value, str) and (_SEPARATOR.search(value) or value.startswith("~")):
         return f"path@{hashlib.sha256(value.encode(errors='replace')).hexdigest()[:12]}"

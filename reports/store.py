@@ -5,13 +5,14 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NoReturn
 
 from pydantic import TypeAdapter
 
 from reports.cell import Cell, Row
+from reports.privacy import cut_at_path, hide_paths
 from reports.result import FORMAT, STATUSES, Environment, Result, ResultsError, validating
 
 ROWS, PLAN, ENVIRONMENTS = "results.jsonl", "plan.json", "environments.json"
@@ -60,10 +61,21 @@ def read(folder: Path | str) -> Results:
     return Results(rows, experiments, profile, command, environments, by_cell)
 
 
+def encode(result: Result) -> bytes:
+    """A result as one line of JSON that holds no local path. Its free text is cut at the first."""
+    row = result.to_row() | result.cell.stored()
+    row |= {key: cut_at_path(row[key]) for key in ("reason", "label", "variant") if row.get(key)}
+    if result.notes:
+        row["notes"] = [cut_at_path(note) for note in result.notes]
+    for counted in (row, *(row.get("epochs") or ())):
+        if counted.get("counters"):
+            counted["counters"] = hide_paths(counted["counters"])
+    return json.dumps(row).encode() + b"\n"
+
+
 def append(folder: Path, result: Result | Row) -> None:
     """Add a row durably. One writer at a time; a line that a crash left torn is dropped first."""
-    row = result.to_row() if isinstance(result, Result) else result
-    line = json.dumps(row, allow_nan=False).encode() + b"\n"
+    line = encode(result if isinstance(result, Result) else Result.from_row(result))
     with open(folder / ROWS, "a+b") as file:
         file.seek(max(file.seek(0, os.SEEK_END) - 1, 0))
         if file.read(1) not in (b"", b"\n"):
@@ -84,7 +96,7 @@ def write_plan(folder: Path, results: Results) -> None:
         "profile": results.profile,
         "command": results.command,
         "experiments": {
-            name: [asdict(cell) for cell in cells] for name, cells in results.experiments.items()
+            name: [cell.stored() for cell in cells] for name, cells in results.experiments.items()
         },
     }
     write_atomically(folder / PLAN, json.dumps(plan).encode() + b"\n")

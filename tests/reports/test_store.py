@@ -1,10 +1,12 @@
 import json
+import re
 from dataclasses import asdict, replace
 
 import pytest
 
 from reports import store
 from reports.cell import Cell
+from reports.result import Result
 
 FIRST, SECOND = Cell("first", size=(2, 3, 1)), Cell("<b>é\u2028\udcff")
 
@@ -78,3 +80,17 @@ def test_rows_survive_an_editor_that_changes_the_line_endings(tmp_path, ending):
     (tmp_path / "results.jsonl").write_bytes(text.encode())
     store.append(tmp_path, row(Cell("third")))
     assert list(store.read(tmp_path).rows) == [FIRST, SECOND, Cell("third")]
+
+
+def test_no_local_path_is_written_and_the_cell_still_finds_its_result(tmp_path):
+    path = "/home/ada lovelace/secret"
+    cell = Cell("ed", options={"log": path, "more": (path,)}, solver_args={"dump": {"to": path}})
+    text, counters = f"cannot open {path}", {path: 1}
+    result = Result.of(cell, "failed", text, notes=[text], label=text, variant=text)
+    store.write_plan(tmp_path, store.Results(experiments={"run": [cell]}))
+    store.append(tmp_path, result.replace(counters=counters, epochs=[{"counters": counters}]))
+    assert not any(re.search("lovelace|secret", file.read_text()) for file in tmp_path.iterdir())
+    results = store.read(tmp_path)
+    assert results.experiments == {"run": [cell]}
+    assert results.by_cell[cell].reason.startswith("cannot open")
+    assert replace(cell, options={"log": f"{path}2", "more": (path,)}) not in results.by_cell
