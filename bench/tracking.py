@@ -17,10 +17,10 @@ from typing import Any
 import typer
 
 from bench import methods
-from bench.change.repository import import_folders
-from bench.change.sides import runner_in
 from bench.cli.options import DispatchOptions, SweepOptions, flattened
 from bench.cli.run import CellOptions, cells_of
+from bench.regression.checkout import import_folders
+from bench.regression.versions import runner_in
 from bench.resources import RESOLUTION_BYTES
 from bench.sweep.duel import Duel
 from bench.sweep.job import Job, Limits, receive, send

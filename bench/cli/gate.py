@@ -56,10 +56,10 @@ def gate(
     Both sides are measured now, in turns, and each runs its own code. --repeats are those of each
     round, and by default suit the cell.
     """
-    from bench.change import sides
-    from bench.change.contest import SECONDS_A_CELL, Contest, decide
-    from bench.change.summary import Summary, check_folder
-    from bench.change.verdict import Terms
+    from bench.regression import versions as sides
+    from bench.regression.sequential import SECONDS_A_CELL, Contest, decide
+    from bench.regression.summary import Summary, check_folder
+    from bench.regression.verdict import Terms
     from bench.sweep import Limits
 
     if (against is None) == (against_python is None):

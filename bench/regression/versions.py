@@ -10,8 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from bench.change import repository
 from bench.environment import Environment
+from bench.regression import checkout
 from bench.sources import source_label
 from bench.sweep.job import Job, Limits, Outcome
 from bench.sweep.runner import Runner
@@ -75,7 +75,7 @@ def runner_in(top: Path, tree: Path, limits: Limits) -> Runner:
         Path(each).resolve() for each in os.getenv("PYTHONPATH", "").split(os.pathsep) if each
     )
     outside = [folder for folder in inherited if not folder.is_relative_to(top)]
-    path = os.pathsep.join(map(str, [*repository.import_folders(top, tree), *outside]))
+    path = os.pathsep.join(map(str, [*checkout.import_folders(top, tree), *outside]))
     # A model may open its data by a relative path.
     cwd = tree / Path.cwd().resolve().relative_to(top)
     cwd.mkdir(parents=True, exist_ok=True)
@@ -84,9 +84,9 @@ def runner_in(top: Path, tree: Path, limits: Limits) -> Runner:
 
 def against_commit(ref: str, limits: Limits, scratch: Path) -> tuple[Side, Side]:
     """A copy of the commit, and the working tree."""
-    top = repository.top_folder()
-    commit, copy = repository.commit_of(top, ref), scratch.resolve() / "tree"
-    repository.export(top, commit, copy)
+    top = checkout.top_folder()
+    commit = checkout.commit_of(top, ref)
+    copy, _ = checkout.copy_commit(top, commit, scratch.resolve() / "tree")
 
     def side(name: str, tree: Path, folder: str) -> Side:
         return Side(name, runner_in(top, tree, limits), scratch / folder, top, tree)

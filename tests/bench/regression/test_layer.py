@@ -37,7 +37,7 @@ def test_the_first_releases_layer_runs_under_this_harness(tmp_path):
     assert done.returncode == 0, done.stdout + done.stderr
     (base,), (new,) = (store.read(tmp_path / side).rows.values() for side in ("base", "new"))
     assert list(new["counters"]) == [str(ROOT / "diffapqp/__init__.py")]
-    assert next(iter(base["counters"])).endswith("/tree/diffapqp/__init__.py")
+    assert next(iter(base["counters"])).endswith(f"/tree{ROOT}/diffapqp/__init__.py")
 
 
 def test_another_environment_is_measured_and_what_changed_is_named(tmp_path):

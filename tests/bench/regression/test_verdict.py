@@ -1,6 +1,6 @@
 import pytest
 
-from bench.change.verdict import Terms, by_figures, by_status
+from bench.regression.verdict import Terms, by_figures, by_status
 from reports.records import Record
 
 MIB = 2**20

@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 
-from bench.change import rule
+from bench.regression import rule
 from reports.ratios import Estimate, ratio_of_rounds
 
 # About what a minute holds.

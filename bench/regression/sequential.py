@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from bench.change import rule
-from bench.change.sides import Side
-from bench.change.verdict import Terms, Verdict, by_figures, by_status
+from bench.regression import rule
+from bench.regression.verdict import Terms, Verdict, by_figures, by_status
+from bench.regression.versions import Side
 from bench.sweep.duel import Duel
 from bench.sweep.job import NO_SPACE, Job
 from reports.cell import Cell, Row

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from bench import environment, methods
-from bench.change import rule
-from bench.change.contest import Contest
-from bench.change.sides import Side
-from bench.change.verdict import Terms, Verdict
+from bench.regression import rule
+from bench.regression.sequential import Contest
+from bench.regression.verdict import Terms, Verdict
+from bench.regression.versions import Side
 from generators import InputError
 from reports import store
 from reports.cell import Cell

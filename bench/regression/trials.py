@@ -1,4 +1,4 @@
-"""`python -m bench.change.trials`: how often the gate catches a slow-down, or imagines one.
+"""`python -m bench.regression.trials`: how often the gate catches a slow-down, or imagines one.
 
 Each trial is a whole decision, on fresh processes and in a real repository. Only the two fork
 servers, which take longer to start than a trial does to run, are shared by a few trials.
@@ -21,12 +21,13 @@ from typing import Annotated
 import typer
 
 from bench import methods
-from bench.change import rule, sides
-from bench.change.contest import SECONDS_A_CELL, Contest, decide
-from bench.change.verdict import Terms
 from bench.cli.options import DispatchOptions, SweepOptions
 from bench.cli.run import CellOptions, cells_of
 from bench.gate.command import run_command
+from bench.regression import rule
+from bench.regression import versions as sides
+from bench.regression.sequential import SECONDS_A_CELL, Contest, decide
+from bench.regression.verdict import Terms
 from bench.sweep.job import Limits
 from generators import InputError
 from reports.records import Record

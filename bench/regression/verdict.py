@@ -6,8 +6,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from bench.change import rule
-from bench.change.sides import ABSENT
+from bench.regression import rule
+from bench.regression.versions import ABSENT
 from bench.resources import RESOLUTION_BYTES
 from bench.sweep.job import BAD_INPUT
 from reports.cell import Row
