@@ -26,8 +26,8 @@ from bench.sweep.duel import Duel
 from bench.sweep.job import Job, Limits, receive, send
 from bench.sweep.runner import Runner
 from generators import InputError
-from reports.ratios import matched
-from reports.records import Record
+from reports.statistics.ratios import matched
+from reports.statistics.records import Record
 
 # Below this, an error is rounding noise, whose changes would read as regressions.
 _ERROR_FLOOR = 1e-10

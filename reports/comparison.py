@@ -12,11 +12,10 @@ import pandas as pd
 
 from reports import store
 from reports.cell import Cell
-from reports.listing import MIB
-from reports.ratios import ONE_PROCESS_FACTOR, Estimate, ratio, usable
-from reports.records import Record, group, load, varying
+from reports.render.tables import MIB, Table, about, markdown_text, plain, show
 from reports.result import NOT_CHECKED
-from reports.tables import Table, about, markdown_text, plain, show
+from reports.statistics.ratios import ONE_PROCESS_FACTOR, Estimate, ratio, usable
+from reports.statistics.records import Record, group, load, varying
 
 __all__ = ["Change", "Comparison", "compare", "worse_figures"]
 
@@ -90,7 +89,7 @@ class Comparison:
         rows = [
             {
                 "cell": change.name,
-                "time, new/base": change.time and change.time.figure(),
+                "time, new/base": change.time and change.time.rounded(),
                 "interval": change.time and change.time.ends(),
                 "memory, new/base": change.memory,
                 "verdict": "REGRESSION: " + "; ".join(change.regressions)
@@ -254,9 +253,9 @@ def _without_digests(cell: Cell) -> Cell:
 
 def _environment(results: store.Results, record: Record) -> tuple[dict[str, Any], dict[str, Any]]:
     """The hardware, and the software."""
-    entry = dict(results.environments.get(str(record.row.environment), {}))
+    entry = dict(results.environments.get(str(record.result.environment), {}))
     software = {name: entry.pop(name, None) for name in ("python", "blas")}
-    software |= (entry.pop("packages", None) or {}) | (record.row.packages or {})
+    software |= (entry.pop("packages", None) or {}) | (record.result.packages or {})
     for name in UNDER_TEST:
         entry.pop(name, None)
         software.pop(name, None)
@@ -271,7 +270,7 @@ def _why_absent(old: Record, added: Sequence[Cell]) -> str:
     candidates = group(added, method).get(method(old.cell), [])
     if unlike := min((_differences(base, asdict(c)) for c in candidates), key=len, default=""):
         return f"The settings differ: {unlike}"
-    return f"The new run has no row for some methods on {old.task}"
+    return f"The new run has no row for some methods on {old.workload}"
 
 
 def _differences(base: dict[str, Any], new: dict[str, Any]) -> str:

@@ -7,8 +7,6 @@ from typing import Any
 
 from reports.cell import Cell, Row
 
-__all__ = ["implied_facts", "implied_look"]
-
 _LOOKS = {
     "diffapqp": ("DiffAPQP", "#009E73"),
     "cvxpylayers": ("CvxpyLayers", "#D55E00"),

@@ -7,15 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from reports.leaderboard import leaderboard
-from reports.listing import counts, gradient_error, mebibytes
-from reports.ranking import rank_problem_files
-from reports.ratios import level
-from reports.records import Record, load, varying
+from reports.render.tables import Table, about, precise, show
+from reports.statistics.ratios import level
+from reports.statistics.records import Record, load, varying
 from reports.store import Results
-from reports.tables import Table, about, precise, show
-
-__all__ = ["summary"]
+from reports.views.cells import counts, gradient_error, mebibytes
+from reports.views.leaderboard import leaderboard
+from reports.views.ranking import rank_problem_files
 
 LISTED_CELLS = 24
 # The experiments whose outcome is a ranking, and the columns of it that fit a terminal.
@@ -49,7 +47,7 @@ def _cell(record: Record, names: Sequence[str]) -> dict[str, Any]:
         "problem": about(record, names) + (" (synthetic)" if record.synthetic else ""),
         "method": record.label,
         "status": record.status,
-        **{heading: time and time.figure() for heading, time in times.items()},
+        **{heading: time and time.rounded() for heading, time in times.items()},
         "memory (MiB)": mebibytes(record),
         "gradient error": gradient_error(record),
         "test loss": precise(record.value("test_loss")),

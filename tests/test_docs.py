@@ -11,8 +11,8 @@ import pytest
 from bench.measuring import measure
 from reports import store
 from reports.cell import Cell
-from reports.claims import findings
-from reports.records import load
+from reports.paper.claims import findings
+from reports.statistics.records import load
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -11,7 +11,7 @@ import itertools
 from collections.abc import Iterator
 from typing import Literal
 
-from reports.ratios import Estimate
+from reports.statistics.ratios import Estimate
 
 __all__ = ["ALPHA", "FIRST_LOOK", "MIN_EFFECT", "confidence", "is_look", "judge_time"]
 

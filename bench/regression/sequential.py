@@ -13,7 +13,7 @@ from bench.regression.versions import Side
 from bench.sweep.duel import Duel
 from bench.sweep.job import NO_SPACE, Job
 from reports.cell import Cell, Row
-from reports.records import Record
+from reports.statistics.records import Record
 
 __all__ = ["SECONDS_A_CELL", "Contest", "decide"]
 

@@ -18,9 +18,8 @@ from bench.regression.versions import Side
 from generators import InputError
 from reports import store
 from reports.cell import Cell
-from reports.listing import MIB
-from reports.records import Record, load, varying
-from reports.tables import Table, about, markdown_text, plain, show
+from reports.render.tables import MIB, Table, about, markdown_text, plain, show
+from reports.statistics.records import Record, load, varying
 
 __all__ = ["Summary", "check_folder"]
 
@@ -139,7 +138,7 @@ def _row(contest: Contest) -> dict[str, Any]:
     figures: dict[str, list[Any]] = {
         "ms": [1e3 * (record.value("total") or 0) for record in records],
         "MiB": [(record.value("peak_memory_bytes") or 0) / MIB for record in records],
-        "iterations": [record.row.iterations for record in records],
+        "iterations": [record.result.iterations for record in records],
         "gradient error": [record.gradient_error for record in records],
     }
     changes = {name: " → ".join(filter(None, map(show, pair))) for name, pair in figures.items()}

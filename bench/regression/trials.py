@@ -30,7 +30,7 @@ from bench.regression.sequential import SECONDS_A_CELL, Contest, decide
 from bench.regression.verdict import Terms
 from bench.sweep.job import Limits
 from generators import InputError
-from reports.records import Record
+from reports.statistics.records import Record
 
 # The layer, after which each pass spins for a share of the time that it took.
 _METHOD = """

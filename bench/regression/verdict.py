@@ -12,10 +12,9 @@ from bench.resources import RESOLUTION_BYTES
 from bench.sweep.job import BAD_INPUT
 from reports.cell import Row
 from reports.comparison import worse_figures
-from reports.listing import MIB
-from reports.ratios import Estimate, ratio, ratio_of_rounds
-from reports.records import Record
-from reports.tables import show
+from reports.render.tables import MIB, show
+from reports.statistics.ratios import Estimate, ratio, ratio_of_rounds
+from reports.statistics.records import Record
 
 __all__ = ["Terms", "Verdict", "by_figures", "by_status"]
 
@@ -62,7 +61,7 @@ def by_status(rows: Sequence[Row], names: Sequence[str], terms: Terms) -> Verdic
 def by_figures(base: Record, new: Record, terms: Terms, confidence: float) -> Verdict:
     """For a cell whose answers are right on both sides."""
     time = ratio([(new, base)], "total", confidence)
-    enough = new.processes >= rule.FIRST_LOOK
+    enough = new.round_count >= rule.FIRST_LOOK
     worse: list[tuple[str, str]] = []
     unsettled: list[tuple[str, str]] = []
 
@@ -80,7 +79,7 @@ def by_figures(base: Record, new: Record, terms: Terms, confidence: float) -> Ve
         beyond_noise = enough and _holds_more(base, new, confidence)
         (worse if beyond_noise else unsettled).append(("memory", f"memory {before} to {after} MiB"))
 
-    if (was := base.row.iterations) is not None and (now := new.row.iterations) is not None:
+    if (was := base.result.iterations) is not None and (now := new.result.iterations) is not None:
         room = max(max(_MORE_ITERATIONS, terms.min_effect) * was, _FEWEST_MORE_ITERATIONS)
         if now > was + room:
             worse.append(("iterations", f"iterations {show(was)} to {show(now)}"))

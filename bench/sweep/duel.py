@@ -10,8 +10,8 @@ from bench.sweep.merging import joined
 from bench.sweep.plan import MEASURED
 from bench.sweep.rounds import Seat, play
 from reports.cell import Row
-from reports.ratios import Estimate, ratio
-from reports.records import Record
+from reports.statistics.ratios import Estimate, ratio
+from reports.statistics.records import Record
 
 __all__ = ["Duel"]
 

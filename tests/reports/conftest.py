@@ -9,7 +9,7 @@ import pytest
 
 from reports import store
 from reports.cell import Cell
-from reports.drawing import PRINTED_STYLE, STYLE, Sheet
+from reports.render.figures import PRINTED_STYLE, STYLE, Sheet
 
 CELL_FIELDS = {field.name for field in fields(Cell)}
 MACHINE = {"cpu": "Test CPU", "cores": 32, "packages": {"scs": "3.4.0"}, "commit": "a", "code": "a"}

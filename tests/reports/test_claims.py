@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 
 from reports import store
-from reports.claims import findings
-from reports.records import load
+from reports.paper.claims import findings
+from reports.statistics.records import load
 
 FORWARD = "Forward against CvxpyLayers: SCS"
 EPOCH = "Closed-loop epoch against CvxpyLayers: SCS in WS"
@@ -79,8 +79,8 @@ def test_sizes_are_not_pooled_and_the_largest_counts(judged, row):
 
 def test_savings_and_shares(judged, row):
     full = row(backward="full", peak_memory_bytes=2**32, cpu_s=[10.0] * 3)
-    blurred = row(backward="value", memory_below_resolution=True)
-    found = judged("end-to-end", [row(), full, blurred])
+    below_resolution = row(backward="value", memory_below_resolution=True)
+    found = judged("end-to-end", [row(), full, below_resolution])
     assert found["Memory saved against full: reduced"].measured.value == pytest.approx(75)
     assert found["Memory saved against full: reduced"].verdict == "stronger"
     assert found["Memory saved against full: value"].verdict == "not measured"

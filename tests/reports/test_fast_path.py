@@ -1,8 +1,8 @@
 import pytest
 
 from reports import store
-from reports.fast_path import fast_path
-from reports.records import load
+from reports.statistics.records import load
+from reports.views.fast_path import fast_path
 
 
 @pytest.fixture

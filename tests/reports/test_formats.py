@@ -6,9 +6,9 @@ from pathlib import Path
 
 import reports
 from reports import store
-from reports.claims import findings
-from reports.ratios import ratio
-from reports.records import load
+from reports.paper.claims import findings
+from reports.statistics.ratios import ratio
+from reports.statistics.records import load
 
 FOLDER = Path(__file__).parent / "format1"
 
@@ -43,6 +43,6 @@ def test_format_2_opens_with_its_rounds_and_looks(tmp_path):
     ours, peer = timed["DiffAPQP auto WU direct"], timed["Moreau active set WU"]
     assert len(set(ours.rounds("total")) & set(peer.rounds("total"))) == 3
     assert ratio([(peer, ours)], "peak_memory_bytes").interval
-    assert sorted(record.processes for record in train) == [1, 1, 1, 3, 3, 3]
+    assert sorted(record.round_count for record in train) == [1, 1, 1, 3, 3, 3]
     assert reports.write_report(folder, tmp_path / "elsewhere").exists()
     assert not (folder / "report").exists()

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from reports import store, summary, write_report
-from reports.layers import time_figures
-from reports.listing import cells_table
-from reports.paper_figures import end_to_end
-from reports.records import load
-from reports.tables import Table, show
-from reports.training import training
+from reports.paper.layer_figures import end_to_end
+from reports.render.tables import Table, show
+from reports.statistics.records import load
+from reports.views.cells import cells_table
+from reports.views.timing import time_figures
+from reports.views.training import training
 
 HOSTILE = ("<b>&_%$", "=1+1", r"$\undefined$")
 

@@ -5,13 +5,13 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from reports import store
-from reports.claims import findings
-from reports.drawing import Figure
-from reports.paper_figures import end_to_end
-from reports.paper_tables import resource_tables
-from reports.paper_training import figure_3
-from reports.records import load
-from reports.sections import paper_sections
+from reports.page import paper_sections
+from reports.paper.claims import findings
+from reports.paper.layer_figures import end_to_end
+from reports.paper.tables import resource_tables
+from reports.paper.training_figure import figure_3
+from reports.render.figures import Figure
+from reports.statistics.records import load
 
 # The text of an IEEE page, in inches.
 PAGE_HEIGHT = 9.25

@@ -1,9 +1,9 @@
 import pytest
 
 from reports import store, summary, write_report
-from reports.leaderboard import leaderboard, outcome
-from reports.ranking import rank_problem_files
-from reports.records import load
+from reports.statistics.records import load
+from reports.views.leaderboard import leaderboard, outcome
+from reports.views.ranking import rank_problem_files
 
 
 @pytest.fixture

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from reports.ratios import Estimate, ratio, ratio_of_rounds
-from reports.records import Record
+from reports.statistics.ratios import Estimate, ratio, ratio_of_rounds
+from reports.statistics.records import Record
 
 
 def keyed(figures, name="shared"):

@@ -2,8 +2,8 @@ import math
 
 import pytest
 
-from reports.ratios import Estimate
-from reports.verdicts import KINDS, judge
+from reports.paper.verdicts import KINDS, judge
+from reports.statistics.ratios import Estimate
 
 
 @pytest.mark.parametrize(

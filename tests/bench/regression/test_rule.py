@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from bench.regression import rule
-from reports.ratios import Estimate, ratio_of_rounds
+from reports.statistics.ratios import Estimate, ratio_of_rounds
 
 # About what a minute holds.
 MOST_ROUNDS = 100

@@ -1,7 +1,7 @@
 import pytest
 
 from bench.regression.verdict import Terms, by_figures, by_status
-from reports.records import Record
+from reports.statistics.records import Record
 
 MIB = 2**20
 

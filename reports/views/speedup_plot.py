@@ -5,13 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from reports.drawing import Sheet, log_axis, title
-from reports.looks import key
-from reports.ratios import ONE_PROCESS_FACTOR, Estimate
-from reports.records import Record, group
-from reports.tables import plain
-
-__all__ = ["Lead", "draw_leads", "standing", "unfinished"]
+from reports.render.figures import Sheet, log_axis, title
+from reports.render.styles import key
+from reports.render.tables import plain
+from reports.statistics.ratios import ONE_PROCESS_FACTOR, Estimate
+from reports.statistics.records import Record, group
 
 # Each standing has a shape as well as a colour, so that it reads in grey.
 MARKS = {"ahead": ("#009E73", ">"), "level": ("#777777", "o"), "behind": ("#000000", "<")}
@@ -42,7 +40,7 @@ def standing(gain: Estimate) -> str:
 def _margin(gain: Estimate) -> str:
     """A loss is put as plainly as a win: 6× behind, and not 0.2×."""
     ahead = gain.value >= 1
-    figure = (gain if ahead else gain.converted(lambda share: 1 / max(share, 1e-300))).figure()
+    figure = (gain if ahead else gain.converted(lambda share: 1 / max(share, 1e-300))).rounded()
     return "level" if figure in ("1", "1.0") else f"{figure}× {'ahead' if ahead else 'behind'}"
 
 

@@ -10,22 +10,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from reports.cell import OURS
-from reports.records import Record, group, solver_name
-from reports.tables import plain
-
-__all__ = [
-    "MODES",
-    "PASSES",
-    "box",
-    "colour",
-    "family",
-    "key",
-    "marker",
-    "method_keys",
-    "ordered",
-    "pale",
-    "solver_keys",
-]
+from reports.render.tables import plain
+from reports.statistics.records import Record, group, solver_name
 
 # The paper's three backward passes are told apart wherever they appear. These colours are from
 # Okabe and Ito's palette and Paul Tol's, which suit readers with any common colour blindness.
@@ -57,7 +43,7 @@ def family(record: Record) -> str:
 
 
 def colour(record: Record) -> str:
-    return found[1] if (found := _pass(record)) else record.row.colour or "#000000"
+    return found[1] if (found := _pass(record)) else record.result.colour or "#000000"
 
 
 def pale(shade: str) -> str:

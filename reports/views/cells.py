@@ -6,22 +6,10 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from reports.ratios import level
-from reports.records import Record
-from reports.result import NOT_CHECKED
-from reports.store import STATUSES
-from reports.tables import Shown, Table, show, table
-
-__all__ = [
-    "MIB",
-    "cells_table",
-    "counts",
-    "gradient_error",
-    "mebibytes",
-    "rejected_tables",
-]
-
-MIB = 2**20
+from reports.render.tables import MIB, Shown, Table, show, table
+from reports.result import NOT_CHECKED, STATUSES
+from reports.statistics.ratios import level
+from reports.statistics.records import Record
 
 
 def counts(experiments: Mapping[str, Sequence[Record]]) -> list[dict[str, Any]]:
@@ -46,7 +34,7 @@ def cells_table(name: str, records: Sequence[Record]) -> list[Table]:
                 {
                     "method": record.label,
                     "status": record.status,
-                    "rounds": record.processes or None,
+                    "rounds": record.round_count or None,
                     "set-up (s)": record.value("setup_s"),
                     "forward (s)": level(record.rounds("forward")),
                     "backward (s)": level(record.rounds("backward")),
@@ -58,7 +46,7 @@ def cells_table(name: str, records: Sequence[Record]) -> list[Table]:
                     "gradient error": record.gradient_error,
                     "samples not checked": record.unchecked_samples or None,
                     "memory note": "below resolution"
-                    if record.blurred("peak_memory_bytes")
+                    if record.below_resolution("peak_memory_bytes")
                     else None,
                 },
             )
@@ -83,7 +71,7 @@ def rejected_tables(records: Sequence[Record]) -> list[Table]:
             title,
             "",
             (
-                (r, {"method": r.label, "status": r.status, "reason": r.row.reason})
+                (r, {"method": r.label, "status": r.status, "reason": r.result.reason})
                 for r in records
                 if r.status in statuses
             ),
@@ -100,6 +88,6 @@ def gradient_error(record: Record) -> float | str | None:
     """The worst sample's error, saying so if some samples, or all, could not be checked."""
     error = record.gradient_error
     if isinstance(error, float) and (unchecked := record.unchecked_samples):
-        samples = len(record.row.gradient_error or ())
+        samples = len(record.result.gradient_error or ())
         return Shown(error, f"{show(error)} ({unchecked} of {samples} {NOT_CHECKED})")
     return error

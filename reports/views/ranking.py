@@ -9,13 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from reports.drawing import Figure, Sheet, log_axis
-from reports.looks import colour, key, ordered
-from reports.ratios import Estimate, usable
-from reports.records import Record, describe, group
-from reports.tables import Shown, Table
-
-__all__ = ["ACCURATE", "accurate", "rank_problem_files"]
+from reports.render.figures import Figure, Sheet, log_axis
+from reports.render.styles import colour, key, ordered
+from reports.render.tables import Shown, Table
+from reports.statistics.ratios import Estimate, usable
+from reports.statistics.records import Record, describe, group
 
 # The largest relative gradient error that a ranking accepts.
 ACCURATE = 1e-3
@@ -49,7 +47,7 @@ def rank_problem_files(name: str, records: Sequence[Record]) -> Iterator[Figure 
             continue
         times = {m.label: np.array([_time(cells[m.label]) for cells in problems]) for m in methods}
         solved = [time for own in times.values() for time in own if np.isfinite(time)]
-        charge = max([*solved, *(record.row.timeout_s or 0 for record in alike)])
+        charge = max([*solved, *(record.result.timeout_s or 0 for record in alike)])
         caption = (
             f"A problem is solved if the answer was accepted. The geometric mean is shifted by "
             f"{SHIFT:g} s, and charges {charge:.3g} s for each unsolved problem. An accurate "
@@ -101,7 +99,7 @@ def _rows(problems: Sequence[dict[str, Record]], times: Times, charge: float) ->
 
 
 def _rough(figure: float) -> Shown:
-    return Shown(figure, Estimate(figure).figure())
+    return Shown(figure, Estimate(figure).rounded())
 
 
 def _profile(methods: Sequence[Record], times: Times, sheet: Sheet) -> None:

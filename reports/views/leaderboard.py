@@ -10,18 +10,16 @@ from functools import partial
 from typing import Any
 
 from reports.cell import OURS
-from reports.drawing import Figure, Sheet, log_axis, pages, title
-from reports.layers import INTERVALS, error_panel, plotted_errors
-from reports.leads import Lead, draw_leads, standing, unfinished
-from reports.listing import MIB, gradient_error, mebibytes
-from reports.looks import colour, key, ordered
-from reports.ranking import ACCURATE, accurate
-from reports.ratios import Estimate, ends, level, ratio, usable
-from reports.records import Record, describe, group
+from reports.render.figures import Figure, Sheet, log_axis, pages, title
+from reports.render.styles import colour, key, ordered
+from reports.render.tables import MIB, Shown, Table, plain
 from reports.result import NOT_CHECKED
-from reports.tables import Shown, Table, plain
-
-__all__ = ["leaderboard", "outcome"]
+from reports.statistics.ratios import Estimate, ends, level, ratio, usable
+from reports.statistics.records import Record, describe, group
+from reports.views.cells import gradient_error, mebibytes
+from reports.views.ranking import ACCURATE, accurate
+from reports.views.speedup_plot import Lead, draw_leads, standing, unfinished
+from reports.views.timing import INTERVALS, error_panel, plotted_errors
 
 RULE = (
     "Times are forward plus backward for one batch. Each method counts with its fastest settings "
@@ -130,7 +128,7 @@ def _problem(record: Record) -> tuple[str, tuple[tuple[str, str], ...]]:
     """Equal for the spellings of one model under the same settings."""
     eps = record.cell.regularization_eps
     regulariser = [("reg.", f"{eps:g}")] if eps else []
-    return record.row.spelling_of or record.task, (*record.settings, *regulariser)
+    return record.result.spelling_of or record.workload, (*record.settings, *regulariser)
 
 
 def _titles(records: Sequence[Record]) -> dict[Record, str]:
@@ -221,7 +219,11 @@ def _ranking_rows(board: Board) -> Iterator[dict[str, Any]]:
 
 def _memory(record: Record) -> float | None:
     peak = mebibytes(record) if record.ok else None
-    return Shown(peak, "below resolution") if peak and record.blurred("peak_memory_bytes") else peak
+    return (
+        Shown(peak, "below resolution")
+        if peak and record.below_resolution("peak_memory_bytes")
+        else peak
+    )
 
 
 def _shapes(records: Sequence[Record]) -> dict[str, str]:

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox
 
-from reports.drawing import (
+from reports.render.figures import (
     LABELS,
     ROW,
     WHISKERS,
@@ -23,23 +23,12 @@ from reports.drawing import (
     title,
     whiskers,
 )
-from reports.listing import mebibytes
-from reports.looks import box, colour, key, marker, method_keys, ordered, pale, solver_keys
-from reports.ratios import ends, level
-from reports.records import Record, group, varying
+from reports.render.styles import box, colour, key, marker, method_keys, ordered, pale, solver_keys
+from reports.render.tables import Table, about, plain, precise, table
 from reports.result import LEAST_COVERAGE, NOT_CHECKED, Similarity
-from reports.tables import Table, about, plain, precise, table
-
-__all__ = [
-    "PARTS",
-    "UNITS",
-    "checked",
-    "fill",
-    "gradient_tables",
-    "own_training",
-    "shares",
-    "training",
-]
+from reports.statistics.ratios import ends, level
+from reports.statistics.records import Record, group, varying
+from reports.views.cells import mebibytes
 
 UNITS = {"closed-loop": "$", "counterfactual": "($/1e6)²"}
 # Each part of an epoch: its name, its colour (None for the method's own), and whether it is pale.
@@ -79,16 +68,16 @@ def training(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
         "Forecast errors are mean squares on the test days. Persistence repeats the day before.",
         ((record, row) for record in chosen for row in _outcome(record)),
     )
-    days = [record for record in chosen if record.row.dispatch_day]
+    days = [record for record in chosen if record.result.dispatch_day]
     for number, record in enumerate(days, start=1):
         page = f"{name}-dispatch-day" + f"-{number}" * (number > 1)
-        caption = f"The first test day, {record.task} training with {record.label}."
+        caption = f"The first test day, {record.workload} training with {record.label}."
         yield Figure(page, "Dispatch before and after fine-tuning", caption, [record], _day)
 
 
 def own_training(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
     yield from training(name, records)
-    if any(record.row.gradient_similarity for record in records):
+    if any(record.result.gradient_similarity for record in records):
         yield from gradient_tables(name, records)
 
 
@@ -105,7 +94,7 @@ def gradient_tables(name: str, records: Sequence[Record]) -> Iterator[Table]:
 
 def _similarity(record: Record, scope: str) -> Iterator[dict[str, Any]]:
     lead = {"method": record.label, "status": record.status}
-    found = (record.row.gradient_similarity or {}).get(scope) or {}
+    found = (record.result.gradient_similarity or {}).get(scope) or {}
     references = {name: figures for name, figures in found.items() if figures and record.ok}
     if not references:
         yield lead
@@ -139,7 +128,7 @@ def _resources(record: Record) -> dict[str, Any]:
 
 
 def _outcome(record: Record) -> Iterator[dict[str, Any]]:
-    row, unit = record.row, _unit(record)
+    row, unit = record.result, _unit(record)
     errors = row.forecast_mse or {}
     figures = {
         "forecast error, pre-trained": errors.get("pretrained"),
@@ -180,7 +169,7 @@ def _epochs(sheet: Sheet) -> None:
             ax.grid()
             for record in (record for record in reversed(band) if record.ok):
                 losses = np.array(
-                    [getattr(e, f"{loss}_loss") for e in record.row.epochs or ()], float
+                    [getattr(e, f"{loss}_loss") for e in record.result.epochs or ()], float
                 )
                 style: Any = {"color": colour(record), "marker": marker(record), "mfc": "none"}
                 ax.plot(range(1, losses.size + 1), losses, lw=0.9, **style)
@@ -202,7 +191,7 @@ def _split(ax: Axes, band: Sequence[Record]) -> None:
     reach = whiskers(ax, y, left, [ends(r.rounds("total")) for r in drawn], upright=False)
     for line, record, end in zip(y, drawn, reach, strict=True):
         total = level(record.rounds("total"))
-        ax.text(end, line, f" {total.figure() if total else ''}", size=8, va="center")
+        ax.text(end, line, f" {total.rounded() if total else ''}", size=8, va="center")
     ax.set(xlim=(0, 1.22 * max(reach, default=1)), xlabel="time per epoch (s)")
 
 
@@ -221,7 +210,7 @@ def fill(part: str, record: Record) -> str:
 
 def _day(sheet: Sheet) -> None:
     (record,) = sheet.figure.records
-    day = record.row.model_dump()["dispatch_day"]
+    day = record.result.model_dump()["dispatch_day"]
     styles: dict[str, Any] = {
         "before": {"color": "black", "linestyle": "--", "marker": "x"},
         "after": {"color": colour(record), "linestyle": "-", "marker": "o"},
@@ -245,4 +234,4 @@ def _day(sheet: Sheet) -> None:
 
 
 def _unit(record: Record) -> str:
-    return UNITS.get(record.task, "unit unknown")
+    return UNITS.get(record.workload, "unit unknown")

@@ -14,14 +14,12 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from reports.cell import OURS, PAPER_BASELINE, PAPER_PEERS
-from reports.drawing import WHISKERS, Figure, Sheet, whiskers
-from reports.looks import MODES, PASSES, box, colour, family, key, ordered, pale
-from reports.ratios import Estimate, ends
-from reports.records import Record, group, solver_name, varying
+from reports.render.figures import WHISKERS, Figure, Sheet, whiskers
+from reports.render.styles import MODES, PASSES, box, colour, family, key, ordered, pale
+from reports.render.tables import about, plain
 from reports.result import NOT_CHECKED
-from reports.tables import about, plain
-
-__all__ = ["end_to_end", "forward_modes"]
+from reports.statistics.ratios import Estimate, ends
+from reports.statistics.records import Record, group, solver_name, varying
 
 GROUPED = "DiffAPQP runs with a warm start and update (WU). The regulariser is added to LPs only."
 # The paper's eight problems, a QP beside the LP with the same kind of data.
@@ -105,10 +103,12 @@ def _figure(
 def _panels(records: Sequence[Record]) -> list[list[Record]]:
     """The problems in the paper's order. A problem's further panels, if any, follow them all."""
     order = list(PROBLEMS)
-    ranked = sorted(records, key=lambda r: order.index(r.task) if r.task in order else len(order))
+    ranked = sorted(
+        records, key=lambda r: order.index(r.workload) if r.workload in order else len(order)
+    )
     by_problem = [
         sorted(group(own, lambda r: r.settings).values(), key=_regularised)
-        for own in group(ranked, lambda r: r.task).values()
+        for own in group(ranked, lambda r: r.workload).values()
     ]
     return [panel for layer in zip_longest(*by_problem) for panel in layer if panel]
 
@@ -118,7 +118,7 @@ def _regularised(records: Sequence[Record]) -> bool:
 
 
 def _heading(records: Sequence[Record], names: Sequence[str]) -> str:
-    task = records[0].task
+    task = records[0].workload
     problem = PROBLEMS.get(task, task) + ", regularised" * _regularised(records)
     return plain(about(records[0], names).replace(task, problem, 1))
 
@@ -153,7 +153,7 @@ def _mark(record: Record, metric: str) -> str | None:
     """What stands in the place of a bar."""
     if not record.ok:
         return "_" if record.status == "missing" else "x"
-    return "." if record.blurred(metric) or (record.value(metric) or 0) <= 0 else None
+    return "." if record.below_resolution(metric) or (record.value(metric) or 0) <= 0 else None
 
 
 def _groups(ax: Axes, spec: Bars, panel: Sequence[Record]) -> None:
@@ -191,7 +191,7 @@ def _groups(ax: Axes, spec: Bars, panel: Sequence[Record]) -> None:
             # This bar is too low to see. Its figure must clear its whisker and close neighbours.
             near = tops[abs(np.subtract(x, place)) < min(1.1 * width, 0.16)]
             y = min(max(near.max(), end) + 0.04 * ceiling, 0.7 * ceiling)
-            text = Estimate(top).figure()
+            text = Estimate(top).rounded()
             ax.text(place, y, text, size=6, rotation=90, ha="center", va="bottom")
     ax.locator_params(axis="y", nbins=4)
     ax.grid(axis="y", lw=0.5)
@@ -222,7 +222,7 @@ def _cosines(sheet: Sheet) -> None:
     names = varying(records)
     ranked = sorted(
         (record for panel in _panels(records) for record in panel),
-        key=lambda record: (record.cell.regularization_eps, record.task.startswith("lp-")),
+        key=lambda record: (record.cell.regularization_eps, record.workload.startswith("lp-")),
     )
     lines = group(ranked, lambda record: _heading([record], names))
     columns = list(dict.fromkeys(map(column, ordered(records))))

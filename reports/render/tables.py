@@ -11,22 +11,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from reports.ratios import Estimate
-from reports.records import Record, describe, group, varying
+from reports.statistics.ratios import Estimate
+from reports.statistics.records import Record, describe, group, varying
 
-__all__ = [
-    "PAPER_COLUMN",
-    "Shown",
-    "Table",
-    "about",
-    "markdown_text",
-    "plain",
-    "precise",
-    "show",
-    "show_range",
-    "table",
-]
-
+MIB = 2**20
 # A column whose heading ends in this holds the paper's values for the column before it.
 PAPER_COLUMN = ", paper"
 LATEX = {
@@ -165,7 +153,7 @@ def table(
     names = varying(records)
     synthetic = any(record.synthetic for record in records)
     rows = [
-        {"problem": record.task}
+        {"problem": record.workload}
         | {name: dict(record.settings).get(name) for name in names}
         | row
         | ({"data": "synthetic" if record.synthetic else None} if synthetic else {})
@@ -184,7 +172,7 @@ def about(record: Record, names: Sequence[str]) -> str:
         for name, value in record.settings
         if name in names
     )
-    return ", ".join([record.task, *settings])
+    return ", ".join([record.workload, *settings])
 
 
 def show(value: Any) -> str:

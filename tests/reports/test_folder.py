@@ -5,7 +5,7 @@ from functools import partial
 import psutil
 import pytest
 
-from reports.forked import run_all
+from reports.render.folder import run_all
 
 
 @pytest.fixture(autouse=True)

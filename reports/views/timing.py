@@ -8,26 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from reports.cell import PAPER_PEERS
-from reports.dots import dot_figures
-from reports.drawing import Figure, Sheet, log_axis, pages
-from reports.listing import MIB
-from reports.looks import colour, marker, method_keys, ordered, solver_keys
-from reports.ranking import rank_problem_files
-from reports.ratios import ends, level, usable
-from reports.records import Record, group, solver_name
+from reports.render.figures import Figure, Sheet, log_axis, mark_status, pages
+from reports.render.styles import colour, key, marker, method_keys, ordered, solver_keys
+from reports.render.tables import MIB, Table, table
 from reports.result import NOT_CHECKED
-from reports.tables import Table, table
-
-__all__ = [
-    "INTERVALS",
-    "accuracy",
-    "cosines_table",
-    "error_panel",
-    "interfaces",
-    "own_problems",
-    "plotted_errors",
-    "time_figures",
-]
+from reports.statistics.ratios import ends, level, usable
+from reports.statistics.records import Record, group, solver_name
+from reports.views.ranking import rank_problem_files
 
 INTERVALS = "Solid lines are 95% intervals over rounds. A cell from one process has none."
 ERROR_FLOOR = 1e-16
@@ -84,7 +71,7 @@ def own_problems(name: str, records: Sequence[Record]) -> Iterator[Figure | Tabl
 
 
 def cosines_table(name: str, records: Sequence[Record]) -> Iterator[Table]:
-    parameters = dict.fromkeys(parameter for r in records for parameter in r.row.cosine or ())
+    parameters = dict.fromkeys(parameter for r in records for parameter in r.result.cosine or ())
     yield from table(
         f"{name}-cosines",
         "The cosines in figures",
@@ -157,3 +144,55 @@ def _errors(sheet: Sheet) -> None:
             x, y = [r.value("total") or 0 for r in drawn], [errors[r] for r in drawn]
             size, colours = 80 if shape == "*" else 24, [colour(record) for record in drawn]
             ax.scatter(x, y, size, colours, marker=shape, lw=0.3, edgecolors="white", zorder=3)
+
+
+def dot_figures(
+    name: str,
+    heading: str,
+    caption: str,
+    records: Sequence[Record],
+    metric: str,
+    axis: str,
+    *,
+    unit: float = 1.0,
+) -> Iterator[Figure]:
+    """One metric of every cell: a panel for each problem and its settings, a line for each method.
+
+    Dots, unlike bars, need no zero, so they stay truthful on a log axis.
+    """
+    split = metric == "total" and any(r.cell.backward for r in records)
+
+    def draw(sheet: Sheet) -> None:
+        shown = sheet.figure.records
+        legend = method_keys(shown)
+        legend += [key("forward pass alone", marker="o", mfc="white")] * split
+        if any(record.below_resolution(metric) for record in shown):
+            legend.append(key("below the resolution", marker="o", mfc="white"))
+        metrics = ("total", "forward") if split else (metric,)
+        figures = [v / unit for r in shown if r.ok for m in metrics for v in r.samples(m)]
+        for ax, panel, rows in sheet.lined_panels(legend):
+            ax.set_xlabel(axis)
+            log_axis(ax.xaxis, figures)
+            _dots(ax, panel, rows, metric, unit, split)
+
+    for page, shown in pages(name, [r for r in records if r.status != "skipped"]):
+        yield Figure(page, heading, caption, shown, draw)
+
+
+def _dots(
+    ax: Axes, panel: Sequence[Record], rows: dict[str, int], metric: str, unit: float, split: bool
+) -> None:
+    drawn = [record for record in panel if record.ok and (record.value(metric) or 0) > 0]
+    for record in panel:
+        if record not in drawn:
+            mark_status(ax, record, rows[record.label], "below resolution")
+    y, colours = [rows[r.label] for r in drawn], [colour(r) for r in drawn]
+    x = [(r.value(metric) or 0) / unit for r in drawn]
+    low, high = np.reshape([ends(r.rounds(metric)) for r in drawn], (-1, 2)).T / unit
+    if split:
+        forward = [r.value("forward") or np.nan for r in drawn]
+        ax.hlines(y, forward, x, colors=colours, linewidth=0.6, linestyle=":")
+        ax.scatter(forward, y, s=13, facecolors="white", edgecolors=colours, lw=0.8, zorder=3)
+    ax.hlines(y, low, high, colors=colours, linewidth=1.6)
+    fills = ["white" if r.below_resolution(metric) else colour(r) for r in drawn]
+    ax.scatter(x, y, 15, facecolors=fills, edgecolors=colours, lw=0.8, zorder=4, clip_on=False)

@@ -7,15 +7,14 @@ from typing import Any
 
 from reports.cell import OURS, Cell
 from reports.format1 import implied_look
-from reports.looks import MODES, PASSES, ordered
-from reports.paper import PAPER, by_dispatch
-from reports.ratios import Estimate, level
-from reports.records import Record, describe, group, select, solver_name
+from reports.paper import PAPER
+from reports.paper.evidence import by_dispatch
+from reports.render.styles import MODES, PASSES, ordered
+from reports.render.tables import PAPER_COLUMN, Shown, Table, precise, show
 from reports.result import NOT_CHECKED
-from reports.tables import PAPER_COLUMN, Shown, Table, precise, show
-from reports.training import UNITS, checked
-
-__all__ = ["gradient_tables", "interfaces_table", "resource_tables"]
+from reports.statistics.ratios import Estimate, level
+from reports.statistics.records import Record, describe, group, select, solver_name
+from reports.views.training import UNITS, checked
 
 SCALE = "The paper's values are for a batch of 32 on 32 cores"
 SERIES = [(name, figure) for name in ("load", "solar", "wind") for figure in ("mean", "p05")]
@@ -102,7 +101,7 @@ def interfaces_table(records: Sequence[Record]) -> Iterator[Table]:
 
 def _best(records: Sequence[Record]) -> Record | None:
     """Of cells that fill one place in a table, the accepted one with the most rounds."""
-    return max(ordered(records), key=lambda r: (r.ok, r.processes), default=None)
+    return max(ordered(records), key=lambda r: (r.ok, r.round_count), default=None)
 
 
 def _printed(text: str) -> Shown:
@@ -147,7 +146,7 @@ def _resources(
         return found and found.converted(lambda value: value / unit)
 
     def point(found: Estimate | None) -> Shown | None:
-        return Shown(found.value, found.figure()) if found else None
+        return Shown(found.value, found.rounded()) if found else None
 
     loss = f"Test {'cost' if setting == 'closed-loop' else 'MSE'}, {UNITS[setting]}"
     ours = {
@@ -156,7 +155,7 @@ def _resources(
         "Opt. forward (min)": point(figure(timed, "forward", 60)),
         "Opt. backward (min)": point(figure(timed, "backward", 60)),
         "Epoch (min)": figure(timed, "total", 60),
-        loss: precise(trained.row.test_loss) if trained and trained.ok else None,
+        loss: precise(trained.result.test_loss) if trained and trained.ok else None,
     }
     for index, (heading, value) in enumerate(ours.items()):
         row |= {heading: value, heading + PAPER_COLUMN: printed and _printed(printed[index])}
@@ -166,7 +165,7 @@ def _resources(
 def _similarity(record: Record | None, scope: str) -> list[Any]:
     if not record or not record.ok:
         return [_absence(record)]
-    found = ((record.row.gradient_similarity or {}).get(scope) or {}).get("cvxpylayers")
+    found = ((record.result.gradient_similarity or {}).get(scope) or {}).get("cvxpylayers")
     if not found or not checked(found):
         return [found and found.samples, *[NOT_CHECKED] * len(SERIES)]
     cosines = (getattr(getattr(found, name), figure, None) for name, figure in SERIES)
@@ -178,4 +177,4 @@ def _time_and_iterations(record: Record | None) -> str:
     if not record or not time:
         return "–" if record and record.status == "skipped" else _absence(record)
     each = time.converted(lambda seconds: seconds / record.cell.batch)
-    return f"{each.figure()} ({show(record.value('iterations')) or '?'})"
+    return f"{each.rounded()} ({show(record.value('iterations')) or '?'})"

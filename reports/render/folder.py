@@ -7,8 +7,6 @@ import signal
 import sys
 from collections.abc import Callable, Sequence
 
-__all__ = ["run_all"]
-
 Task = Callable[[], object]
 # A process pays for its start only over several figures.
 _TASKS_A_PROCESS = 4

@@ -15,19 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from reports.records import Record
-
-__all__ = [
-    "ONE_PROCESS_FACTOR",
-    "Estimate",
-    "Rounds",
-    "ends",
-    "level",
-    "matched",
-    "ratio",
-    "ratio_of_rounds",
-    "usable",
-]
+from reports.statistics.records import Record
 
 # One figure for each round. Two cells took turns in the rounds whose keys they share.
 Rounds = Mapping[Any, float]
@@ -56,7 +44,7 @@ class Estimate:
 
         return Estimate(convert(self.value), both(self.interval), both(self.span))
 
-    def figure(self) -> str:
+    def rounded(self) -> str:
         """The value, down to the digit in which it is uncertain. Without an interval, two."""
         if not math.isfinite(self.value):
             return f"{self.value:g}"
@@ -92,7 +80,7 @@ class Estimate:
     def text(self, unit: str = "") -> str:
         """As in "17× (15 to 20)"."""
         ends = self.ends()
-        return self.figure() + unit + (f" ({ends})" if ends else "")
+        return self.rounded() + unit + (f" ({ends})" if ends else "")
 
     def _place(self) -> int:
         """The power of ten of the last digit that is worth printing."""
@@ -107,7 +95,9 @@ class Estimate:
 def usable(record: Record, metric: str) -> bool:
     """Whether a ratio may rest on this record: an accepted answer and a figure above resolution."""
     samples = record.samples(metric)
-    return record.ok and not record.blurred(metric) and samples.size > 0 and samples.min() > 0
+    return (
+        record.ok and not record.below_resolution(metric) and samples.size > 0 and samples.min() > 0
+    )
 
 
 def ratio(

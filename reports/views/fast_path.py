@@ -7,15 +7,13 @@ from functools import partial
 from typing import Any
 
 from reports.cell import OURS, PAPER_BASELINE, PAPER_PEERS
-from reports.drawing import Figure
-from reports.layers import time_figures
-from reports.leads import Lead, draw_leads
-from reports.listing import mebibytes
-from reports.ratios import Estimate, ratio, usable
-from reports.records import Record, group, varying
-from reports.tables import Shown, Table, about, table
-
-__all__ = ["fast_path"]
+from reports.render.figures import Figure
+from reports.render.tables import Shown, Table, about, table
+from reports.statistics.ratios import Estimate, ratio, usable
+from reports.statistics.records import Record, group, varying
+from reports.views.cells import mebibytes
+from reports.views.speedup_plot import Lead, draw_leads
+from reports.views.timing import time_figures
 
 STARTS = {"cs": "cold", "wu": "warm"}
 CONIC, OTHERS = "CvxpyLayers SCS, Clarabel", "Moreau, paper's modes"
@@ -52,7 +50,7 @@ def fast_path(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
         (
             (auto, _race(auto, peers))
             for alike in groups
-            if alike[0].task.startswith("ed") and (peers := list(filter(_is_yardstick, alike)))
+            if alike[0].workload.startswith("ed") and (peers := list(filter(_is_yardstick, alike)))
             for auto in filter(_is_auto, alike)
         ),
     )
@@ -85,7 +83,7 @@ def _race(auto: Record, peers: Sequence[Record]) -> dict[str, Any]:
         "auto (s)": auto.value("total") if auto.ok else None,
         "fastest peer": best.label if best else "none accepted",
         "peer (s)": best.value("total") if best else None,
-        "speed-up": estimate and Shown(estimate.value, estimate.figure()),
+        "speed-up": estimate and Shown(estimate.value, estimate.rounded()),
         "95% low": low,
         "95% high": high,
         "left out": left_out or None,
@@ -100,7 +98,7 @@ def _lead(auto: Record, kind: str, peers: Sequence[Record], names: Sequence[str]
 
 def _growth(records: Sequence[Record], setting: str) -> Iterator[Entry]:
     def rest(record: Record) -> tuple[Any, ...]:
-        return record.task, record.label, *(s for s in record.settings if s[0] != setting)
+        return record.workload, record.label, *(s for s in record.settings if s[0] != setting)
 
     def amount(record: Record) -> int:
         return getattr(record.cell, setting) or 0

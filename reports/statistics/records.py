@@ -19,18 +19,6 @@ from reports.cell import Cell, Row
 from reports.result import LEAST_COVERAGE, NOT_CHECKED, Result
 from reports.store import Results
 
-__all__ = [
-    "Record",
-    "Settings",
-    "describe",
-    "group",
-    "load",
-    "machine_names",
-    "select",
-    "solver_name",
-    "varying",
-]
-
 T = TypeVar("T")
 K = TypeVar("K", bound=Hashable)
 Settings = tuple[tuple[str, str], ...]
@@ -48,7 +36,7 @@ class Record:
     """A planned cell with its row, whose status is "missing" while the cell has not run."""
 
     cell: Cell
-    row: Result
+    result: Result
     # Equal for two records only if their hardware and package versions are.
     machine: str
     # Tells apart cells that differ in nothing else that a label or a setting shows.
@@ -64,7 +52,7 @@ class Record:
 
     @property
     def status(self) -> str:
-        return self.row.status
+        return self.result.status
 
     @property
     def ok(self) -> bool:
@@ -72,17 +60,17 @@ class Record:
 
     @property
     def synthetic(self) -> bool:
-        return bool(self.row.synthetic)
+        return bool(self.result.synthetic)
 
     @property
     def method(self) -> str:
         """The method's name, as in "DiffAPQP"."""
-        return self.row.label or self.cell.method.rpartition(":")[2]
+        return self.result.label or self.cell.method.rpartition(":")[2]
 
     @cached_property
     def label(self) -> str:
         """The method and its options, as in "DiffAPQP SCS WU reduced"."""
-        cell, variant = self.cell, self.row.variant
+        cell, variant = self.cell, self.result.variant
         if variant is None:
             backward = None if cell.backward == "default" else cell.backward
             variant = _words(solver_name(cell.solver), (cell.mode or "").upper(), backward)
@@ -113,7 +101,7 @@ class Record:
         return tuple((name, str(v)) for name, v in values.items() if v is not None and v != "")
 
     @property
-    def task(self) -> str:
+    def workload(self) -> str:
         return self.cell.setting or self.cell.problem
 
     @property
@@ -122,10 +110,10 @@ class Record:
 
     @property
     def conditions(self) -> tuple[str, Settings]:
-        return self.task, self.settings
+        return self.workload, self.settings
 
     @property
-    def processes(self) -> int:
+    def round_count(self) -> int:
         """How many rounds timed this cell."""
         return len(self.rounds("total"))
 
@@ -156,9 +144,9 @@ class Record:
         samples = self.samples(metric)
         return float(samples.max()) if samples.size else None
 
-    def blurred(self, metric: str) -> bool:
+    def below_resolution(self, metric: str) -> bool:
         """Whether the figure is below the resolution of its measurement."""
-        return metric == "peak_memory_bytes" and bool(self.row.memory_below_resolution)
+        return metric == "peak_memory_bytes" and bool(self.result.memory_below_resolution)
 
     @property
     def gradient_error(self) -> float | str | None:
@@ -170,19 +158,19 @@ class Record:
 
     @property
     def unchecked_samples(self) -> int:
-        return len(self.row.gradient_error or ()) - self.samples("gradient_error").size
+        return len(self.result.gradient_error or ()) - self.samples("gradient_error").size
 
     def cosine(self, parameter: str, references: Iterable[str]) -> float | None:
         """The lowest mean cosine between one parameter's gradient and the given references."""
-        if self.row.gradient_coverage and self.gradient_error == NOT_CHECKED:
+        if self.result.gradient_coverage and self.gradient_error == NOT_CHECKED:
             return None
-        means = (self.row.cosine or {}).get(parameter) or {}
+        means = (self.result.cosine or {}).get(parameter) or {}
         found = (means.get(name) for name in references)
         return min((mean for mean in found if mean is not None), default=None)
 
     def _by_round(self, metric: str) -> dict[Hashable, np.ndarray]:
         figures, numbers = self._series(metric)
-        turns = self.row.turns or ()
+        turns = self.result.turns or ()
         return {
             (turns[n] if n < len(turns) else self, n): figures[numbers == n]
             for n in dict.fromkeys(numbers.tolist())
@@ -192,10 +180,12 @@ class Record:
         """A metric's figures, and the round of each."""
         if metric in self._timings:
             figures, numbers = self._timings[metric]
-        elif metric in ONCE_A_ROUND and (figures := getattr(self.row, ONCE_A_ROUND[metric])):
+        elif metric in ONCE_A_ROUND and (figures := getattr(self.result, ONCE_A_ROUND[metric])):
             numbers = list(range(len(figures)))
         else:
-            figures = self._checked() if metric == "gradient_error" else getattr(self.row, metric)
+            figures = (
+                self._checked() if metric == "gradient_error" else getattr(self.result, metric)
+            )
             figures = figures if isinstance(figures, list) else [figures]
             numbers = [0] * len(figures)
         values = np.array(figures, dtype=float)
@@ -204,8 +194,8 @@ class Record:
 
     def _checked(self) -> list[float | None]:
         """The errors of the samples that were compared, if enough of the batch was."""
-        errors = self.row.gradient_error or []
-        shares = self.row.gradient_coverage or [1.0] * len(errors)
+        errors = self.result.gradient_error or []
+        shares = self.result.gradient_coverage or [1.0] * len(errors)
         checked = [
             (error, share)
             for error, share in zip(errors, shares, strict=False)
@@ -216,7 +206,7 @@ class Record:
 
     @cached_property
     def _timings(self) -> dict[str, tuple[Any, list[int]]]:
-        row = self.row
+        row = self.result
         series: dict[str, Any]
         if self.cell.setting:
             # The first epoch only evaluates, and one that resumed a run could not start warm.
@@ -258,9 +248,11 @@ def load(results: Results) -> dict[str, list[Record]]:
     # called what its method's other cells are.
     homes = {replace(r, machine="").conditions: r.machine for r in measured.values()}
     default = next(iter(homes.values()), "not yet run")
-    looks = {c.method: r.row.model_dump(include={"label", "colour"}) for c, r in measured.items()}
-    variants = {_variant(cell): r.row.variant for cell, r in measured.items()}
-    spellings = {cell.problem: r.row.spelling_of for cell, r in measured.items()}
+    looks = {
+        c.method: r.result.model_dump(include={"label", "colour"}) for c, r in measured.items()
+    }
+    variants = {_variant(cell): r.result.variant for cell, r in measured.items()}
+    spellings = {cell.problem: r.result.spelling_of for cell, r in measured.items()}
     records = dict(measured)
     for cell in planned:
         if cell not in measured:
@@ -268,12 +260,12 @@ def load(results: Results) -> dict[str, list[Record]]:
             facts = {"status": "missing", "spelling_of": spellings.get(cell.problem)}
             missing = Record.of(asdict(cell) | look | facts)
             records[cell] = replace(missing, machine=homes.get(missing.conditions, default))
-    taken = {record.row.colour for record in records.values()}
+    taken = {record.result.colour for record in records.values()}
     spare = cycle([colour for colour in SPARE_COLOURS if colour not in taken] or SPARE_COLOURS)
-    plain = (record for record in list(records.values()) if not record.row.colour)
+    plain = (record for record in list(records.values()) if not record.result.colour)
     for alike, colour in zip(group(plain, lambda r: r.cell.method).values(), spare, strict=False):
         for r in alike:
-            records[r.cell] = replace(r, row=r.row.model_copy(update={"colour": colour}))
+            records[r.cell] = replace(r, result=r.result.model_copy(update={"colour": colour}))
     for twins in group(records.values(), lambda r: (r.conditions, r.label)).values():
         if len(twins) > 1:
             for twin, suffix in zip(twins, _suffixes([twin.cell for twin in twins]), strict=True):
@@ -324,7 +316,7 @@ def group(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
 def varying(records: Sequence[Record]) -> list[str]:
     """The settings in which two records of one problem differ, and which a label must show."""
     names = []
-    for alike in group(records, lambda r: r.task).values():
+    for alike in group(records, lambda r: r.workload).values():
         settings = [dict(s) for s in {r.settings: None for r in alike}]
         names += [k for s in settings for k in s if s[k] != settings[0].get(k)]
         names += [k for k in settings[0] if any(k not in s for s in settings)]
@@ -350,7 +342,7 @@ def describe(records: Sequence[Record]) -> str:
         for name, pairs in sorted(values.items(), key=lambda item: item[0] == "machine")
     ]
     synthetic = "Grid profiles are synthetic data. " if any(r.synthetic for r in records) else ""
-    if rounds := sorted({r.processes for r in records if r.ok} - {0}):
+    if rounds := sorted({r.round_count for r in records if r.ok} - {0}):
         count = " to ".join(map(str, dict.fromkeys([rounds[0], rounds[-1]])))
         parts.insert(-1, "one process a cell" if rounds == [1] else f"{count} rounds")
     text = "; ".join(parts)

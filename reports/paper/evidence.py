@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from reports.cell import PAPER_PEERS
-from reports.paper import PAPER
-from reports.ratios import usable
-from reports.records import Record, group, select
+from reports.paper import DISPATCHES, PAPER
 from reports.result import LEAST_COVERAGE, NOT_CHECKED
-
-__all__ = ["TIMES", "Evidence", "Spec", "cosines", "gather"]
+from reports.statistics.ratios import usable
+from reports.statistics.records import Record, group, select
 
 OPTIONS = ("method", "solver", "mode", "backward", "regularization_eps")
+SCALE = ("size", "hours", "days", "epochs", "batch", "cores", "grid")
 TIMES = ("total", "forward", "backward", "cpu_s")
 # One case of a claim in paper.toml, with the keys that it inherits.
 Spec = dict[str, Any]
@@ -38,7 +37,7 @@ def gather(spec: Spec, records: Sequence[Record]) -> tuple[list[Evidence], Count
 def cosines(spec: Spec, record: Record, exact: bool = False) -> list[float]:
     """The claim's cosines with CvxpyLayers' gradients, or with the exact ones."""
     if record.cell.setting:
-        first = (record.row.gradient_similarity or {}).get("first_batch") or {}
+        first = (record.result.gradient_similarity or {}).get("first_batch") or {}
         series = first.get("exact" if exact else "cvxpylayers")
         if series is None or (series.coverage is not None and series.coverage < LEAST_COVERAGE):
             return []
@@ -101,3 +100,36 @@ def _size(record: Record) -> tuple[float, ...]:
     """Training with no stated days takes all of them."""
     cell = record.cell
     return sum(cell.size or ()), cell.hours or 0, sum(cell.days or [math.inf])
+
+
+def unlike_paper(record: Record) -> dict[str, str]:
+    """Each setting of the record that the paper also states, where the two differ."""
+    ours = dict(record.settings)
+    if case := record.cell.inputs.get("case"):
+        ours["grid"] = case.partition("@")[0]
+    paper = PAPER["settings"]
+    return {name: ours[name] for name in paper if ours.get(name, paper[name]) != paper[name]}
+
+
+def scaled_down(record: Record, names: Iterable[str] = SCALE) -> list[str]:
+    """The named settings in which a record differs from the paper, as "batch 4 (paper 32)"."""
+    unlike, paper = unlike_paper(record), PAPER["settings"]
+    return [f"{name} {unlike[name]} (paper {paper[name]})" for name in names if name in unlike]
+
+
+def smaller_problem(record: Record) -> bool:
+    """Whether one sample's problem is smaller than the paper's, or is on another grid."""
+    cell, paper = record.cell, PAPER["settings"]
+    sizes = zip(cell.size or (), map(int, paper["size"].split("/")), strict=False)
+    return (
+        any(ours < theirs for ours, theirs in sizes)
+        or (cell.hours is not None and cell.hours < int(paper["hours"]))
+        or "grid" in unlike_paper(record)
+    )
+
+
+def by_dispatch(records: Sequence[Record]) -> Iterator[tuple[str, list[Record]]]:
+    """The training records on each dispatch model, with the ending of their outputs' names."""
+    for dispatch in DISPATCHES:
+        if own := [r for r in records if r.cell.setting and r.cell.problem == dispatch]:
+            yield ("" if dispatch == DISPATCHES[0] else f"-{dispatch}"), own

@@ -13,14 +13,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from reports.cell import OURS, PAPER_BASELINE
-from reports.drawing import WHISKERS, Figure, Sheet, whiskers
-from reports.looks import box, colour, family, marker, pale, solver_keys
-from reports.paper import by_dispatch
-from reports.ratios import ends
-from reports.records import Record, group, select, solver_name
-from reports.training import PARTS, UNITS, fill, shares
-
-__all__ = ["figure_3"]
+from reports.paper.evidence import by_dispatch
+from reports.render.figures import WHISKERS, Figure, Sheet, whiskers
+from reports.render.styles import box, colour, family, marker, pale, solver_keys
+from reports.statistics.ratios import ends
+from reports.statistics.records import Record, group, select, solver_name
+from reports.views.training import PARTS, UNITS, fill, shares
 
 # What the paper draws: the mode of each solver, and the backward pass of each setting.
 MODES = {"scs": "ws", "clarabel": "wu"}
@@ -57,7 +55,7 @@ def figure_3(records: Sequence[Record]) -> Iterator[Figure]:
 
 def _draw(sheet: Sheet) -> None:
     records = sheet.figure.records
-    settings = group(records, lambda record: record.task)
+    settings = group(records, lambda record: record.workload)
     legend: list[Artist] = [box(n, colour(own[0])) for n, own in group(records, family).items()]
     for label, own, is_pale in PARTS.values():
         legend.append(box(label, pale(own or "#555555") if is_pale else own or "#555555"))
@@ -102,7 +100,7 @@ def _epochs(ax: Axes, heading: str, records: Sequence[Record]) -> None:
     bars = [
         (str(number), record, {part: getattr(epoch, part) or 0 for part in PARTS})
         for record in records
-        for number, epoch in enumerate((record.ok and record.row.epochs) or (), start=1)
+        for number, epoch in enumerate((record.ok and record.result.epochs) or (), start=1)
     ]
     _stack(ax, heading, bars)
     ax.set_xlabel("epoch", labelpad=1)
@@ -152,7 +150,7 @@ def _curves(ax: Axes, records: Sequence[Record], loss: str, setting: str) -> Non
     # Dollars are drawn in thousands, so that the labels fit beside the panel.
     scale, unit = (1e3, "$1,000") if setting == "closed-loop" else (1, UNITS[setting])
     for record in records:
-        losses = np.array([getattr(e, f"{loss}_loss") for e in record.row.epochs or ()], float)
+        losses = np.array([getattr(e, f"{loss}_loss") for e in record.result.epochs or ()], float)
         # The curves nearly coincide, so the baseline's is wider and lies underneath.
         style = {"lw": 0.8, "ms": 3} if record.cell.method == OURS else {"lw": 2, "ms": 6}
         line: Any = {"color": colour(record), "marker": marker(record), "mfc": "white", **style}

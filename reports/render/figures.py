@@ -21,23 +21,9 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
-from reports.looks import ordered
-from reports.records import Record, describe, group, varying
-from reports.tables import about, plain
-
-__all__ = [
-    "LABELS",
-    "ROW",
-    "WHISKERS",
-    "Figure",
-    "Sheet",
-    "label_rows",
-    "log_axis",
-    "mark_status",
-    "pages",
-    "title",
-    "whiskers",
-]
+from reports.render.styles import ordered
+from reports.render.tables import about, plain
+from reports.statistics.records import Record, describe, group, varying
 
 STYLE: Any = {
     # Ships with Matplotlib, suits a paper, and embeds in half the time of the default font.

@@ -1,0 +1,1 @@
+"""Tables and figures as files. Nothing here knows an experiment."""
