@@ -18,6 +18,7 @@ import time
 from collections.abc import Container, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import psutil
 from threadpoolctl import ThreadpoolController
@@ -101,6 +102,14 @@ class Sampler:
     def below_resolution(self) -> bool:
         """Whether the figure is too small, or the block too short, to be told from nothing."""
         return self.peak_bytes < RESOLUTION_BYTES or not (self._has_mark or self._ticks)
+
+    def figures(self) -> dict[str, Any]:
+        """The fields of a result."""
+        return {
+            "peak_memory_bytes": self.peak_bytes,
+            "memory_kind": self.kind,
+            "memory_below_resolution": self.below_resolution,
+        }
 
     def __enter__(self) -> Sampler:
         # Memory that earlier work freed but kept would otherwise be reused unseen.

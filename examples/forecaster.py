@@ -40,7 +40,7 @@ def main(out: str = "forecaster.png", days: str = "160,8,56", epochs: int = 4) -
             f"--days {days} --batch 32 --epochs {epochs} --pretrain-steps 200 --lr 3e-4 --strict"
         )
         paths = "--forecaster", f"{__file__}:forecaster", "--out", folder
-        command = sys.executable, "-m", "bench.cli", "train", *options.split(), *paths
+        command = sys.executable, "-m", "diffapqp_bench", "train", *options.split(), *paths
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
         (row,) = store.read(folder).rows.values()
 

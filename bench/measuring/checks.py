@@ -14,11 +14,10 @@ import scipy.sparse as sp
 
 from bench.measuring.expected import Expected
 from bench.measuring.gradients import Target, joined
-from bench.model import Arrays, Evaluator, Layout, mean_of_known, sample_of
+from bench.measuring.stored import mean_cosine
+from bench.model import Arrays, Evaluator, Layout, sample_of
 from reports.cell import Row
 from reports.result import LEAST_COVERAGE
-
-__all__ = ["Answer", "judge", "mean_cosines", "reference_notes", "total_gradient"]
 
 # An answer is wrong when one of these relative errors exceeds this.
 WRONG_ABOVE = 1e-2
@@ -34,6 +33,10 @@ FAULTS_IF_EXACT = {
 }
 
 
+class WrongAnswerError(ArithmeticError):
+    """An answer or a gradient is too wrong to go on with."""
+
+
 @dataclass(frozen=True)
 class Answer:
     """What a method returned for the batch. `value` is a value layer's."""
@@ -43,7 +46,7 @@ class Answer:
     value: np.ndarray | None = None
 
 
-def judge(
+def check_answers(
     expected: Expected,
     evaluate: Evaluator,
     answers: Sequence[Answer],
@@ -51,9 +54,10 @@ def judge(
     *,
     exact: bool = False,
 ) -> Row:
-    """A row's status, reason and figures of accuracy: each sample's worst over the repeats.
+    """A result's status, reason, notes and errors: each sample's worst over the repeats.
 
-    `exact` says that the method claims exact answers.
+    `exact` says that the method claims exact answers. Under "compared" is the part of the last
+    gradient from which cosines with other methods are taken.
     """
     # Most methods repeat their answer to the last bit, and once is enough to check that.
     distinct = {_fingerprint(answer): answer for answer in answers}.values()
@@ -66,20 +70,21 @@ def judge(
         "solution_error": distance.max(axis=0),
     }
     finite = np.all([np.isfinite(_returned(answer)).all(axis=1) for answer in answers], axis=0)
-    row: Row = {}
+    row: Row = {"notes": []}
     if answers[-1].gradient is not None:
         target = _target(expected, loss, value=answers[-1].value is not None)
-        gradients = [total_gradient(expected, answer, loss) for answer in answers]
+        gradients = [_total_gradient(expected, answer, loss) for answer in answers]
         figures["gradient_error"] = errors = np.fmax.reduce(list(map(target.errors, gradients)))
         figures["gradient_coverage"] = target.coverage * ~(target.vacuous & np.isnan(errors))
-        cosines = target.cosines(gradients[-1], target.gradient)
-        row["cosine"] = {k: {"exact": mean_of_known(_listed(v))} for k, v in cosines.items()}
+        ours, right = target.compared(gradients[-1]), target.compared(target.gradient)
+        row["cosine"] = {name: {"exact": mean_cosine(ours[name], right[name])} for name in ours}
+        row |= {"compared": ours, "notes": _what_was_left_out(expected, target, loss)}
     faults = FAULTS | FAULTS_IF_EXACT if exact else FAULTS
     row["status"], row["reason"] = _verdict(expected, figures, finite, faults)
     return row | {name: _listed(values) for name, values in figures.items()}
 
 
-def total_gradient(expected: Expected, answer: Answer, loss: str | None) -> Arrays:
+def _total_gradient(expected: Expected, answer: Answer, loss: str | None) -> Arrays:
     """The loss's whole gradient, of which the answer holds the part through the solution."""
     gradient = answer.gradient or {}
     if loss != "linear" and answer.value is None:
@@ -88,20 +93,11 @@ def total_gradient(expected: Expected, answer: Answer, loss: str | None) -> Arra
     return {name: _symmetrised(gradient[name], places) for name, places in expected.places.items()}
 
 
-def mean_cosines(
-    expected: Expected, loss: str | None, gradient: Arrays, other: Arrays
-) -> dict[str, float | None]:
-    """By parameter, between two total gradients, over the samples that could be compared."""
-    by_sample = _target(expected, loss).cosines(gradient, other)
-    return {name: mean_of_known(_listed(values)) for name, values in by_sample.items()}
-
-
-def reference_notes(expected: Expected, loss: str | None, value: bool) -> list[str]:
-    """What a gradient under `loss` could not be compared on."""
-    notes, target = [], _target(expected, loss, value)
+def _what_was_left_out(expected: Expected, target: Target, loss: str | None) -> list[str]:
+    notes = []
     known = np.isfinite(joined(target.gradient)).all(axis=1)
     if not known.all():
-        notes.append(f"no exact gradient for {_samples(~known)}: {expected.trouble[~known][0]}")
+        notes.append(f"no exact gradient for {_samples(~known)}: {expected.why_missing[~known][0]}")
     if left_out := _left_out(expected.unique(loss), known):
         notes.append(f"the derivative is not unique, and is not compared, in {left_out}")
     if loss == "linear" and (left_out := _left_out(expected.unique_primal, known)):
@@ -140,21 +136,21 @@ def _verdict(
 ) -> tuple[str, str | None]:
     if not finite.all():
         return "wrong", f"the answer or its gradient is not finite in {_samples(~finite)}"
-    if expected.impossible.any():
-        why = expected.trouble[expected.impossible][0]
-        return "wrong", f"an answer was given to {_samples(expected.impossible)}, but {why}"
+    if expected.no_optimum.any():
+        why = expected.why_missing[expected.no_optimum][0]
+        return "wrong", f"an answer was given to {_samples(expected.no_optimum)}, but {why}"
     for name, fault in faults.items():
         if name in figures and (found := figures[name] > WRONG_ABOVE).any():
             amount = f"by up to {figures[name][found].max():.2g} (relative)"
             return "wrong", f"{fault} {amount} in {_samples(found)}"
     unchecked = np.isnan(figures["violation"] + figures["objective_gap"])
     if unchecked.any():
-        why = expected.trouble[unchecked][0] or "the problem's expressions overflow there"
+        why = expected.why_missing[unchecked][0] or "the problem's expressions overflow there"
         return "failed", f"the answer to {_samples(unchecked)} could not be checked: {why}"
     return "ok", None
 
 
-def _target(expected: Expected, loss: str | None, value: bool = False) -> Target:
+def _target(expected: Expected, loss: str | None, value: bool) -> Target:
     linear = loss == "linear"
     return Target(
         expected.gradient(loss),

@@ -2,12 +2,7 @@
 
 from __future__ import annotations
 
-import os
-import sys
-import zipfile
-import zlib
 from collections import defaultdict
-from contextlib import suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -15,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from bench.measuring.reference import Exact, NoOptimumError, NoReferenceError, Reference
+from bench.measuring.stored import load_arrays, reference_file, save_arrays
 from bench.model import Arrays, Evaluator, Sizes, regularized, sample_of
-from generators.instance import Instance
-
-__all__ = ["Expected", "compute_expected", "load_arrays", "save_arrays"]
+from generators import Instance
+from reports.cell import Cell
 
 # The reference must pass the check that it is used for, by a wide margin.
 SELF_CHECK = 1e-5
@@ -35,9 +30,9 @@ class Expected:
     params: Arrays
     optimum: np.ndarray
     # For each sample, why its optimum or its gradient is missing, or "".
-    trouble: np.ndarray
+    why_missing: np.ndarray
     # True where the sample is proved infeasible or unbounded, so that any answer is wrong.
-    impossible: np.ndarray
+    no_optimum: np.ndarray
     primal: Arrays
     # What errors are measured against. Each rescales with the problem.
     variable_sizes: Arrays
@@ -119,31 +114,16 @@ class Expected:
         return cls(**values) if set(values) == {field.name for field in fields(cls)} else None
 
 
-def save_arrays(path: Path, arrays: Arrays) -> None:
-    """Write in one step, so that a killed process leaves no half file under the real name."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    # One record, as each entry of the archive costs every cell a millisecond to read. Names are
-    # the user's text, which a field's name could not always hold.
-    layout = np.dtype([("", array.dtype, array.shape) for array in arrays.values()])
-    record = np.array(tuple(arrays.values()), layout)
-    partial = path.with_suffix(f".{os.getpid()}.tmp")
-    try:
-        with partial.open("wb") as file:
-            np.savez_compressed(file, record=record, names=np.array(list(arrays)))
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def load_arrays(path: Path) -> dict[str, np.ndarray] | None:
-    with (
-        suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error),
-        path.open("rb") as file,
-        np.load(file, allow_pickle=False, max_header_size=sys.maxsize) as stored,
-    ):
-        record = stored["record"]
-        return {str(name): record[f"f{i}"].copy() for i, name in enumerate(stored["names"])}
-    return None
+def expected_for(cell: Cell, instance: Instance, folder: Path) -> Expected:
+    """From `folder` if it has the same data's. Otherwise it is computed, and kept there."""
+    path = reference_file(folder, cell)
+    expected = Expected.load(path)
+    if expected is None or not expected.belongs_to(instance, cell.regularization_eps):
+        for gradient in path.parent.glob(f"{path.stem}-*.npz"):
+            gradient.unlink(missing_ok=True)
+        expected = compute_expected(instance, cell.regularization_eps, cell.seed)
+        expected.save(path)
+    return expected
 
 
 def compute_expected(instance: Instance, eps: float, seed: int) -> Expected:
@@ -162,8 +142,8 @@ def compute_expected(instance: Instance, eps: float, seed: int) -> Expected:
     expected = Expected(
         params=params,
         optimum=np.full(batch, np.nan),
-        trouble=np.full(batch, "", dtype="U300"),
-        impossible=np.zeros(batch, bool),
+        why_missing=np.full(batch, "", dtype="U300"),
+        no_optimum=np.zeros(batch, bool),
         primal=filled(variables, np.nan),
         variable_sizes=filled(variables, np.nan),
         row_sizes=np.full((batch, len(reference.form.written_rows)), np.nan),
@@ -191,8 +171,8 @@ def compute_expected(instance: Instance, eps: float, seed: int) -> Expected:
             _fill(expected, index, exact)
             _look_past_a_lone_kink(expected, index, reference)
         except NoReferenceError as error:
-            expected.trouble[index] = str(error)
-            expected.impossible[index] = isinstance(error, NoOptimumError)
+            expected.why_missing[index] = str(error)
+            expected.no_optimum[index] = isinstance(error, NoOptimumError)
     return expected
 
 

@@ -11,8 +11,6 @@ import numpy as np
 from bench.model import Arrays
 from reports.result import LEAST_COVERAGE
 
-__all__ = ["Target", "joined"]
-
 # A gradient can be exactly zero. Below this share of the loss's size, its error is absolute.
 GRADIENT_FLOOR = 1e-3
 # The largest relative error of a gradient that rankings and the gate count as accurate.
@@ -68,20 +66,21 @@ class Target:
         failed = (self.coverage >= LEAST_COVERAGE) & (distance > ACCURATE)
         return np.where(self.checked | failed, distance, np.nan)
 
-    def cosines(self, gradient: Arrays, other: Arrays) -> dict[str, np.ndarray]:
-        """By parameter and sample, in the problem's own units as the paper has them.
+    def compared(self, gradient: Arrays) -> dict[str, np.ndarray]:
+        """By parameter, the entries that enter a cosine, with a row for each sample.
 
-        NaN where there is no direction to match. Where the exact gradient is 0, another method's
-        is its rounding noise, however large.
+        They are in the problem's own units, as the paper has them. A row is 0 where the sample is
+        not checked, or where either gradient is only rounding error and so has no direction.
         """
-        result, directed = {}, [self._directed(each) for each in (other, self.gradient)]
-        for name, unique in self.unique.items():
-            ours, theirs = (joined({name: each[name] * unique}) for each in (gradient, other))
-            sizes = np.linalg.norm(ours, axis=1) * np.linalg.norm(theirs, axis=1)
-            cosine = (ours * theirs).sum(axis=1) / np.maximum(sizes, np.finfo(float).tiny)
-            counts = self.checked & directed[0][name] & directed[1][name]
-            result[name] = np.where(counts, np.clip(cosine, -1.0, 1.0), np.nan)
-        return result
+        directed = [self._directed(each) for each in (gradient, self.gradient)]
+        return {
+            name: np.where(
+                (self.checked & directed[0][name] & directed[1][name])[:, None],
+                joined({name: gradient[name] * unique}),
+                0.0,
+            )
+            for name, unique in self.unique.items()
+        }
 
     def _distance(self, gradient: Mapping[str, np.ndarray | float]) -> np.ndarray:
         difference = {name: gradient[name] - exact for name, exact in self.gradient.items()}

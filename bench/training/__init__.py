@@ -1,18 +1,16 @@
 """Train a forecaster through the dispatch problems, with any method, and measure that."""
 
-from __future__ import annotations
-
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from bench.training.run import check, prepare, train
-
-__all__ = ["check", "prepare", "train"]
+# mypy: ignore-errors
+from bench.training.task import Training
 
 
-def __getattr__(name: str) -> Any:
-    # Lazy, so that the command line can read `choices` without importing torch.
-    if name in __all__:
-        return getattr(import_module("bench.training.run"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+def check(cell, files, paths):
+    return Training(cell).check(paths, 0)
+
+
+def prepare(cell, folder, files, paths):
+    Training(cell).prepare(folder, paths)
+
+
+def train(cell, folder, files, memory_bytes, paths, round):
+    return Training(cell).run(folder, paths, memory_bytes=memory_bytes, round=round)

@@ -8,18 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from bench.measuring.checks import WRONG_ABOVE
+from bench.measuring.checks import WRONG_ABOVE, WrongAnswerError
 from bench.measuring.reference import NoReferenceError
 from bench.model import Evaluator, Sizes, regularized, sample_of
 from bench.training.chain import Stages
-from bench.training.oracle import Oracle, as_arrays
+from bench.training.exact import ExactDispatch, as_arrays
 from reports.cell import Row
-
-__all__ = ["Audit", "NotFiniteError"]
-
-
-class NotFiniteError(ArithmeticError):
-    """An answer or a gradient holds NaN or infinity, so training cannot go on."""
 
 
 class Audit:
@@ -30,13 +24,13 @@ class Audit:
     """
 
     def __init__(
-        self, oracle: Oracle, sizes: Mapping[str, Sizes], suspects: dict[str, Any]
+        self, exact: ExactDispatch, sizes: Mapping[str, Sizes], suspects: dict[str, Any]
     ) -> None:
         self._evaluators = {
-            name: Evaluator(regularized(stage.problem, oracle.eps))
-            for name, stage in oracle.dispatch.items()
+            name: Evaluator(regularized(stage.problem, exact.eps))
+            for name, stage in exact.dispatch.items()
         }
-        self._oracle, self._sizes, self._suspects = oracle, sizes, suspects
+        self._exact, self._sizes, self._suspects = exact, sizes, suspects
         self.seconds = 0.0
 
     def check(self, period: str, days: Sequence[int], stages: Stages) -> None:
@@ -50,7 +44,7 @@ class Audit:
                 )
                 claimed = [objective] + ([] if out.value is None else [out.value[index].item()])
                 if not np.isfinite([violation, *claimed]).all():
-                    raise NotFiniteError(f"the answer to {key} is not finite on day {day}")
+                    raise WrongAnswerError(f"the answer to {key} is not finite on day {day}")
                 if key not in self._suspects or violation > self._suspects[key]["violation"]:
                     self._suspects[key] = {
                         "problem": name,
@@ -70,7 +64,7 @@ class Audit:
                 faults.append(f"a constraint is violated by {violation:.2g} (relative): {where}")
             else:
                 try:
-                    exact = self._oracle.solve(suspect["problem"], as_arrays(suspect["params"]))
+                    exact = self._exact.solve(suspect["problem"], as_arrays(suspect["params"]))
                     off = max(abs(value - exact.objective) for value in suspect["claimed"])
                     gap = off / exact.sizes.cost
                 except NoReferenceError as error:

@@ -12,8 +12,6 @@ from bench.training.data import Data, Profiles
 from bench.training.dispatch import Stage
 from reports.cell import Cell
 
-__all__ = ["Chain", "Stages", "typical_loss"]
-
 # By problem ("ed", then "rd" in the closed loop): its parameters, and the method's answer.
 Stages = dict[str, tuple[Profiles, Forward]]
 
@@ -25,7 +23,7 @@ def typical_loss(setting: str | None, true_costs: Mapping[int, float]) -> float:
 
 
 @dataclass
-class Chain:
+class DispatchLoss:
     """Losses are in the objective's unit: the realised cost, or ED's cost error squared."""
 
     cell: Cell

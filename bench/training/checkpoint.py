@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import os
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -11,25 +10,17 @@ from typing import Any
 
 import torch
 
+from bench.measuring.stored import replace_file
 from generators import InputError
-
-__all__ = ["FORMAT", "load", "load_or_make", "save"]
 
 FORMAT = 1
 
 
 def save(path: Path, content: dict[str, Any]) -> None:
-    """Replace the file in one step, so that a kill or a full disk leaves the last one whole."""
     # Through memory, because torch would report a full disk as an obscure RuntimeError.
     buffer = io.BytesIO()
     torch.save({"format": FORMAT, **content}, buffer)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_suffix(f".tmp{os.getpid()}")
-    try:
-        partial.write_bytes(buffer.getbuffer())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    replace_file(path, buffer)
 
 
 def load(path: Path) -> dict[str, Any] | None:

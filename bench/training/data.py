@@ -13,8 +13,6 @@ from torch import Tensor
 from generators import InputError
 from generators.power import System
 
-__all__ = ["Data", "Profiles", "Split", "seeded_torch", "split_days"]
-
 # By kind ("load", "solar", "wind"), in per-unit, shaped (batch, hours, sites).
 Profiles = dict[str, Tensor]
 
@@ -47,8 +45,14 @@ def days_spanned(hours: int) -> int:
     return -(-hours // 24)
 
 
-def split_days(n_days: int, hours: int, seed: int, wanted: Sequence[int] | None = None) -> Split:
-    """All the days at random, 70/15/15, unless `wanted` asks for more than a share holds."""
+def split_days(
+    n_days: int, hours: int, seed: int, wanted: Sequence[int] | None = None, *, lagged: bool = False
+) -> Split:
+    """All the days at random, 70/15/15, unless `wanted` asks for more than a share holds.
+
+    With `lagged` features, the first day lacks its day before. It becomes the last training day,
+    so that no reported error or cost comes from its blind forecast.
+    """
     span = days_spanned(hours)
     count = n_days // span
     train, validation = 70 * count // 100, 15 * count // 100
@@ -61,6 +65,8 @@ def split_days(n_days: int, hours: int, seed: int, wanted: Sequence[int] | None 
     if wanted[0] > train or wanted[1] > validation or wanted[2] > count - train - validation:
         train, validation = count - wanted[1] - wanted[2], wanted[1]
     days = (span * np.random.default_rng(seed).permutation(count)).tolist()
+    if lagged:
+        days[days.index(0)], days[train - 1] = days[train - 1], 0
     return Split(days[:train], days[train : train + validation], days[train + validation :])
 
 
@@ -93,10 +99,8 @@ class Data:
         return np.array([self.system.day(day, self.hours).start for day in days])
 
     def features(self, starts: np.ndarray) -> Tensor:
-        return self._windows(self.system.features, starts)
+        return torch.from_numpy(self.system.window_features(starts, self.hours))
 
     def profiles(self, starts: np.ndarray) -> Profiles:
-        return {kind: self._windows(getattr(self.system, kind), starts) for kind in self.sites}
-
-    def _windows(self, series: np.ndarray, starts: np.ndarray) -> Tensor:
-        return torch.from_numpy(series[starts[:, None] + np.arange(self.hours)])
+        hours = starts[:, None] + np.arange(self.hours)
+        return {kind: torch.from_numpy(getattr(self.system, kind)[hours]) for kind in self.sites}

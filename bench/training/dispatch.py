@@ -15,8 +15,6 @@ from generators import InputError
 from generators.power import Grid, dispatch_cost, economic_dispatch, redispatch, redispatch_cost
 from generators.user_model import load_function, users_code
 
-__all__ = ["Stage", "built_in_dispatch", "users_dispatch"]
-
 
 @dataclass(frozen=True)
 class Stage:
@@ -34,12 +32,13 @@ class Stage:
 
 
 def built_in_dispatch(name: str, grid: Grid, hours: int) -> dict[str, Stage]:
-    spelling = name.replace("-tight", "").partition("-")[2] or "flows"
+    storage = name.endswith("-storage")
+    spelling = name.replace("-tight", "").removesuffix("-storage").partition("-")[2] or "flows"
     return {
         stage: Stage(
-            partial(model, grid, hours, spelling),
+            partial(model, grid, hours, spelling, storage=storage),
             partial(cost, grid),
-            partial(model, grid, hours, "angles", storage=spelling == "storage"),
+            partial(model, grid, hours, "angles", storage=storage),
         )
         for stage, model, cost in (
             ("ed", economic_dispatch, dispatch_cost),

@@ -11,9 +11,8 @@ from torch import Tensor, nn
 
 from bench.training.data import Data, Profiles
 from generators import InputError
+from generators.power import CALENDAR_FEATURES
 from generators.user_model import load_function, users_code
-
-__all__ = ["Forecaster", "Scaled", "UsersForecaster"]
 
 HIDDEN, LATENT = 128, 256
 
@@ -40,7 +39,7 @@ class Scaled(nn.Module):
     def fit_scales(self, data: Data) -> None:
         """Standardise the targets and all but the calendar, by the training days alone."""
         system, hours = data.system, data.training_hours
-        observed = slice(system.calendar_features, None)
+        observed = slice(CALENDAR_FEATURES, None)
         features = torch.from_numpy(system.features[hours][..., observed]).flatten(0, 1)
         targets = torch.hstack([torch.from_numpy(getattr(system, k)[hours]) for k in self.sites])
         for values, mean, scale in (

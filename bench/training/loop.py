@@ -12,21 +12,20 @@ from typing import Any
 import numpy as np
 import torch
 
+from bench.measuring.checks import WrongAnswerError
 from bench.model import mean_of_known
 from bench.resources import tree_cpu_seconds
-from bench.training.audit import Audit, NotFiniteError
-from bench.training.chain import Chain, Stages
+from bench.training.audit import Audit
+from bench.training.chain import DispatchLoss, Stages
 from bench.training.data import Profiles, Split, seeded_torch
 from bench.training.forecaster import Scaled
-
-__all__ = ["LEARNING_RATE", "Pass", "Trainer", "times_of"]
 
 LEARNING_RATE = 1e-5
 PARTS = ("nn_forward_s", "opt_forward_s", "opt_backward_s", "nn_backward_s")
 
 
 @dataclass
-class Pass:
+class PassLog:
     """What one pass over some days gave."""
 
     # Each day's, in the order of the pass and in the unit that is reported.
@@ -53,7 +52,11 @@ class Pass:
 
 
 def times_of(
-    train: Pass, validation: Pass, days: float = 1, steps: float = 1, validation_days: float = 1
+    train: PassLog,
+    validation: PassLog,
+    days: float = 1,
+    steps: float = 1,
+    validation_days: float = 1,
 ) -> dict[str, Any]:
     """An epoch's costs, if it has so many times the passes' days and optimiser steps."""
     seconds = {part: days * train.seconds[part] for part in PARTS}
@@ -73,11 +76,11 @@ class Trainer:
 
     model: Scaled
     optimiser: torch.optim.Optimizer
-    chain: Chain
+    chain: DispatchLoss
     audit: Audit
     part_size: int
 
-    def epoch(self, number: int, days: Split) -> tuple[dict[str, Any], Pass, Pass]:
+    def epoch(self, number: int, days: Split) -> tuple[dict[str, Any], PassLog, PassLog]:
         """Epoch 1 only evaluates. Returns its figures, and its training and validation passes."""
         # Seeded by the epoch, so that a resumed run draws what an unbroken one would.
         rng = np.random.default_rng([self.chain.cell.seed, number])
@@ -96,9 +99,9 @@ class Trainer:
         days: Sequence[int],
         update: bool = False,
         recorded: Mapping[int, Profiles] | None = None,
-    ) -> Pass:
+    ) -> PassLog:
         """With `recorded` forecasts by day, the layers get those in place of the network's."""
-        result = Pass()
+        result = PassLog()
         self.model.train(update)
         for batch in _pieces(days, self.chain.cell.batch):
             for part in _pieces(batch, self.part_size):
@@ -115,7 +118,7 @@ class Trainer:
         period: str,
         days: Sequence[int],
         batch_size: int,
-        result: Pass,
+        result: PassLog,
         recorded: Mapping[int, Profiles] | None,
     ) -> None:
         """The days' graph, which holds the memory, ends with this call."""
@@ -141,7 +144,7 @@ class Trainer:
             with result.timing("opt_backward_s"):
                 slopes = torch.autograd.grad(losses.sum(), list(forecast.values()))
             if not all(slope.isfinite().all() for slope in slopes):
-                raise NotFiniteError(f"a gradient in {period} is not finite, on days {days}")
+                raise WrongAnswerError(f"a gradient in {period} is not finite, on days {days}")
             with result.timing("nn_backward_s"):
                 scale = batch_size * self.chain.typical_loss
                 torch.autograd.backward(list(outputs.values()), [s / scale for s in slopes])

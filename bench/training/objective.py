@@ -13,8 +13,6 @@ from torch import Tensor
 
 from bench.model import dense
 
-__all__ = ["Objective"]
-
 
 class Objective:
     """Call it with a tensor for each variable and parameter, by name, to get each sample's cost."""

@@ -19,8 +19,6 @@ from torch import Tensor
 from bench.training.data import Data, Profiles, days_spanned, seeded_torch
 from bench.training.forecaster import Forecaster, Scaled
 
-__all__ = ["pretrain"]
-
 LEARNING_RATE = 0.005
 BATCH = 32
 CHECK_EVERY = 25

@@ -7,20 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from bench.measuring.cosines import training_file
 from bench.measuring.gradients import Target
 from bench.measuring.reference import NoReferenceError
+from bench.measuring.stored import cosines
 from bench.model import Arrays
 from bench.training import checkpoint
 from bench.training.chain import typical_loss
-from bench.training.oracle import as_arrays
-from bench.training.task import Task
+from bench.training.exact import as_arrays
+from bench.training.setup import Setup
 from reports.cell import Cell
 
-__all__ = ["gradient_similarity", "with_baseline"]
-
-# The run whose gradients the paper compares the others' with: its method, solver and pass.
-BASELINE = "cvxpylayers", "clarabel", "default"
 # An exact gradient can cost more than a method's whole batch. So many are taken from the first
 # batch, and as many again from the later ones.
 EXACT_SAMPLES = 4
@@ -33,37 +29,37 @@ Samples = list[dict[str, Any]]
 Others = dict[int, tuple[Arrays, Arrays]]
 
 
-def gradient_similarity(task: Task, samples: Samples) -> Similarity:
+def gradient_similarity(setup: Setup, samples: Samples, is_baseline: bool) -> Similarity:
     """`samples` are of the first epoch that updates, whose order all methods share.
 
     They are kept in the folder, so that it does not matter whether the baseline ran first.
     """
-    cell, exact = task.cell, {}
+    cell, exact = setup.cell, {}
     first, later = range(len(samples))[: cell.batch], range(len(samples))[cell.batch :]
     for index in (*first[:EXACT_SAMPLES], *later[:: -(-len(later) // EXACT_SAMPLES) or 1]):
         day, forecast = samples[index]["day"], as_arrays(samples[index]["forecast"])
         try:
-            exact[index] = task.oracle.loss_gradient(day, forecast)
+            exact[index] = setup.exact.loss_gradient(day, forecast)
         except NoReferenceError:
             nothing = {kind: np.zeros(y.shape, bool) for kind, y in forecast.items()}
             exact[index] = {kind: 0 * y for kind, y in forecast.items()}, nothing
-    size = typical_loss(cell.setting, task.truth["costs"])
+    size = typical_loss(cell.setting, setup.truth["costs"])
     found = {
         scope: {"cvxpylayers": None, "exact": figures}
         for scope, figures in _by_scope(cell, samples, exact, size).items()
     }
-    baseline = task.of_the_course("cvxpylayers-gradients")
-    if (cell.method, cell.solver, cell.backward) == BASELINE and not cell.options:
+    baseline = setup.schedule_file("cvxpylayers-gradients")
+    if is_baseline:
         checkpoint.save(baseline, {"samples": samples})
         return found
     kept = {"samples": samples, "typical_loss": float(size), "baseline": baseline.name}
-    checkpoint.save(training_file(task.folder, cell), kept)
-    return with_baseline(found, task.folder, cell)
+    checkpoint.save(_gradients_file(setup.folder, cell), kept)
+    return with_baseline(found, setup.folder, cell)
 
 
 def with_baseline(similarity: Similarity, folder: Path, cell: Cell) -> Similarity:
     """With the figures against CvxpyLayers, if `folder` has both its gradients and the cell's."""
-    path = training_file(folder, cell)
+    path = _gradients_file(folder, cell)
     own = checkpoint.load(path)
     peer = own and checkpoint.load(path.with_name(Path(own["baseline"]).name))
     if not (own and peer):
@@ -77,6 +73,10 @@ def with_baseline(similarity: Similarity, folder: Path, cell: Cell) -> Similarit
         others[index] = as_arrays(theirs["gradient"]), as_arrays(positive)
     found = _by_scope(cell, samples, others, own["typical_loss"])
     return {scope: similarity[scope] | {"cvxpylayers": found[scope]} for scope in similarity}
+
+
+def _gradients_file(folder: Path, cell: Cell) -> Path:
+    return folder / "training" / f"{cell.key}-gradients.pt"
 
 
 def _by_scope(cell: Cell, samples: Samples, others: Others, size: float) -> dict[str, Any]:
@@ -96,11 +96,12 @@ def _compare(samples: Samples, others: Others, size: float) -> dict[str, Any] | 
     sizes = {kind: np.ones(1) for kind in theirs}
     target = Target(theirs, unique, sizes, np.full(len(others), FORECASTS_SHARE * size))
     figures: dict[str, Any] = {"samples": len(others), "coverage": float(target.coverage.mean())}
-    for kind, values in target.cosines(ours, theirs).items():
-        known = values[np.isfinite(values)]
+    compared = target.compared(ours)
+    for kind, right in target.compared(theirs).items():
+        found = cosines(compared[kind], right)
         figures[kind] = {
-            "mean": float(known.mean()) if known.size else None,
-            "p05": float(np.quantile(known, 0.05)) if known.size else None,
+            "mean": float(np.mean(found)) if found else None,
+            "p05": float(np.quantile(found, 0.05)) if found else None,
         }
     errors = target.errors(ours)
     return figures | {"error": float(np.nanmean(errors)) if np.isfinite(errors).any() else None}

@@ -1,182 +1,158 @@
-"""What a training cell asks for, and the work on it that every method shares."""
+"""`Training`: fine-tuning, or a replay of it, as a task of the pipeline.
+
+The planning process uses this, so torch and CVXPY are imported only by what a worker calls.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any
+from statistics import median
+from typing import TYPE_CHECKING
 
-import psutil
-import torch
+from bench.cells import Paths, dispatch_files
+from bench.measuring.task import Figures, RunOptions, Task
+from bench.resources import limited_threads
+from bench.sources import source_label
+from generators import DISPATCH_PROBLEMS, InputError
+from reports.cell import PAPER_BASELINE, Cell
+from reports.result import Result
 
-from bench.methods import find
-from bench.model import Sizes
-from bench.training import checkpoint
-from bench.training.audit import Audit
-from bench.training.chain import Chain
-from bench.training.choices import DISPATCHES, SETTINGS, users_function
-from bench.training.data import Data, Split, split_days
-from bench.training.dispatch import built_in_dispatch, users_dispatch
-from bench.training.forecaster import Forecaster, Scaled, UsersForecaster
-from bench.training.loop import LEARNING_RATE, Trainer
-from bench.training.oracle import Oracle, as_arrays
-from bench.training.pretraining import pretrain
-from generators import DispatchFiles, InputError
-from generators.catalogue import DEFAULT_HOURS
-from generators.power import load_system, tightened
-from reports.cell import Cell
+if TYPE_CHECKING:
+    from bench.training.setup import Setup
 
-__all__ = ["Task"]
-
-# Generous bytes that one day holds in the network until its backward pass, for each hour and bus.
-NETWORK_BYTES = 6_000
-# The fields of a cell that decide the course of its training, whatever the method.
-COURSE = ("setting", "days", "batch", "pretrain_steps", "regularization_eps", "learning_rate")
+SETTINGS = ("closed-loop", "counterfactual")
+# Each stands for an economic dispatch together with its redispatch.
+DISPATCHES = tuple(name for name in DISPATCH_PROBLEMS if name.startswith("ed"))
+# The run whose gradients the paper compares the others' with: its method, solver and pass.
+_BASELINE = PAPER_BASELINE, "clarabel", "default"
+# The training days of a whole year.
+_YEAR = 255
 
 
-@dataclass(frozen=True)
-class Task:
-    """`pretrained`, `truth` and `sizes` are made once for a folder."""
+class Training(Task):
+    """Fine-tune a forecaster, or estimate how long that takes by replaying a few days."""
 
-    cell: Cell
-    folder: Path
-    data: Data
-    # The days of `data` that fine-tuning uses.
-    days: Split
-    make_forecaster: Callable[[Data], Scaled]
-    oracle: Oracle
+    # Torch's optimisers pull in its compiler.
+    preload = (
+        *("bench.measuring.run", "bench.training.fine_tuning", "bench.training.replay"),
+        *("torch._dynamo", "torch.utils.serialization"),
+    )
 
-    @classmethod
-    def of(cls, cell: Cell, folder: Path, files: DispatchFiles, paths: Mapping[str, Path]) -> Task:
-        """`paths` leads from the labels in the cell's `inputs` to the user's Python files."""
-        steps = cell.pretrain_steps
+    @property
+    def name(self) -> str:
+        return "replay" if self.cell.replay_days else "training"
+
+    @property
+    def preparation_key(self) -> Hashable:
+        cell = self.cell
+        schedule = cell.setting, cell.days, cell.pretrain_steps, cell.learning_rate
+        return super().preparation_key, schedule, cell.replay_days and cell.n_epochs
+
+    @property
+    def is_baseline(self) -> bool:
+        cell = self.cell
+        return (cell.method, cell.solver, cell.backward) == _BASELINE and not cell.options
+
+    @property
+    def work(self) -> int:
+        """The days that a round solves. A replay solves each twice: as before, and then timed."""
+        cell = self.cell
+        return 2 * cell.replay_days if cell.replay_days else _days(cell) * (cell.n_epochs or 1)
+
+    def round_seconds(self, like: Result, repeats: int) -> float:
+        epochs = [
+            sum(seconds or 0 for name, seconds in epoch if name.endswith("_s"))
+            for epoch in like.epochs or ()
+        ]
+        return median(epochs or [0.0]) / _days(like.cell) * self.work
+
+    def with_baselines(self, result: Result, folder: Path) -> Result:
+        found = result.gradient_similarity
+        if not found or found["all_samples"]["cvxpylayers"] or self.is_baseline:
+            return result
+        from bench.training.similarity import with_baseline
+
+        return result.replace(gradient_similarity=with_baseline(found, folder, self.cell))
+
+    def skip_reason(self) -> str | None:
+        if self.cell.backward is None:
+            return "training needs a backward pass"
+        if self.cell.setting == "closed-loop" and self.cell.backward == "value":
+            return "the closed loop needs the gradient of ED's plan, which the value layer lacks"
+        return super().skip_reason()
+
+    def check(self, paths: Paths, memory_bytes: float) -> list[str]:
+        setup = self._setup(Path(), paths)
+        setup.make_forecaster(setup.data)
+        for name, stage in setup.exact.dispatch.items():
+            # Only its reference shows that a user's problem is an APQP.
+            _ = setup.exact.reference(name) if "dispatch" in self.cell.inputs else stage.problem
+        return list(setup.data.system.notes)
+
+    def prepare(self, folder: Path, paths: Paths, built: Callable[[], None] = lambda: None) -> None:
+        setup = self._setup(folder, paths)
+        built()
+        with limited_threads(self.cell.cores):
+            setup.prepare()
+
+    def _run(self, folder: Path, paths: Paths, options: RunOptions) -> Figures:
+        from bench.measuring.run import figures_or_failure
+        from bench.training.fine_tuning import FineTuning
+        from bench.training.replay import Replay
+
+        setup = self._setup(folder, paths)
+        with limited_threads(self.cell.cores):
+            setup.prepare()
+            work: Replay | FineTuning = (
+                Replay(setup, options.round)
+                if self.cell.replay_days
+                else FineTuning(setup, options.environment, self.is_baseline)
+            )
+            part_size = setup.part_size(options.memory_bytes)
+            # After these errors the checkpoint stays, for the next attempt.
+            fatal = MemoryError, OSError
+            figures = figures_or_failure(lambda: work.run(part_size), work.notes, fatal)
+            figures |= work.finish()
+        system = setup.data.system
+        notes = list(dict.fromkeys([*system.notes, *work.notes]))
+        return figures | {"notes": notes, "synthetic": system.synthetic}
+
+    def _setup(self, folder: Path, paths: Paths) -> Setup:
+        from bench.training.setup import Setup
+
+        cell, steps = self.cell, self.cell.pretrain_steps
         if cell.setting not in SETTINGS:
             raise InputError(f"The setting must be {' or '.join(SETTINGS)}: {cell.setting!r}.")
+        if cell.problem not in DISPATCHES and "dispatch" not in cell.inputs:
+            raise InputError(f"Training needs one of {', '.join(DISPATCHES)}: {cell.problem!r}.")
         if steps is None or steps < 0 or min(cell.n_epochs or 0, cell.batch) < 1:
             raise InputError(
                 "Training needs an epoch, a day in each batch, and pre-training steps."
             )
         if cell.replay_days and cell.n_epochs == 1:
             raise InputError("A replay needs two epochs or more, since the first only evaluates.")
-        system, hours = load_system(files, cell.seed), cell.hours or DEFAULT_HOURS
-        split = split_days(system.n_days, hours, cell.seed, cell.days)
-        if own := users_function(cell, "dispatch", paths):
-            dispatch = users_dispatch(*own, system.grid, hours)
-        elif cell.problem in DISPATCHES:
-            system = tightened(system) if "-tight" in cell.problem else system
-            dispatch = built_in_dispatch(cell.problem, system.grid, hours)
-        else:
-            raise InputError(f"Training needs one of {', '.join(DISPATCHES)}: {cell.problem!r}.")
-        if cell.setting != "closed-loop":
-            del dispatch["rd"]
-        own, data = users_function(cell, "forecaster", paths), Data(system, hours, split)
-        make = UsersForecaster.maker(*own) if own else Forecaster.for_data
-        oracle = Oracle(data, dispatch, cell.regularization_eps)
-        return cls(cell, folder, data, split.first(cell.days or split.sizes), make, oracle)
+        own = (_users_function(cell, role, paths) for role in ("forecaster", "dispatch"))
+        return Setup.of(cell, folder, dispatch_files(cell.inputs, paths), *own)
 
-    def stored(self, name: str, roles: tuple[str, ...], **depends_on: Any) -> Path:
-        """The file that is common to all cells with this data, these user's files and fields."""
-        cell, ignored = self.cell, {"method", "forecaster", "dispatch"}.difference(roles)
-        inputs = {role: label for role, label in cell.inputs.items() if role not in ignored}
-        problem = cell.problem if "dispatch" in roles else "ed"
-        common = Cell(problem, hours=cell.hours, seed=cell.seed, inputs=inputs, **depends_on)
-        return self.folder / "training" / f"{common.key}-{name}.pt"
 
-    def of_the_course(self, name: str, **depends_on: Any) -> Path:
-        """The file that is common to all methods that train as this cell does."""
-        fields = {field: getattr(self.cell, field) for field in COURSE}
-        return self.stored(name, ("forecaster", "dispatch"), **fields, **depends_on)
+def function_label(path: Path, function: str) -> str:
+    """As in "net.py:forecaster@digest". The digest changes with the file and its neighbours."""
+    name, _, digest = source_label(path).rpartition("@")
+    return f"{name}:{function}@{digest}"
 
-    @cached_property
-    def truth(self) -> dict[str, Any]:
-        days = self.days
-        return checkpoint.load_or_make(
-            self._of_the_dispatch("true-costs"),
-            lambda: self.oracle.true_dispatch(days.train + days.validation + days.test),
-        )
 
-    @cached_property
-    def perfect_cost(self) -> float:
-        """The mean over the test days of what the closed loop pays with a perfect forecast."""
+def _users_function(cell: Cell, role: str, paths: Paths) -> tuple[Path, str] | None:
+    """The file and the function's name behind the cell's forecaster or dispatch, if its own."""
+    if (label := cell.inputs.get(role)) is None:
+        return None
+    if label not in paths:
+        raise InputError(f"The {role} {label} needs the path of its file.")
+    function = label.rpartition("@")[0].rpartition(":")[2]
+    if function_label(paths[label], function) != label:
+        raise InputError(f"{paths[label]} was changed while the run went on. Run it again.")
+    return paths[label], function
 
-        def make() -> dict[str, Any]:
-            costs = [self.oracle.perfect_cost(d, self.truth["costs"][d]) for d in self.days.test]
-            return {"mean": sum(costs) / len(costs)}
 
-        return checkpoint.load_or_make(self._of_the_dispatch("perfect-cost"), make)["mean"]
-
-    @cached_property
-    def sizes(self) -> dict[str, Sizes]:
-        def make() -> dict[str, Any]:
-            return {
-                name: (
-                    # By position, since CVXPY numbers unnamed variables anew in each process.
-                    [torch.tensor(each) for each in sizes.variables.values()],
-                    torch.tensor(sizes.rows),
-                    sizes.cost,
-                )
-                for name, sizes in self.oracle.sizes(self.days.train[0]).items()
-            }
-
-        kept = checkpoint.load_or_make(self._of_the_dispatch(f"sizes-{self.cell.setting}"), make)
-        sizes = {}
-        for name, (variables, rows, cost) in kept.items():
-            names = [each.name() for each in self.oracle.dispatch[name].problem.variables()]
-            sizes[name] = Sizes(
-                as_arrays(dict(zip(names, variables, strict=True))), rows.numpy(), cost
-            )
-        return sizes
-
-    @cached_property
-    def pretrained(self) -> dict[str, Any]:
-        cell, steps = self.cell, self.cell.pretrain_steps
-        return checkpoint.load_or_make(
-            self.stored(
-                "pretrained", ("forecaster",), days=self.data.split.sizes, pretrain_steps=steps
-            ),
-            lambda: pretrain(self.data, steps or 0, cell.seed, self.make_forecaster),
-        )
-
-    def prepare(self) -> None:
-        # The dispatch comes first: one that cannot be solved should not wait for pre-training.
-        _ = self.sizes, self.truth, "rd" in self.oracle.dispatch and self.perfect_cost
-        _ = self.pretrained
-
-    def part_size(self, memory_bytes: float | None) -> int:
-        """As many of a batch's days as half the memory holds, in equal parts."""
-        cell, data, grid = self.cell, self.data, self.data.system.grid
-        branches, buses = grid.network.incidence.shape
-        coefficients = branches * (2 * len(grid.units.bus) + sum(data.sites.values()))
-        layers = len(self.oracle.dispatch) * find(cell.method).training_bytes * coefficients
-        each = data.hours * (NETWORK_BYTES * buses + layers)
-        room = (memory_bytes or psutil.virtual_memory().available) / 2
-        parts = -(-cell.batch // max(1, int(room / each)))
-        return -(-cell.batch // parts)
-
-    def start(self, saved: dict[str, Any] | None) -> tuple[Scaled, torch.optim.Optimizer]:
-        """The forecaster and its optimiser, as a checkpoint left them or as pre-trained."""
-        model = self.make_forecaster(self.data)
-        model.load_state_dict((saved or self.pretrained)["weights"])
-        optimiser = torch.optim.Adam(model.parameters(), self.cell.learning_rate or LEARNING_RATE)
-        if saved:
-            optimiser.load_state_dict(saved["optimiser"])
-        return model, optimiser
-
-    def audit(self, suspects: dict[str, Any]) -> Audit:
-        return Audit(self.oracle, self.sizes, suspects)
-
-    @contextmanager
-    def trainer(
-        self, start: tuple[Scaled, torch.optim.Optimizer], audit: Audit, part_size: int
-    ) -> Iterator[Trainer]:
-        """Builds the method's layers, and closes them."""
-        chain = Chain(self.cell, self.data, self.oracle.dispatch, self.truth["costs"])
-        with closing(chain):
-            yield Trainer(*start, chain, audit, part_size)
-
-    def _of_the_dispatch(self, name: str) -> Path:
-        eps = self.cell.regularization_eps
-        return self.stored(name, ("dispatch",), days=self.days.sizes, regularization_eps=eps)
+def _days(cell: Cell) -> int:
+    return cell.days[0] if cell.days else _YEAR

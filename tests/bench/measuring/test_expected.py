@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bench.measuring.expected import load_arrays, save_arrays
+from bench.measuring.stored import load_arrays, save_arrays
 
 ODD = {
     "a/b: ü": np.arange(6.0).reshape(2, 3).T,

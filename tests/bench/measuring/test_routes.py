@@ -1,12 +1,8 @@
 """The layer's routes for large problems, judged by the harness's independent reference."""
 
-from pathlib import Path
-
 import pytest
 
 from bench.measuring import measure
-from diffapqp.auto import working_set
-from generators import DispatchFiles
 from reports.cell import Cell
 
 EXACT = {"mode": "wu", "backward": "direct", "loss": "linear", "batch": 2, "repeats": 1}
@@ -17,13 +13,9 @@ def assert_exact(row):
     assert max(row["solution_error"] + row["gradient_error"]) < 1e-6
 
 
-@pytest.mark.parametrize(
-    ("problem", "case"), [("ed-tight-angles", "case300"), ("rd-tight-angles", "case118")]
-)
-def test_a_dispatch_on_a_shrunken_working_set(problem, case, tmp_path, monkeypatch):
-    monkeypatch.setattr(working_set, "HEAVY", 0)
-    cell = Cell(problem, hours=4, inputs={"case": case}, **EXACT)
-    assert_exact(measure(cell, tmp_path, files=DispatchFiles(case=Path(case))))
+def test_a_congested_dispatch_on_a_large_grid(tmp_path):
+    cell = Cell("ed-tight-angles", hours=4, inputs={"case": "case300"}, **EXACT)
+    assert_exact(measure(cell, tmp_path))
 
 
 @pytest.mark.parametrize("problem", ["qp-dense-conditioned", "qp-dense-random"])
@@ -38,4 +30,4 @@ def test_a_redispatch_whose_plan_nearly_meets_its_ramp_limits_is_checked(tmp_pat
 @pytest.mark.parametrize(("case", "hours"), [("case118", 1), ("case118", 2), ("case14", 4)])
 def test_a_short_dispatch_keeps_its_warm_start(case, hours, tmp_path):
     cell = Cell("ed", hours=hours, inputs={"case": case}, **EXACT)
-    assert measure(cell, tmp_path, files=DispatchFiles(case=Path(case)))["iterations"] < 4
+    assert measure(cell, tmp_path)["iterations"] < 4

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 import generators
-from bench.measuring import checks, measure, prepare, trial
+from bench.measuring import checks, measure, timing
 from bench.measuring.expected import compute_expected
 from bench.measuring.gradients import Target
-from bench.methods import skip_reason
+from bench.methods import Built, skip_reason
 from bench.model import Evaluator
 from bench.solvers import solver_args
+from bench.tasks import task_of
 from reports.cell import Cell
 
 MODELS = Path(__file__).with_name("models.py")
@@ -40,8 +41,8 @@ def cell_of(problem=QP, solver="auto", **fields):
 @pytest.fixture
 def run(tmp_path):
     def run(problem=QP, solver="auto", **fields):
-        source = None if "-" in problem or problem == "ed" else f"{MODELS}:{problem}"
-        row = measure(cell_of(problem, solver, **fields), tmp_path, source=source)
+        problem = problem if "-" in problem or problem == "ed" else f"{MODELS}:{problem}"
+        row = measure(cell_of(problem, solver, **fields), tmp_path)
         return json.loads(json.dumps(row, allow_nan=False))
 
     return run
@@ -49,7 +50,7 @@ def run(tmp_path):
 
 def test_a_row_holds_the_cell_and_every_figure(run):
     row = run("dispatch", repeats=3)
-    assert Cell.of(row) == cell_of("dispatch", repeats=3)
+    assert Cell.of(row) == cell_of(f"{MODELS}:dispatch", repeats=3)
     assert (row["status"], row["reason"]) == ("ok", None)
     assert row["objective"] == pytest.approx([3, 33])
     assert [len(row[name]) for name in ("forward_s", "backward_s", "cpu_s")] == [3, 3, 3]
@@ -116,7 +117,7 @@ def test_cosines_against_a_peer_appear_once_it_is_measured(run):
     assert run(loss="objective")["cosine"]["q"]["clarabel"] is None
 
 
-def test_a_gradient_of_zero_has_no_cosine_and_a_finite_error(run):
+def test_a_parameter_that_does_not_move_the_solution_has_no_cosine(run):
     row = run("lp-dense-conditioned")
     assert row["cosine"]["q"]["exact"] is None
     assert max(row["gradient_error"]) < 1e-6
@@ -174,7 +175,7 @@ def test_gurobis_size_limit_is_a_skip_unless_it_is_licensed(run, fields):
 
 
 def test_a_damaged_or_stale_reference_is_made_again(run, tmp_path):
-    prepare(cell_of(), tmp_path)
+    task_of(cell_of()).prepare(tmp_path, {})
     (path,) = (tmp_path / "references").iterdir()
     path.write_bytes(path.read_bytes()[:200])
     assert run()["status"] == "ok"
@@ -194,7 +195,7 @@ def judged():
 
     def judged(second, value=None, **changes):
         answer = checks.Answer({"g": np.array([[2.0, 1.0], second])}, value=value)
-        row = checks.judge(replace(expected, **changes), evaluate, [answer])
+        row = checks.check_answers(replace(expected, **changes), evaluate, [answer])
         return row["status"], row
 
     return judged
@@ -226,16 +227,30 @@ def test_a_gradient_error_is_one_norm_over_the_unique_entries():
     assert np.isnan(replace(target, unique=nothing).errors(ours)).all()
 
 
-def test_a_slow_base_batch_does_not_cancel_the_warm_up(monkeypatch):
-    clock, discarded = [0.0], []
-    monkeypatch.setattr(trial.time, "perf_counter", lambda: clock[0])
+@pytest.mark.parametrize(
+    ("first_s", "kept_s", "turns"),
+    [(0.5, [0.2, 0.2], 3), (3.0, [3.0, 0.2], 2)],
+)
+def test_a_quick_first_repeat_is_a_warm_up(tmp_path, monkeypatch, first_s, kept_s, turns):
+    clock, waits, forward = [0.0], [], Built.forward
 
-    def prime(discard):
-        discarded.append(discard)
-        clock[0] += 30
+    def slowed(self, params, ids):
+        # However slow the base batch is, only the timed one decides.
+        clock[0] += next(seconds) if "d" in params else 0
+        return forward(self, params, ids)
 
-    def timed():
-        clock[0] += 0.1
+    monkeypatch.setattr(timing.time, "perf_counter", lambda: clock[0])
+    monkeypatch.setattr(Built, "forward", slowed)
+    cell = cell_of(f"{MODELS}:dispatch", repeats=2)
+    seconds = iter([30, first_s, 30, 0.2, 30, 0.2])
+    assert measure(cell, tmp_path)["forward_s"] == pytest.approx(kept_s)
+    seconds = iter([30, first_s, 30, 0.2, 30, 0.2])
+    figures = task_of(cell).run(tmp_path, {}, wait=lambda: waits.append(None))
+    assert (figures["forward_s"], len(waits)) == (pytest.approx(kept_s), turns)
 
-    trial.taking_turns(lambda: None)(prime, timed, 2)
-    assert discarded == [False, True, False]
+
+def test_the_reference_is_solved_only_after_the_problem_is_reported_built(tmp_path):
+    seen = []
+    task_of(cell_of()).prepare(tmp_path, {}, lambda: seen.append(list(tmp_path.rglob("*.npz"))))
+    assert seen == [[]]
+    assert len(list(tmp_path.rglob("*.npz"))) == 1

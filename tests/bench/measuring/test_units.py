@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from bench.measuring.checks import Answer, judge
+from bench.measuring.checks import Answer, check_answers
 from bench.measuring.expected import compute_expected
 from bench.measuring.reference import Reference
 from bench.measuring.reference.family import Family, NoOptimumError
@@ -141,7 +141,7 @@ def test_gradients_and_verdicts_are_the_same_in_any_units(kind):
 
             def judged(x, q, h, d=d, e=e, c=c, expected=expected, evaluate=evaluate):
                 answer = Answer({"x": (x * d)[None]}, {"q": (q * d / c)[None], "h": (h / e)[None]})
-                return judge(expected, evaluate, [answer], "linear", exact=True)
+                return check_answers(expected, evaluate, [answer], "linear", exact=True)
 
             right = judged(plain.x, **slopes)
             assert (right["status"], right["gradient_coverage"]) == ("ok", [1]), seed
@@ -172,7 +172,7 @@ def one_sample(problem, **params):
 
     def judged(gradient=None, loss="linear", exact=False, **primal):
         answer = Answer({k: np.array([v], float) for k, v in primal.items()}, gradient)
-        return judge(expected, Evaluator(problem), [answer], loss, exact=exact)
+        return check_answers(expected, Evaluator(problem), [answer], loss, exact=exact)
 
     return expected, judged
 

@@ -56,8 +56,10 @@ def run(tmp_path):
 
     def run(method, **fields):
         fields = next(method.variants()) | fields
-        (cell,) = grid(PROFILES["smoke"], problem="model.py:box", loss="linear", **fields)
-        return measure(cell, tmp_path, source=f"{tmp_path}/model.py:box")
+        (cell,) = grid(
+            PROFILES["smoke"], problem=f"{tmp_path}/model.py:box", loss="linear", **fields
+        )
+        return measure(cell, tmp_path)
 
     return run
 
@@ -174,7 +176,7 @@ def test_the_manuals_method_is_exact_on_its_model(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     page = (Path(__file__).parents[3] / "docs" / "methods.md").read_text()
     (path := tmp_path / "mine.py").write_text(page.split("```python")[1].split("```")[0])
-    cell = Cell("mine.py:box", f"{path}:Clip", backward="default", loss="linear", batch=4)
-    row = measure(cell, tmp_path, source=f"{path}:box")
+    cell = Cell(f"{path}:box", f"{path}:Clip", backward="default", loss="linear", batch=4)
+    row = measure(cell, tmp_path)
     assert row["status"] == "ok"
     assert max(row["gradient_error"]) < 1e-8

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from bench.solvers import solver_args
-from bench.training import train
+from bench.tasks import task_of
 from bench.training.data import Data, split_days
 from generators import DispatchFiles
 from generators.power import load_system
@@ -45,8 +45,17 @@ def folder(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def run(cell, folder):
+def train():
+    def train(cell, folder, paths=None, **options):
+        task = task_of(cell)
+        return task.result(**task.run(folder, paths or {}, **options)).to_row()
+
+    return train
+
+
+@pytest.fixture(scope="session")
+def run(cell, folder, train):
     def train_small(memory_bytes=None, **changes):
-        return train(cell(**changes), folder, SMALL, memory_bytes)
+        return train(cell(**changes), folder, memory_bytes=memory_bytes)
 
     return train_small

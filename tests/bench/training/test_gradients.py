@@ -6,21 +6,21 @@ import pytest
 import torch
 
 from bench.measuring.reference import Reference
-from bench.training.chain import Chain
+from bench.training.chain import DispatchLoss
 from bench.training.data import Data, split_days
 from bench.training.dispatch import built_in_dispatch
-from bench.training.oracle import Oracle, as_arrays
+from bench.training.exact import ExactDispatch, as_arrays
 from generators import DispatchFiles
 from generators.power import economic_dispatch, load_system
 
 DAYS = [20, 190]
 
 
-def oracle_of(cell, data):
+def exact_dispatch(cell, data):
     dispatch = built_in_dispatch(cell.problem, data.system.grid, data.hours)
     if cell.setting != "closed-loop":
         del dispatch["rd"]
-    return Oracle(data, dispatch, cell.regularization_eps)
+    return ExactDispatch(data, dispatch, cell.regularization_eps)
 
 
 @pytest.mark.parametrize(
@@ -35,14 +35,14 @@ def oracle_of(cell, data):
 )
 def test_the_loss_gradient_matches_finite_differences(data, cell, setting, backward, changes):
     cell = cell(setting=setting, backward=backward, **changes)
-    oracle = oracle_of(cell, data)
+    oracle = exact_dispatch(cell, data)
     rng = np.random.default_rng(0)
     forecast = {
         kind: (values * torch.tensor(rng.uniform(0.8, 1.3, values.shape))).requires_grad_()
         for kind, values in data.profiles(data.starts(DAYS)).items()
     }
     costs = oracle.true_dispatch(DAYS)["costs"]
-    with closing(Chain(cell, data, oracle.dispatch, costs)) as chain:
+    with closing(DispatchLoss(cell, data, oracle.dispatch, costs)) as chain:
         chain(forecast, DAYS)[0].sum().backward()
         for kind, values in forecast.items():
             step = 1e-5 * torch.tensor(rng.normal(size=values.shape))
@@ -59,9 +59,9 @@ def test_the_loss_gradient_matches_finite_differences(data, cell, setting, backw
 
 
 def test_a_perfect_forecast_costs_the_true_dispatch(data, cell):
-    oracle = oracle_of(cell(), data)
+    oracle = exact_dispatch(cell(), data)
     costs = oracle.true_dispatch(DAYS)["costs"]
-    with closing(Chain(cell(), data, oracle.dispatch, costs)) as chain:
+    with closing(DispatchLoss(cell(), data, oracle.dispatch, costs)) as chain:
         losses, _ = chain(data.profiles(data.starts(DAYS)), DAYS)
     assert losses.tolist() == pytest.approx(list(costs.values()), rel=1e-7)
 
@@ -76,6 +76,6 @@ def test_congested_and_shedding_days_are_counted_as_the_flow_model_sees_them(cel
     for day in days:
         actual = {kind: y[0].numpy() for kind, y in data.profiles(data.starts([day])).items()}
         congested += np.isclose(abs(flows.solve(actual).primal["flow"]), system.grid.limit).any()
-    found = oracle_of(cell(), data).true_dispatch(days)
+    found = exact_dispatch(cell(), data).true_dispatch(days)
     assert 0 < found["congested"] == congested < len(days)
     assert found["shed"] == 1

@@ -14,15 +14,15 @@ import torch
 from matplotlib.image import imread
 
 from bench import cli, methods
-from bench.training import check, forecaster, train
-from bench.training.choices import function_label
+from bench.tasks import function_label, task_of
+from bench.training import forecaster
 from bench.training.loop import Trainer
 from bench.training.objective import Objective
-from generators import DispatchFiles, InputError
+from generators import InputError
 from reports.cell import Cell
 
 HERE, EXAMPLES = Path(__file__).parent, Path(__file__).parents[3] / "examples"
-MINE, CASE9 = HERE / "mine.py", DispatchFiles(case=Path("case9"))
+MINE = HERE / "mine.py"
 
 
 def own(cell, network="linear", model=None, path=MINE, **changes):
@@ -35,10 +35,10 @@ def own(cell, network="linear", model=None, path=MINE, **changes):
 
 
 @pytest.fixture
-def run(cell, folder):
+def run(cell, folder, train):
     def run(*args, **changes):
         made, paths = own(cell, *args, **changes)
-        return train(made, folder, CASE9, paths=paths)
+        return train(made, folder, paths)
 
     return run
 
@@ -113,7 +113,7 @@ def test_an_edited_file_shares_nothing_with_the_old_one(run, cell, tmp_path):
     assert second["perfect_test_loss"] > 1.5 * first["perfect_test_loss"]
     assert second["forecast_mse"] != first["forecast_mse"]
     with pytest.raises(InputError, match="was changed"):
-        check(stale, CASE9, paths)
+        task_of(stale).check(paths, 1e9)
 
 
 @pytest.mark.parametrize(
@@ -133,13 +133,13 @@ def test_an_edited_file_shares_nothing_with_the_old_one(run, cell, tmp_path):
 def test_a_mistake_is_refused_before_any_work(cell, network, model, message):
     made, paths = own(cell, network, model)
     with pytest.raises(InputError, match=message):
-        check(made, CASE9, paths)
+        task_of(made).check(paths, 1e9)
 
 
-def test_an_infeasible_dispatch_is_refused_before_pretraining(cell, tmp_path):
+def test_an_infeasible_dispatch_is_refused_before_pretraining(cell, train, tmp_path):
     made, paths = own(cell, model="infeasible")
     with pytest.raises(InputError, match=r"ED has no optimum .* infeasible"):
-        train(made, tmp_path, CASE9, paths=paths)
+        train(made, tmp_path, paths)
     assert not list(tmp_path.glob("training/*pretrained*"))
 
 
@@ -161,15 +161,15 @@ def test_an_objective_of_any_atoms_has_cvxpys_value_and_the_right_gradient():
     assert torch.autograd.gradcheck(costs, values, fast_mode=True)
 
 
-def test_a_format_1_checkpoint_resumes_to_the_losses_of_its_release(tmp_path, monkeypatch):
+def test_a_format_1_checkpoint_resumes_to_the_losses_of_its_release(train, tmp_path, monkeypatch):
     # The release wrote these after two of three epochs, with its network narrowed to keep it small.
     shutil.copytree(HERE / "format1", tmp_path, dirs_exist_ok=True)
     monkeypatch.setattr(forecaster, "HIDDEN", 2)
     monkeypatch.setattr(forecaster, "LATENT", 4)
-    monkeypatch.setattr("bench.training.task.pretrain", None)
+    monkeypatch.setattr("bench.training.setup.pretrain", None)
     cell = Cell("ed", mode="wu", backward="direct", hours=2, batch=2, inputs={"case": "case9"})
     cell = replace(cell, setting="closed-loop", days=(4, 1, 1), n_epochs=3, pretrain_steps=5)
-    row = train(cell, tmp_path, CASE9)
+    row = train(cell, tmp_path)
     assert [epoch["warm_starts_lost"] for epoch in row["epochs"]] == [False, False, True]
     assert exact_error(row) < 1e-6
     assert (row["initial_test_loss"], row["test_loss"]) == pytest.approx((5170.6143, 5168.4154))

@@ -6,15 +6,14 @@ import numpy as np
 import pytest
 import torch
 
-from bench.sweep.merging import joined
-from bench.training import loop, train
-from bench.training.chain import Chain
-from bench.training.choices import function_label
-from bench.training.replay_check import comparison
-from generators import DispatchFiles, InputError
-from reports.store import Results
+from bench.tasks import function_label
+from bench.training import loop
+from bench.training.chain import DispatchLoss
+from generators import InputError
+from reports.result import Result
+from tools.replay_check import comparison
 
-MINE, CASE9 = Path(__file__).with_name("mine.py"), DispatchFiles(case=Path("case9"))
+MINE = Path(__file__).with_name("mine.py")
 LABEL = function_label(MINE, "linear")
 
 
@@ -26,14 +25,14 @@ def whole(cell):
 
 
 @pytest.fixture(scope="module")
-def run(folder):
-    return lambda cell, round=0: train(cell, folder, CASE9, paths={LABEL: MINE}, round=round)
+def run(folder, train):
+    return lambda cell, round=0: train(cell, folder, {LABEL: MINE}, round=round)
 
 
 @pytest.fixture
 def seen(monkeypatch):
     """Each day's load forecasts, in the order in which the layers got them."""
-    forecasts, call = {}, Chain.__call__
+    forecasts, call = {}, DispatchLoss.__call__
 
     def recording(self, forecast, days):
         for day, load in zip(days, forecast["load"], strict=True):
@@ -41,7 +40,7 @@ def seen(monkeypatch):
                 forecasts.setdefault(day, []).append(load.detach())
         return call(self, forecast, days)
 
-    monkeypatch.setattr(Chain, "__call__", recording)
+    monkeypatch.setattr(DispatchLoss, "__call__", recording)
     return forecasts
 
 
@@ -72,14 +71,12 @@ def test_a_replay_is_scaled_to_the_whole_epoch(run, whole, monkeypatch):
 
 
 def test_the_check_sets_the_estimate_beside_the_real_run(run, whole):
-    replay, row = replace(whole, replay_days=6), None
-    for number in range(3):
-        row = joined(row, run(replay, number), str(number))
-    results = Results(rows={whole: run(whole), replay: row})
-    assert "inside the 95% interval" in comparison(results, [whole, replay]).splitlines()[-1]
-    for epoch in row["epochs"]:
-        epoch["iterations"] /= 10
-    assert "OUTSIDE" in comparison(results, [replay]).splitlines()[-1]
+    real = Result.from_row(run(whole))
+    rounds = [run(replace(whole, replay_days=6), number) for number in range(3)]
+    replay = Result.from_row(rounds[0] | {"epochs": [row["epochs"][0] for row in rounds]})
+    assert "inside the 95% interval" in comparison(replay, real)[-1]
+    fewer = [e.model_copy(update={"iterations": e.iterations / 10}) for e in replay.epochs]
+    assert "OUTSIDE" in comparison(replay.replace(epochs=fewer), real)[-1]
 
 
 def test_one_epoch_cannot_be_replayed(run, whole):

@@ -1,18 +1,14 @@
 import json
 import os
-from pathlib import Path
 
 import pytest
 import torch
 
-from bench import environment
-from bench.sweep import Request
-from bench.sweep.job import Outcome
-from bench.sweep.ledger import Ledger
-from bench.training import checkpoint, train
+from bench.tasks import task_of
+from bench.training import checkpoint
 from bench.training.loop import Trainer
-from generators import DispatchFiles, InputError
-from reports import store
+from generators import InputError
+from reports.result import Result
 
 PEER = {"method": "cvxpylayers", "solver": "clarabel", "mode": None, "backward": "default"}
 
@@ -58,15 +54,14 @@ def test_gradients_are_compared_with_cvxpylayers_and_the_exact_ones(whole):
         assert peer["error"] > 0
 
 
-def test_an_earlier_commands_row_gains_its_cosines_when_cvxpylayers_runs(whole, cell, tmp_path):
-    ours, here = cell(n_epochs=2), environment.describe()
-    for each in (ours, cell(**PEER, n_epochs=2)):
-        ledger = Ledger(Request({"train": [each]}, tmp_path, "train"))
-        ledger.begin(print)
-        row = train(each, tmp_path, DispatchFiles(case=Path("case14")))
-        assert row["gradient_similarity"]["all_samples"]["cvxpylayers"] is None
-        ledger.record(each, Outcome("ok", None, row), here)
-    late, early = (row["gradient_similarity"] for row in (store.read(tmp_path).rows[ours], whole))
+def test_an_earlier_row_gains_its_cosines_when_cvxpylayers_runs(whole, cell, train, tmp_path):
+    ours, peer = cell(n_epochs=2), cell(**PEER, n_epochs=2)
+    assert (task_of(ours).is_baseline, task_of(peer).is_baseline) == (False, True)
+    first = Result.from_row(train(ours, tmp_path))
+    assert first.gradient_similarity["all_samples"]["cvxpylayers"] is None
+    train(peer, tmp_path)
+    completed = task_of(ours).with_baselines(first, tmp_path).to_row()
+    late, early = (row["gradient_similarity"] for row in (completed, whole))
     for scope in ("first_batch", "all_samples"):
         for figure in ("samples", "error", "load"):
             expected = early[scope]["cvxpylayers"][figure]
@@ -170,10 +165,11 @@ def test_a_checkpoint_runs_no_code_and_is_not_trusted_when_damaged(tmp_path):
         checkpoint.load(path)
 
 
-def test_training_on_rts_gmlc_with_its_real_profiles(shared_data, cell, tmp_path):
+def test_training_on_rts_gmlc_with_its_real_profiles(shared_data, cell, train, tmp_path):
     names = ("RTS_GMLC.m", *(f"DAY_AHEAD_{n}.csv" for n in ("regional_Load", "pv", "wind")))
-    files = DispatchFiles(*(shared_data / "rts_gmlc" / name for name in names))
-    row = train(cell(days=(2, 1, 1), n_epochs=2, pretrain_steps=2), tmp_path, files)
+    inputs = dict(zip(("case", "load", "solar", "wind"), names, strict=True))
+    paths = {name: shared_data / "rts_gmlc" / name for name in names}
+    row = train(cell(inputs=inputs, days=(2, 1, 1), n_epochs=2, pretrain_steps=2), tmp_path, paths)
     assert row["status"] == "ok"
     assert "synthetic data" not in row["notes"]
     assert row["forecast_mse"]["pretrained"] < row["forecast_mse"]["persistence"]

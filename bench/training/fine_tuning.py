@@ -12,15 +12,13 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
-from bench.measuring.trial import load_libraries
+from bench.measuring.timing import load_libraries
 from bench.resources import Sampler
 from bench.training import checkpoint
-from bench.training.loop import Pass, Trainer
+from bench.training.loop import PassLog, Trainer
+from bench.training.setup import Setup
 from bench.training.similarity import gradient_similarity
-from bench.training.task import Task
 from reports.cell import Row
-
-__all__ = ["Tuning"]
 
 
 @dataclass
@@ -34,38 +32,44 @@ class Progress:
     peak_memory_bytes: int = 0
 
 
-class Tuning:
-    def __init__(self, task: Task) -> None:
-        self._task, self._cell = task, task.cell
-        self._path = task.folder / "training" / f"{task.cell.key}-checkpoint.pt"
+class FineTuning:
+    def __init__(self, setup: Setup, environment: str | None, is_baseline: bool) -> None:
+        self._setup, self._cell, self._is_baseline = setup, setup.cell, is_baseline
+        self._path = setup.folder / "training" / f"{setup.cell.key}-checkpoint.pt"
+        mark = self._path.with_name(f"{setup.cell.key}-environment.txt")
+        if environment and not (mark.exists() and mark.read_text() == environment):
+            self._path.unlink(missing_ok=True)
+            mark.write_text(environment)
         self._saved = checkpoint.load(self._path)
         self._progress = Progress(**self._saved["progress"]) if self._saved else Progress()
         self.notes = self._progress.notes
 
     def run(self, part_size: int) -> Row:
         """Raises whatever the method does."""
-        task, cell, progress = self._task, self._cell, self._progress
-        start, audit = task.start(self._saved), task.audit(progress.suspects)
+        setup, cell, progress = self._setup, self._cell, self._progress
+        start, audit = setup.start(self._saved), setup.audit(progress.suspects)
         if part_size < cell.batch:
             self.notes.append(f"each batch's gradient was summed over parts of {part_size} days")
-        if cell.mode in ("ws", "wu") and len(task.days.train) <= cell.batch:
+        if cell.mode in ("ws", "wu") and len(setup.days.train) <= cell.batch:
             self.notes.append("with one batch, epoch 2's warm starts are already its answers")
         load_libraries(cell)
 
         tuned = self._path.with_name(f"{cell.key}-forecaster.pt")
         with Sampler() as memory:
             started = time.perf_counter()
-            with task.trainer(start, audit, part_size) as trainer:
+            with setup.trainer(start, audit, part_size) as trainer:
                 setup_s = time.perf_counter() - started
                 self._run_epochs(trainer, memory)
-                after = trainer.run("the test", task.days.test)
+                after = trainer.run("the test", setup.days.test)
                 checkpoint.save(tuned, {"weights": trainer.model.state_dict()})
-                trainer.model.load_state_dict(task.pretrained["weights"])
-                before = trainer.run("the test", task.days.test)
+                trainer.model.load_state_dict(setup.pretrained["weights"])
+                before = trainer.run("the test", setup.days.test)
 
         started, row = time.perf_counter(), audit.verdict()
         if row["status"] == "ok" and progress.samples:
-            row["gradient_similarity"] = gradient_similarity(task, progress.samples)
+            row["gradient_similarity"] = gradient_similarity(
+                setup, progress.samples, self._is_baseline
+            )
         return row | {
             "setup_s": setup_s,
             "check_s": audit.seconds + time.perf_counter() - started,
@@ -74,9 +78,8 @@ class Tuning:
             "initial_test_loss": before.loss,
             "initial_test_losses": before.losses,
             "dispatch_day": self._dispatch_day(before, after),
+            **memory.figures(),
             "peak_memory_bytes": max(progress.peak_memory_bytes, memory.peak_bytes),
-            "memory_kind": memory.kind,
-            "memory_below_resolution": memory.below_resolution,
             "part_size": part_size,
             "forecaster": f"training/{tuned.name}",
         }
@@ -84,23 +87,23 @@ class Tuning:
     def finish(self) -> Row:
         """Ends the run. Returns the epochs so far, and the figures that no method affects."""
         self._path.unlink(missing_ok=True)
-        task, closed = self._task, self._cell.setting == "closed-loop"
-        dollars = float(task.data.system.grid.dollars)
+        setup, closed = self._setup, self._cell.setting == "closed-loop"
+        dollars = float(setup.data.system.grid.dollars)
         return {
             "epochs": self._progress.epochs,
-            "perfect_test_loss": task.perfect_cost * dollars if closed else 0.0,
-            "forecast_mse": task.pretrained["errors"],
-            "pretrain_steps_taken": task.pretrained["steps"],
-            "days_congested": task.truth["congested"],
-            "days_shed": task.truth["shed"],
-            "days_counted": len(task.truth["costs"]),
+            "perfect_test_loss": setup.perfect_cost * dollars if closed else 0.0,
+            "forecast_mse": setup.pretrained["errors"],
+            "pretrain_steps_taken": setup.pretrained["steps"],
+            "days_congested": setup.truth["congested"],
+            "days_shed": setup.truth["shed"],
+            "days_counted": len(setup.truth["costs"]),
         }
 
     def _run_epochs(self, trainer: Trainer, memory: Sampler) -> None:
         cell, progress = self._cell, self._progress
         first = len(progress.epochs) + 1
         for number in range(first, (cell.n_epochs or 0) + 1):
-            figures, trained, _ = trainer.epoch(number, self._task.days)
+            figures, trained, _ = trainer.epoch(number, self._setup.days)
             lost = number == first > 1 and cell.mode in ("ws", "up", "wu")
             if lost:
                 self.notes.append(
@@ -111,9 +114,9 @@ class Tuning:
             progress.peak_memory_bytes = max(progress.peak_memory_bytes, memory.peak_bytes)
             checkpoint.save(self._path, trainer.state() | {"progress": vars(progress)})
 
-    def _dispatch_day(self, before: Pass, after: Pass) -> dict[str, Any]:
-        system, hours = self._task.data.system, self._task.data.hours
-        window = system.day(self._task.days.test[0], hours)
+    def _dispatch_day(self, before: PassLog, after: PassLog) -> dict[str, Any]:
+        system, hours = self._setup.data.system, self._setup.data.hours
+        window = system.day(self._setup.days.test[0], hours)
 
         def megawatts(per_unit: Any) -> list[float]:
             return [round(float(value * system.grid.base_mva), 3) for value in per_unit]

@@ -13,8 +13,6 @@ from bench.training.data import Data, Profiles
 from bench.training.dispatch import Stage
 from generators import InputError
 
-__all__ = ["Oracle", "as_arrays"]
-
 # Per-unit power that counts as none.
 NEGLIGIBLE = 1e-6
 
@@ -23,7 +21,7 @@ def as_arrays(tensors: Profiles) -> dict[str, np.ndarray]:
     return {name: tensor.detach().double().numpy() for name, tensor in tensors.items()}
 
 
-class Oracle:
+class ExactDispatch:
     """Costs are in the objective's unit. With "rd" in `dispatch`, the loop is closed."""
 
     def __init__(self, data: Data, dispatch: Mapping[str, Stage], eps: float = 0.0) -> None:

@@ -1,0 +1,14 @@
+"""The two things that a cell can ask for, timing and training, behind the interface `Task`.
+
+Importing this loads neither torch nor CVXPY.
+"""
+
+from bench.measuring.task import Task, Timing
+from bench.training.task import DISPATCHES, SETTINGS, Training, function_label
+from reports.cell import Cell
+
+__all__ = ["DISPATCHES", "SETTINGS", "Task", "function_label", "task_of"]
+
+
+def task_of(cell: Cell) -> Task:
+    return Training(cell) if cell.setting else Timing(cell)
