@@ -179,4 +179,6 @@ def test_the_manuals_method_is_exact_on_its_model(tmp_path, monkeypatch):
     cell = Cell(f"{path}:box", f"{path}:Clip", backward="default", loss="linear", batch=4)
     row = measure(cell, tmp_path)
     assert row["status"] == "ok"
-    assert max(row["gradient_error"]) < 1e-8
+    # Every entry of one sample is at a bound, so its gradient of 0 shows nothing.
+    assert sorted(error is None for error in row["gradient_error"]) == [False] * 3 + [True]
+    assert max(error or 0 for error in row["gradient_error"]) < 1e-8
