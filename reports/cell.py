@@ -20,7 +20,12 @@ PAPER_PEERS = ("scs", "clarabel")
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """Names are in lower case, and a field is None where it does not apply."""
+    """One method, with its settings, on one problem: the unit that is measured.
+
+    Only `problem` is required. Names are in lower case, and a field is None where it does not
+    apply. docs/results.md says what each field means, and docs/measuring.md which values it takes.
+    Two cells are equal if their `key`s are. Add a field at the end, with None as its default.
+    """
 
     problem: str
     method: str = "diffapqp"
@@ -54,7 +59,7 @@ class Cell:
 
     @cached_property
     def key(self) -> str:
-        """Equal for equal cells, in any process and after a trip through JSON."""
+        """A digest of the fields, the same in any process and after a trip through JSON."""
         values = self.stored() | {"regularization_eps": float(self.regularization_eps)}
         # Checkpoints are named by this key, so a field that is newer and unused must not move it.
         names = list(values)

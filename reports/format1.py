@@ -5,9 +5,10 @@ from __future__ import annotations
 import re
 from typing import Any
 
-from reports.cell import Cell, Row
+from reports.cell import Cell
+from reports.result import Result
 
-_LOOKS = {
+_STYLES = {
     "diffapqp": ("DiffAPQP", "#009E73"),
     "cvxpylayers": ("CvxpyLayers", "#D55E00"),
     "cvxpy": ("CVXPY", "#CC79A7"),
@@ -15,20 +16,20 @@ _LOOKS = {
 _LEFT_OUT = re.compile(r"(\d+) of the batch's ([1-9]\d*) entries of '(.*?)'(?:,|$)")
 
 
-def implied_look(cell: Cell) -> dict[str, str]:
+def implied_style(cell: Cell) -> dict[str, str]:
     """The label and colour of the three methods that format 1 knew."""
-    return dict(zip(("label", "colour"), _LOOKS.get(cell.method, ()), strict=False))
+    return dict(zip(("label", "colour"), _STYLES.get(cell.method, ()), strict=False))
 
 
-def implied_facts(row: Row) -> dict[str, Any]:
+def implied_facts(result: Result) -> dict[str, Any]:
     """The keys of today's format that the notes of an older row stand for."""
-    if row.get("format") != 1:
+    if result.format != 1:
         return {}
-    notes = row.get("notes") or ()
+    notes = result.notes or ()
     facts: dict[str, Any] = {"synthetic": any("synthetic" in note for note in notes)}
-    if row["problem"] in ("ed-angles", "ed-expressions", "ed-bounds"):
+    if result.cell.problem in ("ed-angles", "ed-expressions", "ed-bounds"):
         facts["spelling_of"] = "ed"
-    errors = row.get("gradient_error") or []
+    errors = result.gradient_error or []
     shares = []
     for note in notes:
         counts = _LEFT_OUT.findall(note)
@@ -38,7 +39,7 @@ def implied_facts(row: Row) -> dict[str, Any]:
         # A note leaves out the parameters and variables that were compared in full, and so
         # gives the share of the whole only where there is no sign of any other.
         if note.startswith("the derivative is not unique"):
-            complete = set(row.get("cosine") or ()) <= {name for _, _, name in counts}
+            complete = set(result.cosine or ()) <= {name for _, _, name in counts}
         else:
             complete = share > 0 or not any(errors)
         if complete:

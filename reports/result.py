@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from dataclasses import asdict, fields
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from reports.cell import Cell, Row
 
@@ -23,6 +23,8 @@ STATUSES = get_args(Status)
 # A gradient counts as checked only if at least this share of it was compared with the exact one.
 LEAST_COVERAGE = 0.25
 NOT_CHECKED = "not checked"
+# The largest relative error of a gradient that counts as accurate.
+ACCURATE = 1e-3
 
 Amount = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=0)]
@@ -32,6 +34,15 @@ _CELL_KEYS = frozenset(field.name for field in fields(Cell))
 
 class ResultsError(ValueError):
     """A result or a results folder that cannot be used. The message names the cause."""
+
+
+def _cell_of(entry: Any) -> Cell:
+    if not isinstance(entry, Mapping) or "problem" not in entry:
+        raise ValueError("It does not describe a cell: it names no problem")
+    return Cell.of(entry)
+
+
+StoredCell = Annotated[Cell, BeforeValidator(_cell_of)]
 
 
 class _Stored(BaseModel):
@@ -71,6 +82,14 @@ class Similarity(_Stored):
     error: Amount | None = None
     coverage: Share | None = None
 
+    @property
+    def checked(self) -> bool:
+        """Whether the comparison covered enough of the gradients to mean something."""
+        return self.error is not None and (self.coverage is None or self.coverage >= LEAST_COVERAGE)
+
+    def cosine(self, series: str, statistic: str = "mean") -> float | None:
+        return getattr(getattr(self, series), statistic, None)
+
 
 class DispatchDay(_Stored):
     hours: list[int]
@@ -86,8 +105,8 @@ class DispatchDay(_Stored):
         return self
 
 
-class _Figures(_Stored):
-    """What timing a cell measures. A row has all of these keys, null where there is no figure."""
+class _Measured(_Stored):
+    """What timing a cell measures. A row has all of these keys, null where there is no value."""
 
     forward_s: list[Amount] | None = None
     backward_s: list[Amount] | None = None
@@ -109,11 +128,11 @@ class _Figures(_Stored):
     cosine: dict[str, dict[str, float | None]] | None = None
 
 
-class Result(_Figures):
-    """A cell's status and figures, validated and immutable. Build one with `Result.of`."""
+class Result(_Measured):
+    """A cell's status and values, validated and immutable. Build one with `Result.of`."""
 
     format: int = FORMAT
-    cell: Cell
+    cell: StoredCell
     # "missing" is never stored. A report gives it to a planned cell that has not run.
     status: Literal[Status, "missing"]
     reason: str | None = None
@@ -176,16 +195,14 @@ class Result(_Figures):
     def from_row(cls, row: Mapping[str, Any], where: str = "The result") -> Result:
         """The result that a row stores. Raises ResultsError, whose message starts with `where`."""
         values = {key: value for key, value in row.items() if key not in _CELL_KEYS}
-        if "problem" not in row:
-            raise ResultsError(f"{where} does not describe a cell: it names no problem")
         with validating(f"{where} is not a valid row"):
-            return cls.model_validate(values | {"cell": Cell.of(row)})
+            return cls.model_validate(values | {"cell": row})
 
     def to_row(self) -> Row:
         """The stored form, in JSON's types alone."""
         first = {"format": self.format, **asdict(self.cell), "status": self.status, "reason": None}
         values = self.model_dump(exclude={"cell"}, exclude_unset=True)
-        return _as_json(first | dict.fromkeys(_Figures.model_fields) | values)
+        return _as_json(first | dict.fromkeys(_Measured.model_fields) | values)
 
     @property
     def ok(self) -> bool:
@@ -193,8 +210,13 @@ class Result(_Figures):
 
     @property
     def measured(self) -> bool:
-        """Whether the cell ran to its end, rightly or wrongly, and so has figures."""
+        """Whether the cell ran to its end, rightly or wrongly, and so has values."""
         return self.status in ("ok", "wrong")
+
+    def similarity(self, scope: str) -> dict[str, Similarity]:
+        """The comparisons of the gradients in "first_batch" or "all_samples", by reference."""
+        found = (self.gradient_similarity or {}).get(scope) or {}
+        return {reference: each for reference, each in found.items() if each}
 
     @model_validator(mode="after")
     def _lists_agree(self) -> Self:
@@ -211,11 +233,6 @@ class Result(_Figures):
         if self.turns and max(rounds, default=0) >= len(self.turns):
             raise ValueError("turns needs one entry for each round")
         return self
-
-
-class Environment(_Stored):
-    cpu: str | None = None
-    packages: dict[str, Any] | None = None
 
 
 @contextmanager

@@ -4,24 +4,32 @@ from __future__ import annotations
 
 import json
 import os
+import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NoReturn
 
-from pydantic import TypeAdapter
+from pydantic import BaseModel
 
 from reports.cell import Cell, Row
 from reports.privacy import cut_at_path, hide_paths
-from reports.result import FORMAT, STATUSES, Environment, Result, ResultsError, validating
+from reports.result import FORMAT, STATUSES, Result, ResultsError, StoredCell, validating
 
 ROWS, PLAN, ENVIRONMENTS = "results.jsonl", "plan.json", "environments.json"
-_CELL = TypeAdapter(Cell)
 
 
 @dataclass(frozen=True)
 class Results:
-    """What a folder holds. A planned cell that has not run yet is absent from `rows`."""
+    """What a results folder holds. A planned cell that has not run yet has no result.
+
+    Attributes:
+        rows: Each cell's result as it is stored, a dict with the keys of docs/results.md.
+        experiments: The planned cells of each experiment.
+        profile, command: The profile's name, if there was one, and the command that ran.
+        environments: The machine and software behind each result's `environment` key.
+        by_cell: Each cell's result as a typed `Result`.
+    """
 
     rows: dict[Cell, Row] = field(default_factory=dict)
     experiments: dict[str, list[Cell]] = field(default_factory=dict)
@@ -31,12 +39,28 @@ class Results:
     by_cell: dict[Cell, Result] = field(default_factory=dict)
 
 
+class _Plan(BaseModel):
+    profile: str | None = None
+    command: str = ""
+    experiments: dict[str, list[StoredCell]]
+
+
+class _Environment(BaseModel):
+    cpu: str | None = None
+    packages: dict[str, Any] | None = None
+
+
 def exists(folder: Path) -> bool:
     return (folder / PLAN).exists() or (folder / ROWS).exists()
 
 
 def read(folder: Path | str) -> Results:
-    """Read a folder, finished or not. Where a cell has several rows, the last one counts."""
+    """Read a results folder of any format, finished or not.
+
+    Where a cell has several rows, the last one counts. A last line that a crash cut short is
+    ignored. Raises ResultsError, which names the file, line and key, if the folder holds no
+    results, is damaged, or is in a later format.
+    """
     folder = Path(folder)
     if not exists(folder):
         raise ResultsError(f"{folder} holds no results: it has neither {ROWS} nor {PLAN}")
@@ -51,14 +75,12 @@ def read(folder: Path | str) -> Results:
     by_cell = {result.cell: result for result, _ in stored}
     for entry in environments.values():
         with validating(f"{folder / ENVIRONMENTS} is damaged"):
-            Environment.model_validate(entry)
-    if not plan:
-        return Results(rows, {"run": list(rows)}, environments=environments, by_cell=by_cell)
-    experiments = _experiments(plan, str(folder / PLAN))
-    profile, command = plan.get("profile"), plan.get("command", "")
-    if not isinstance(command, str) or not isinstance(profile, str | None):
-        raise ResultsError(f"{folder / PLAN} is damaged: its profile and command must be text")
-    return Results(rows, experiments, profile, command, environments, by_cell)
+            _Environment.model_validate(entry)
+    if plan:
+        _check_format(plan, str(folder / PLAN))
+    with validating(f"{folder / PLAN} is damaged"):
+        planned = _Plan.model_validate(plan or {"experiments": {"run": list(rows.values())}})
+    return Results(rows=rows, by_cell=by_cell, environments=environments, **dict(planned))
 
 
 def encode(result: Result) -> bytes:
@@ -108,7 +130,7 @@ def write_environments(folder: Path, environments: dict[str, dict[str, Any]]) ->
 
 def write_atomically(path: Path, content: bytes) -> None:
     """Leave the old content or the new, whenever the process dies or the disk fills."""
-    draft = path.with_name(f".{path.name}.tmp")
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         with open(draft, "wb") as file:
             file.write(content)
@@ -131,23 +153,6 @@ def _rows(path: Path) -> Iterator[tuple[Result, Row]]:
         if row.get("status") not in STATUSES:
             raise ResultsError(f"{where} has the unknown status {row.get('status')!r}")
         yield Result.from_row(row, where), row
-
-
-def _experiments(plan: dict[str, Any], where: str) -> dict[str, list[Cell]]:
-    _check_format(plan, where)
-    listed = plan.get("experiments")
-    if not isinstance(listed, dict) or not all(isinstance(v, list) for v in listed.values()):
-        raise ResultsError(f"{where} is damaged: it does not list each experiment's cells")
-    return {name: [_cell(entry, where) for entry in cells] for name, cells in listed.items()}
-
-
-def _cell(entry: Any, where: str) -> Cell:
-    if not isinstance(entry, dict) or "problem" not in entry:
-        raise ResultsError(f"{where} does not describe a cell: it names no problem")
-    cell = Cell.of(entry)
-    with validating(f"{where} does not describe a cell"):
-        _CELL.validate_python(cell)
-    return cell
 
 
 def _check_format(document: dict[str, Any], where: str) -> None:

@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 
 from reports.render.tables import Table, about, precise, show
-from reports.statistics.ratios import level
+from reports.statistics.ratios import mean
 from reports.statistics.records import Record, load, varying
 from reports.store import Results
-from reports.views.cells import counts, gradient_error, mebibytes
+from reports.views.cells import gradient_error, mebibytes, outcome_tables
 from reports.views.leaderboard import leaderboard
 from reports.views.ranking import rank_problem_files
 
@@ -34,7 +34,7 @@ def summary(results: Results) -> pd.DataFrame:
     experiments = load(results)
     records = list({r: None for listed in experiments.values() for r in listed})
     if len(records) > LISTED_CELLS:
-        rows = _ranking(experiments) or counts(experiments)
+        rows = _ranking(experiments) or next(outcome_tables(experiments, records)).rows
     else:
         rows = [_cell(record, varying(records)) for record in records]
     frame = pd.DataFrame([{name: show(value) for name, value in row.items()} for row in rows])
@@ -42,7 +42,7 @@ def summary(results: Results) -> pd.DataFrame:
 
 
 def _cell(record: Record, names: Sequence[str]) -> dict[str, Any]:
-    times = {f"{part} (s)": level(record.rounds(part)) for part in ("forward", "backward")}
+    times = {f"{part} (s)": mean(record, part) for part in ("forward", "backward")}
     return {
         "problem": about(record, names) + (" (synthetic)" if record.synthetic else ""),
         "method": record.label,
@@ -54,7 +54,7 @@ def _cell(record: Record, names: Sequence[str]) -> dict[str, Any]:
     }
 
 
-def _ranking(experiments: Mapping[str, Sequence[Record]]) -> list[dict[str, Any]]:
+def _ranking(experiments: Mapping[str, Sequence[Record]]) -> Sequence[dict[str, Any]]:
     (name, records), *others = experiments.items()
     if others or name not in RANKINGS:
         return []

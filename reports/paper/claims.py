@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 from reports.cell import OURS
 from reports.paper import DISPATCHES, OUTPUTS, PAPER
-from reports.paper.evidence import Spec, gather, scaled_down, smaller_problem
-from reports.paper.verdicts import KINDS, direction, read
+from reports.paper.evidence import Claim, gather, scaled_down, smaller_problem
+from reports.paper.verdicts import IN_WORDS, KINDS, Reading, read
+from reports.render.figures import Figure
 from reports.render.tables import Shown, Table, show_range
-from reports.statistics.ratios import Estimate
-from reports.statistics.records import Record
+from reports.statistics.records import Record, group
 
 # The paper's claims are about these, so a claim takes them unless it says otherwise.
 PAPER_CELLS = {
@@ -23,10 +23,20 @@ PAPER_CELLS = {
 }
 SMALLER = "not the paper's problem size"
 FEW_DAYS = "few training days flatter a warm start"
+# More claims than this are counted, and left to the tables to name.
+NAMED = 4
+# What each kind of claim against CvxpyLayers says of DiffAPQP.
+HEADLINES = {
+    "speed-up": "is clearly faster",
+    "saving": "uses clearly less memory",
+    "difference": "is shown to train to the same test loss",
+}
 
 
 @dataclass(frozen=True)
 class Finding:
+    """One case of a claim, with what this run shows of it."""
+
     subject: str
     case: str
     # Where the paper makes the claim, and the name of the figure or table that shows it.
@@ -41,13 +51,14 @@ class Finding:
     # The pairs, or the cells of a claim that has no baseline, that were not used, by reason.
     left_out: Counter[str]
     note: str
-    measured: Estimate | None = None
-    text: str = ""
-    # The verdicts that the figure allows, and why this run may give none of them.
-    possible: tuple[str, ...] = ()
-    obstacle: str = ""
-    # Whether the figure would have an interval, had its cells run in several processes.
-    once: bool = False
+    # None if the claim was not measured.
+    reading: Reading | None
+    # Why this run can give no verdict, whatever it measured.
+    obstacle: str
+
+    @property
+    def possible(self) -> tuple[str, ...]:
+        return self.reading.verdicts if self.reading else ()
 
     @property
     def claim(self) -> str:
@@ -61,7 +72,10 @@ class Finding:
 
     @property
     def direction(self) -> str | None:
-        return direction(self.possible) if self.possible else None
+        """Whether the effect points the paper's way, whatever its size."""
+        if "contradicted" in self.possible:
+            return "unclear" if self.possible[1:] else "opposite"
+        return "same" if self.possible else None
 
     @property
     def doubt(self) -> str:
@@ -101,11 +115,12 @@ def findings(experiments: Mapping[str, Sequence[Record]]) -> list[Finding]:
 def claims_table(found: Sequence[Finding]) -> Table:
     rows = []
     for finding in found:
-        measured, value, low, high = finding.measured, None, None, None
-        if measured:
-            value = Shown(measured.value, finding.text.partition(" ")[0].removesuffix(finding.unit))
-        if measured and measured.interval and (bounds := measured.bounds()):
-            low, high = map(Shown, measured.interval, bounds)
+        reading, value, low, high = finding.reading, None, None, None
+        if reading:
+            digits = reading.text.partition(" ")[0].removesuffix(finding.unit)
+            value = Shown(reading.measured.value, digits)
+            bounds = zip(reading.measured.bounds, reading.measured.rounded_bounds(), strict=True)
+            low, high = (None if bound is None else Shown(bound, text) for bound, text in bounds)
         rows.append(
             {
                 "claim": finding.claim,
@@ -118,7 +133,7 @@ def claims_table(found: Sequence[Finding]) -> Table:
                 "cells": len(finding.records),
                 "left_out": finding.left_out.total(),
                 "left_out_why": finding.reasons,
-                "range_over_cells": show_range(measured.span if measured else None),
+                "range_over_cells": show_range(reading.measured.span if reading else None),
                 "scaled_down": "; ".join(finding.scaled_down),
                 "data": "synthetic" if finding.synthetic else "",
                 "note": finding.note,
@@ -130,20 +145,36 @@ def claims_table(found: Sequence[Finding]) -> Table:
     return Table("claims", "The paper's claims", rows, "Low and high bound a 95% interval.")
 
 
-def _on_each_dispatch(spec: Spec, records: Sequence[Record]) -> Iterator[Finding]:
+def footnote(figure: Figure, found: Sequence[Finding]) -> str:
+    """A figure that is pasted elsewhere takes the paper's values along, in its footnote."""
+    drawn = set(figure.records)
+    shown = [
+        (f.subject, f"{f.case} {f.reading.text} [{f.paper}{f.unit}]")
+        for f in found
+        if f.reading and f.kind not in IN_WORDS and drawn & set(f.records)
+    ]
+    sentences = [
+        f"{subject}: {'; '.join(text for _, text in own)}."
+        for subject, own in group(shown, lambda entry: entry[0]).items()
+    ]
+    lead = ["Square brackets hold the paper's values."] if sentences else []
+    return " ".join([figure.footnote, *lead, *sentences]).strip()
+
+
+def _on_each_dispatch(claim: Claim, records: Sequence[Record]) -> Iterator[Finding]:
     """A claim on training is judged again on the second dispatch model, if the run has it."""
-    if "setting" not in spec["cells"]:
-        yield _finding(spec, records)
+    if "setting" not in claim["cells"]:
+        yield _finding(claim, records)
         return
     first, second = (
-        _finding(spec, [record for record in records if record.cell.problem == dispatch])
+        _finding(claim, [record for record in records if record.cell.problem == dispatch])
         for dispatch in DISPATCHES
     )
-    if not second.measured:
+    if not second.reading:
         yield first
         return
     second = replace(second, case=f"{second.case}, on {DISPATCHES[1]}")
-    settled = first.measured and not (first.obstacle or second.obstacle)
+    settled = first.reading and not (first.obstacle or second.obstacle)
     for finding in (first, second):
         if settled and not set(first.possible) & set(second.possible):
             note = f"The verdict depends on the dispatch model. {finding.note}"
@@ -151,58 +182,40 @@ def _on_each_dispatch(spec: Spec, records: Sequence[Record]) -> Iterator[Finding
         yield finding
 
 
-def _finding(spec: Spec, records: Sequence[Record]) -> Finding:
-    used, left_out = gather(spec, records)
-    paper = spec["paper"] if isinstance(spec["paper"], list) else [spec["paper"]]
-    finding = Finding(
-        subject=spec["text"],
-        case=spec["name"],
-        source=spec["source"],
-        shows=spec["shows"],
-        unit=KINDS[spec["kind"]].unit,
-        paper=spec.get("wording") or " to ".join(f"{figure:g}" for figure in paper),
-        kind=spec["kind"],
+def _finding(claim: Claim, records: Sequence[Record]) -> Finding:
+    used, left_out = gather(claim, records)
+    paper = claim["paper"] if isinstance(claim["paper"], list) else [claim["paper"]]
+    reading = read(claim, used) if used else None
+    return Finding(
+        subject=claim["text"],
+        case=claim["name"],
+        source=claim["source"],
+        shows=claim["shows"],
+        unit=KINDS[claim["kind"]].unit,
+        paper=claim.get("wording") or " to ".join(f"{value:g}" for value in paper),
+        kind=claim["kind"],
         against_peer=any(evidence[0].cell.method != OURS for evidence in used),
         records=list(dict.fromkeys(record for evidence in used for record in evidence)),
         left_out=left_out,
-        note=spec.get("note", ""),
-    )
-    if not used:
-        return finding
-    reading = read(spec, used)
-    return replace(
-        finding,
-        measured=reading.measured,
-        text=reading.text,
-        possible=reading.verdicts,
-        once=reading.once,
-        obstacle=_obstacle(spec, used[0][-1]),
-        note=f"{finding.note} {reading.note}".strip(),
+        note=f"{claim.get('note', '')} {reading.note if reading else ''}".strip(),
+        reading=reading,
+        obstacle=_obstacle(claim, used[0][-1]) if used else "",
     )
 
 
-def _obstacle(spec: Spec, record: Record) -> str:
+def _obstacle(claim: Claim, record: Record) -> str:
     if smaller_problem(record):
         return SMALLER
     # With few days, the forecaster has hardly moved when a day comes round again.
-    warm_started = record.cell.mode == "ws" and spec.get("metric") in ("total", "forward")
+    warm_started = record.cell.mode == "ws" and claim.get("metric") in ("total", "forward")
     paper_days = int(PAPER["settings"]["days"].partition("/")[0])
     few_days = record.cell.days is not None and record.cell.days[0] < paper_days
     return FEW_DAYS if warm_started and few_days else ""
 
 
-# More claims than this are counted, and left to the tables to name.
-NAMED = 4
-# What each kind of claim against CvxpyLayers says of DiffAPQP.
-HEADLINES = {
-    "speed-up": "is clearly faster",
-    "saving": "uses clearly less memory",
-    "difference": "is shown to train to the same test loss",
-}
-
-
-def opening(found: Sequence[Finding]) -> Iterator[str]:
-    measured = [finding for finding in found if finding.measured]
+def overview(found: Sequence[Finding]) -> Iterator[str]:
+    """The sentences with which a report begins: what holds, what does not, and what is open."""
+    measured = [finding for finding in found if finding.reading]
     if not measured:
         return
     yield from _headline(measured)
@@ -241,15 +254,15 @@ def _verdicts(judged: Sequence[Finding]) -> Iterator[str]:
     )
     for verdict, lead in (("weaker", "Weaker than in the paper"), ("contradicted", "Contradicted")):
         names = [
-            f"“{f.claim}” is {f.text} here and {f.paper}{f.unit} in the paper"
+            f"“{f.claim}” is {f.reading.text} here and {f.paper}{f.unit} in the paper"
             for f in judged
-            if f.verdict == verdict
+            if f.reading and f.verdict == verdict
         ]
         listed = "; ".join(names) if len(names) <= NAMED else f"{len(names)} claims"
         yield f"{lead}: {listed or 'none'}."
     if unsure := [finding for finding in judged if finding.verdict == "inconclusive"]:
         text = f"Inconclusive: {len(unsure)}."
-        if once := sum(finding.once and not finding.obstacle for finding in unsure):
+        if once := sum(f.reading.single_process for f in unsure if f.reading and not f.obstacle):
             text += f" For {once} of them, each cell ran in one process, which gives no interval."
         if short := sum(finding.obstacle == FEW_DAYS for finding in unsure):
             text += f" For {short}, too few training days flatter a warm start."

@@ -1,10 +1,10 @@
-"""Which records a claim may rest on."""
+"""Which records a claim may rest on, and how a run departs from the paper's."""
 
 from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from reports.cell import PAPER_PEERS
@@ -17,46 +17,45 @@ OPTIONS = ("method", "solver", "mode", "backward", "regularization_eps")
 SCALE = ("size", "hours", "days", "epochs", "batch", "cores", "grid")
 TIMES = ("total", "forward", "backward", "cpu_s")
 # One case of a claim in paper.toml, with the keys that it inherits.
-Spec = dict[str, Any]
-# The records behind one figure of a claim: DiffAPQP's last, after its baseline if it has one.
+Claim = dict[str, Any]
+# The records behind one value of a claim: DiffAPQP's last, after its baseline if it has one.
 Evidence = tuple[Record, ...]
 
 
-def gather(spec: Spec, records: Sequence[Record]) -> tuple[list[Evidence], Counter[str]]:
+def gather(claim: Claim, records: Sequence[Record]) -> tuple[list[Evidence], Counter[str]]:
     """What a claim rests on, all from one machine and one set of settings, and what it leaves out.
 
     Times come from replays of a whole year where there are any, and all else from real training.
     """
-    if spec.get("metric") in TIMES:
-        used, left_out = _gather(spec, [record for record in records if record.cell.replay_days])
+    if claim.get("metric") in TIMES:
+        used, left_out = _gather(claim, [record for record in records if record.cell.replay_days])
         if used:
             return used, left_out
-    return _gather(spec, [record for record in records if not record.cell.replay_days])
+    return _gather(claim, [record for record in records if not record.cell.replay_days])
 
 
-def cosines(spec: Spec, record: Record, exact: bool = False) -> list[float]:
+def cosines(claim: Claim, record: Record, exact: bool = False) -> list[float]:
     """The claim's cosines with CvxpyLayers' gradients, or with the exact ones."""
     if record.cell.setting:
-        first = (record.result.gradient_similarity or {}).get("first_batch") or {}
-        series = first.get("exact" if exact else "cvxpylayers")
+        series = record.result.similarity("first_batch").get("exact" if exact else "cvxpylayers")
         if series is None or (series.coverage is not None and series.coverage < LEAST_COVERAGE):
             return []
-        found = [getattr(getattr(series, name), "mean", None) for name in spec["parameters"]]
+        found = [series.cosine(name) for name in claim["parameters"]]
     else:
         references = ["exact"] if exact else PAPER_PEERS
-        found = [record.cosine(name, references) for name in spec["parameters"]]
+        found = [record.cosine(name, references) for name in claim["parameters"]]
     return [cosine for cosine in found if cosine is not None]
 
 
-def _gather(spec: Spec, records: Sequence[Record]) -> tuple[list[Evidence], Counter[str]]:
+def _gather(claim: Claim, records: Sequence[Record]) -> tuple[list[Evidence], Counter[str]]:
     # Of two cells that differ only in their repeats, the accepted one with more of them counts.
     ranked = sorted(records, key=lambda r: (not r.cell.options, r.ok, r.cell.repeats))
     index = {_place(record, {}): record for record in ranked}
-    against = spec.get("against", [])
+    against = claim.get("against", [])
     changes = [PAPER["against"][n] for n in ([against] if isinstance(against, str) else against)]
     candidates: list[Evidence] = []
     left_out = Counter[str]()
-    for record in select(index.values(), spec["cells"]):
+    for record in select(index.values(), claim["cells"]):
         if not changes:
             candidates.append((record,))
         for baseline in (index.get(_place(record, change)) for change in changes):
@@ -66,7 +65,7 @@ def _gather(spec: Spec, records: Sequence[Record]) -> tuple[list[Evidence], Coun
                 candidates.append((baseline, record))
     accepted = []
     for evidence in candidates:
-        if reason := next(filter(None, (_objection(spec, r) for r in evidence)), None):
+        if reason := next(filter(None, (_objection(claim, r) for r in evidence)), None):
             left_out[reason] += 1
         else:
             accepted.append(evidence)
@@ -75,18 +74,18 @@ def _gather(spec: Spec, records: Sequence[Record]) -> tuple[list[Evidence], Coun
     return used, left_out + Counter({"of other settings or machines": len(accepted) - len(used)})
 
 
-def _objection(spec: Spec, record: Record) -> str | None:
-    if spec["kind"] == "failures":
+def _objection(claim: Claim, record: Record) -> str | None:
+    if claim["kind"] == "failures":
         # A cap on time or memory is the harness's doing, and says nothing about the solver.
         return None if record.status in ("ok", "wrong", "failed") else record.status
     if not record.ok:
         return record.status
-    if spec["kind"] == "cosine":
-        return None if cosines(spec, record) else NOT_CHECKED
-    return None if usable(record, spec["metric"]) else "without a figure above resolution"
+    if claim["kind"] == "cosine":
+        return None if cosines(claim, record) else NOT_CHECKED
+    return None if usable(record, claim["metric"]) else "without a figure above resolution"
 
 
-def _place(record: Record, changes: Spec) -> tuple[Any, ...]:
+def _place(record: Record, changes: Claim) -> tuple[Any, ...]:
     options = (changes.get(name, getattr(record.cell, name)) or None for name in OPTIONS)
     return record.conditions, *options
 
@@ -102,7 +101,7 @@ def _size(record: Record) -> tuple[float, ...]:
     return sum(cell.size or ()), cell.hours or 0, sum(cell.days or [math.inf])
 
 
-def unlike_paper(record: Record) -> dict[str, str]:
+def _unlike_paper(record: Record) -> dict[str, str]:
     """Each setting of the record that the paper also states, where the two differ."""
     ours = dict(record.settings)
     if case := record.cell.inputs.get("case"):
@@ -111,10 +110,10 @@ def unlike_paper(record: Record) -> dict[str, str]:
     return {name: ours[name] for name in paper if ours.get(name, paper[name]) != paper[name]}
 
 
-def scaled_down(record: Record, names: Iterable[str] = SCALE) -> list[str]:
-    """The named settings in which a record differs from the paper, as "batch 4 (paper 32)"."""
-    unlike, paper = unlike_paper(record), PAPER["settings"]
-    return [f"{name} {unlike[name]} (paper {paper[name]})" for name in names if name in unlike]
+def scaled_down(record: Record) -> list[str]:
+    """The settings of scale in which a record differs from the paper, as "batch 4 (paper 32)"."""
+    unlike, paper = _unlike_paper(record), PAPER["settings"]
+    return [f"{name} {unlike[name]} (paper {paper[name]})" for name in SCALE if name in unlike]
 
 
 def smaller_problem(record: Record) -> bool:
@@ -124,7 +123,7 @@ def smaller_problem(record: Record) -> bool:
     return (
         any(ours < theirs for ours, theirs in sizes)
         or (cell.hours is not None and cell.hours < int(paper["hours"]))
-        or "grid" in unlike_paper(record)
+        or "grid" in _unlike_paper(record)
     )
 
 
@@ -133,3 +132,25 @@ def by_dispatch(records: Sequence[Record]) -> Iterator[tuple[str, list[Record]]]
     for dispatch in DISPATCHES:
         if own := [r for r in records if r.cell.setting and r.cell.problem == dispatch]:
             yield ("" if dispatch == DISPATCHES[0] else f"-{dispatch}"), own
+
+
+def differences(experiments: Mapping[str, Sequence[Record]]) -> list[str]:
+    """Each way in which the paper's experiments in a folder depart from the paper's run."""
+    claimed = {claim["experiment"] for claim in PAPER["claim"]}
+    present = claimed & set(experiments) or claimed
+    unlike = dict.fromkeys(
+        (setting, name)
+        for name, records in experiments.items()
+        if name in present | {"run", "train"}
+        for record in records
+        for setting in _unlike_paper(record).items()
+    )
+    return [
+        f"{setting.capitalize()}: {value} here ({', '.join(name for _, name in uses)}), "
+        f"{PAPER['settings'][setting]} in the paper."
+        for (setting, value), uses in group(unlike, lambda use: use[0]).items()
+    ] + [
+        difference["text"]
+        for difference in PAPER["difference"]
+        if present & set(difference["experiments"] or claimed)
+    ]

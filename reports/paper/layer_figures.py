@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import zip_longest
@@ -14,14 +14,22 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from reports.cell import OURS, PAPER_BASELINE, PAPER_PEERS
-from reports.render.figures import WHISKERS, Figure, Sheet, whiskers
-from reports.render.styles import MODES, PASSES, box, colour, family, key, ordered, pale
+from reports.render.figures import WHISKERS, Draw, Figure, Sheet, tried, whiskers
+from reports.render.styles import (
+    MODES,
+    PASSES,
+    colour,
+    family,
+    legend_box,
+    legend_mark,
+    ordered,
+    pale,
+)
 from reports.render.tables import about, plain
 from reports.result import NOT_CHECKED
-from reports.statistics.ratios import Estimate, ends
+from reports.statistics.ratios import Estimate, intervals
 from reports.statistics.records import Record, group, solver_name, varying
 
-GROUPED = "DiffAPQP runs with a warm start and update (WU). The regulariser is added to LPs only."
 # The paper's eight problems, a QP beside the LP with the same kind of data.
 PROBLEMS = {
     f"{kind}-{matrices}-{data}": f"{kind.upper()}, {matrices}, {words}"
@@ -32,72 +40,63 @@ PROBLEMS = {
 # The least cosine of each shade. Shades of one hue stay apart in grey and in any colour vision.
 SHADES = {0.999: "#F4F4F4", 0.99: "#D6D6D6", 0.9: "#A5A5A5", -np.inf: "#3A3A3A"}
 HATCH = "//////"
+_MARKS = {"x": "no accepted answer", "_": "not run yet", ".": "too small to measure"}
 
 
 @dataclass(frozen=True)
-class Bars:
-    """One figure of bars. `series` gives the legend entry and the colour of a record's bar."""
-
+class BarChart:
+    title: str
+    caption: str
     metric: str
     axis: str
     unit: float = 1.0
-    series: Callable[[Record], tuple[str, str]] = lambda record: (family(record), colour(record))
 
-
-def forward_modes(name: str, records: Sequence[Record]) -> Iterator[Figure]:
-    def series(record: Record) -> tuple[str, str]:
+    def series(self, record: Record) -> tuple[str, str]:
+        """The legend entry and the colour of a record's bar. Forward times go by mode."""
+        if self.metric != "forward":
+            return family(record), colour(record)
         own = MODES.get(record.cell.mode or "") if record.cell.method == OURS else None
         return own or (record.method, colour(record))
 
-    caption = (
-        "The perturbed batch is timed after the base batch. Clarabel and Gurobi have one form of "
-        "reuse, shown as WU. An LP keeps its active set, which flatters WS."
-    )
-    draw = partial(_bars, Bars("forward", "forward time (s)", series=series))
-    yield from _figure(5, "Forward time by solver and mode", caption, records, draw, f"{name}-time")
+
+_MODES = (
+    "The perturbed batch is timed after the base batch. Clarabel and Gurobi have one form of "
+    "reuse, shown as WU. An LP keeps its active set, which flatters WS."
+)
+_TIME = "DiffAPQP runs with a warm start and update (WU). The regulariser is added to LPs only."
+_CPU = "CPU time of the process tree, forward plus backward"
+_MEMORY = "The whole process tree, above its level before the layer was built."
+BAR_CHARTS = {
+    "figure-5": BarChart("Forward time by solver and mode", _MODES, "forward", "forward time (s)"),
+    "figure-6": BarChart("End-to-end time for one batch", _TIME, "total", "time (s)"),
+    "figure-8": BarChart("Cores in use", f"{_CPU}, over wall time.", "mean_cores", "mean cores"),
+    "figure-9": BarChart("CPU work", f"{_CPU}.", "cpu_s", "core-seconds"),
+    "figure-10": BarChart("Peak memory", _MEMORY, "peak_memory_bytes", "memory (GB)", 1e9),
+}
 
 
-def end_to_end(name: str, records: Sequence[Record]) -> Iterator[Figure]:
-    def bars(number: int, heading: str, text: str, copy: str, spec: Bars) -> Iterator[Figure]:
-        return _figure(number, heading, text, records, partial(_bars, spec), f"{name}-{copy}")
+def bar_figure(name: str, records: Sequence[Record]) -> Iterator[Figure]:
+    chart = BAR_CHARTS[name]
+    return _figure(name, chart.title, chart.caption, records, partial(_bars, chart), WHISKERS)
 
-    yield from bars(6, "End-to-end time for one batch", GROUPED, "time", Bars("total", "time (s)"))
+
+def cosine_figure(name: str, records: Sequence[Record]) -> Iterator[Figure]:
     caption = (
         "For the gradients of q, h and b: the batch's mean cosine with CvxpyLayers' gradient, on "
         "SCS or on Clarabel, whichever is lower. Figures are rounded down."
     )
-    compared = [record for record in records if record.cell.method != PAPER_BASELINE]
-    heading, copy = "Cosine similarity of the gradients", f"{name}-cosine-similarity"
-    yield from _figure(7, heading, caption, compared or records, _cosines, copy, footnote="")
-    text = "CPU time of the process tree, forward plus backward"
-    yield from bars(
-        8, "Cores in use", f"{text}, over wall time.", "cpu", Bars("mean_cores", "mean cores")
-    )
-    yield from bars(9, "CPU work", f"{text}.", "cpu-work", Bars("cpu_s", "core-seconds"))
-    text = "The whole process tree, above its level before the layer was built."
-    memory = Bars("peak_memory_bytes", "memory (GB)", 1e9)
-    yield from bars(10, "Peak memory", text, "memory", memory)
+    compared = [record for record in records if record.cell.method != PAPER_BASELINE] or records
+    return _figure(name, "Cosine similarity of the gradients", caption, compared, _cosines, "")
 
 
 def _figure(
-    number: int,
-    heading: str,
-    caption: str,
-    records: Sequence[Record],
-    draw: Callable[[Sheet], None],
-    copy: str,
-    footnote: str = WHISKERS,
+    name: str, title: str, caption: str, records: Sequence[Record], draw: Draw, footnote: str
 ) -> Iterator[Figure]:
-    """A skipped cell is a combination that does not exist or cannot run, and gets no place."""
-    if tried := [record for record in records if record.status != "skipped"]:
-        name = f"paper/figure-{number}"
-        if skipped := len(records) - len(tried):
-            caption += (
-                f" {skipped} skipped cells, which do not exist or need a licence, are left out."
-            )
-        yield Figure(
-            name, heading, caption, tried, draw, printed=True, footnote=footnote, copies=[copy]
-        )
+    shown = tried(records)
+    if skipped := len(records) - len(shown):
+        caption += f" {skipped} skipped cells, which do not exist or need a licence, are left out."
+    if shown:
+        yield Figure(f"paper/{name}", title, caption, shown, draw, printed=True, footnote=footnote)
 
 
 def _panels(records: Sequence[Record]) -> list[list[Record]]:
@@ -123,30 +122,30 @@ def _heading(records: Sequence[Record], names: Sequence[str]) -> str:
     return plain(about(records[0], names).replace(task, problem, 1))
 
 
-def _bars(spec: Bars, sheet: Sheet) -> None:
-    records = sheet.figure.records
-    series = dict(map(spec.series, ordered(records)))
-    legend: list[Artist] = [box(label, shade) for label, shade in series.items()]
-    if spec.metric == "total":
-        legend += [box("dark: forward", "#555555"), box("pale: backward", pale("#555555"))]
+def _bars(chart: BarChart, sheet: Sheet) -> None:
+    records = sheet.records
+    series = dict(map(chart.series, ordered(records)))
+    legend: list[Artist] = [legend_box(label, shade) for label, shade in series.items()]
+    if chart.metric == "total":
+        legend += [
+            legend_box("dark: forward", "#555555"),
+            legend_box("pale: backward", pale("#555555")),
+        ]
     for eps in sorted({record.cell.regularization_eps for record in records} - {0}):
-        legend.append(box(f"regularised, ε = {eps:g}", "white", hatch=HATCH))
-    marks = {_mark(record, spec.metric) for record in records}
-    legend += [key(words, marker=shape) for shape, words in _MARKS.items() if shape in marks]
+        legend.append(legend_box(f"regularised, ε = {eps:g}", "white", hatch=HATCH))
+    marks = {_mark(record, chart.metric) for record in records}
+    legend += [
+        legend_mark(words, marker=shape) for shape, words in _MARKS.items() if shape in marks
+    ]
     panels, names = _panels(records), varying(records)
     rows = -(-len(panels) // 2)
     margins = {"left": 0.45, "gap": 0.4, "above": 0.2, "below": 0.2, "right": 0.05}
     # Lower panels keep six rows on one printed page.
-    axes = sheet.grid([1.05 if rows <= 4 else 0.8] * rows, 2, legend, **margins)
+    axes = sheet.grid([1.05 if rows <= 4 else 0.8] * rows, 2, legend, len(panels), **margins)
     for index, (ax, panel) in enumerate(zip(axes, panels, strict=False)):
         ax.set_title(_heading(panel, names), pad=3, loc="left")
-        ax.set_ylabel(spec.axis if index % 2 == 0 else "", labelpad=2)
-        _groups(ax, spec, panel)
-    for ax in axes[len(panels) :]:
-        ax.remove()
-
-
-_MARKS = {"x": "no accepted answer", "_": "not run yet", ".": "too small to measure"}
+        ax.set_ylabel(chart.axis if index % 2 == 0 else "", labelpad=2)
+        _groups(ax, chart, panel)
 
 
 def _mark(record: Record, metric: str) -> str | None:
@@ -156,7 +155,7 @@ def _mark(record: Record, metric: str) -> str | None:
     return "." if record.below_resolution(metric) or (record.value(metric) or 0) <= 0 else None
 
 
-def _groups(ax: Axes, spec: Bars, panel: Sequence[Record]) -> None:
+def _groups(ax: Axes, chart: BarChart, panel: Sequence[Record]) -> None:
     """A group of bars for each of DiffAPQP's solvers, then a shaded one for each other method."""
     groups = list(group(ordered(panel), lambda r: (r.method, r.cell.solver)).values())
     width = 0.84 / max(3, *map(len, groups))
@@ -165,12 +164,12 @@ def _groups(ax: Axes, spec: Bars, panel: Sequence[Record]) -> None:
         for number, alike in enumerate(groups)
         for index, record in enumerate(alike)
     }
-    drawn = [record for record in places if not _mark(record, spec.metric)]
-    x, shades = [places[record] for record in drawn], [spec.series(r)[1] for r in drawn]
-    tops = np.array([record.value(spec.metric) for record in drawn], dtype=float) / spec.unit
+    drawn = [record for record in places if not _mark(record, chart.metric)]
+    x, shades = [places[record] for record in drawn], [chart.series(r)[1] for r in drawn]
+    tops = np.array([record.value(chart.metric) for record in drawn], dtype=float) / chart.unit
     style: Any = {"ec": "black", "lw": 0.3}
     hatches = [HATCH if record.cell.regularization_eps else "" for record in drawn]
-    if spec.metric == "total" and drawn:
+    if chart.metric == "total" and drawn:
         forward = np.array([record.value("forward") for record in drawn], dtype=float)
         ax.bar(
             x, tops - forward, width, forward, color=[*map(pale, shades)], hatch=hatches, **style
@@ -178,17 +177,15 @@ def _groups(ax: Axes, spec: Bars, panel: Sequence[Record]) -> None:
         ax.bar(x, forward, width, color=shades, hatch=hatches, **style)
     elif drawn:
         ax.bar(x, tops, width, color=shades, hatch=hatches, **style)
-    reach = whiskers(
-        ax, x, tops, [np.divide(ends(r.rounds(spec.metric)), spec.unit) for r in drawn]
-    )
+    reach = whiskers(ax, x, tops, intervals(drawn, chart.metric, chart.unit))
     for record, place in places.items():
-        if mark := _mark(record, spec.metric):
+        if mark := _mark(record, chart.metric):
             ax.plot(place, 0.045, f"k{mark}", ms=3, mew=0.7, transform=ax.get_xaxis_transform())
     ceiling = 1.2 * (reach.max(initial=0) or 1)
     ax.set(xlim=(-0.55, len(groups) - 0.45), ylim=(0, ceiling))
     for place, top, end in zip(x, tops, reach, strict=True):
         if top < 0.02 * ceiling:
-            # This bar is too low to see. Its figure must clear its whisker and close neighbours.
+            # This bar is too low to see. Its label must clear its whisker and close neighbours.
             near = tops[abs(np.subtract(x, place)) < min(1.1 * width, 0.16)]
             y = min(max(near.max(), end) + 0.04 * ceiling, 0.7 * ceiling)
             text = Estimate(top).rounded()
@@ -218,7 +215,7 @@ def _cosines(sheet: Sheet) -> None:
         backward = record.cell.backward or ""
         return _solver(record), PASSES.get(backward, [backward])[0].split()[0]
 
-    records = sheet.figure.records
+    records = sheet.records
     names = varying(records)
     ranked = sorted(
         (record for panel in _panels(records) for record in panel),
@@ -227,12 +224,14 @@ def _cosines(sheet: Sheet) -> None:
     lines = group(ranked, lambda record: _heading([record], names))
     columns = list(dict.fromkeys(map(column, ordered(records))))
     legend: list[Artist] = [
-        box(f"≥ {least}" if least > -1 else "lower", shade) for least, shade in SHADES.items()
+        legend_box(f"≥ {least}" if least > -1 else "lower", shade)
+        for least, shade in SHADES.items()
     ]
-    legend += [key(_MARKS["x"], marker="x"), key(NOT_CHECKED, marker="_")]
+    legend += [legend_mark(_MARKS["x"], marker="x"), legend_mark(NOT_CHECKED, marker="_")]
     left = min(0.1 + 0.043 * max(map(len, lines)), 3.0)
-    margins = {"left": left, "above": 0.2, "below": 0.3, "right": 0.05}
-    axes = sheet.grid([0.125 * len(lines)] * 3, 1, legend, **margins)
+    axes = sheet.grid(
+        [0.125 * len(lines)] * 3, 1, legend, left=left, above=0.2, below=0.3, right=0.05
+    )
     for ax, parameter in zip(axes, "qhb", strict=True):
         ax.set_title(f"gradient of {parameter}", pad=3, loc="left")
         ax.set(xlim=(-0.5, len(columns) - 0.5), ylim=(len(lines) - 0.5, -0.5))

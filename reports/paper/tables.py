@@ -6,18 +6,18 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from reports.cell import OURS, Cell
-from reports.format1 import implied_look
+from reports.format1 import implied_style
 from reports.paper import PAPER
 from reports.paper.evidence import by_dispatch
 from reports.render.styles import MODES, PASSES, ordered
-from reports.render.tables import PAPER_COLUMN, Shown, Table, precise, show
+from reports.render.tables import PAPER_COLUMN, Shown, Table, precise, rounded, show
 from reports.result import NOT_CHECKED
-from reports.statistics.ratios import Estimate, level
+from reports.statistics.ratios import Estimate, mean
 from reports.statistics.records import Record, describe, group, select, solver_name
-from reports.views.training import UNITS, checked
+from reports.views.training import COSINES, UNITS
 
 SCALE = "The paper's values are for a batch of 32 on 32 cores"
-SERIES = [(name, figure) for name in ("load", "solar", "wind") for figure in ("mean", "p05")]
+SCOPES = {"table-6": ("first_batch", "the first batch"), "table-7": ("all_samples", "all samples")}
 INTERFACES = {
     "CVXPY, cold": ("cvxpy", "cs"),
     "CVXPY, warm start": ("cvxpy", "wu"),
@@ -25,9 +25,9 @@ INTERFACES = {
 }
 
 
-def resource_tables(setting: str, records: Sequence[Record]) -> Iterator[Table]:
+def resource_tables(name: str, records: Sequence[Record]) -> Iterator[Table]:
     """Table III or V: the paper's rows in its order, and then the run's other cells."""
-    name = "table-3" if setting == "closed-loop" else "table-5"
+    (setting,) = PAPER["output"][name]["experiments"]
     printed = {tuple(row[:4]): row[4].split() for row in PAPER["output"][name]["rows"]}
     for suffix, own in by_dispatch(records):
         methods = group(
@@ -52,34 +52,30 @@ def resource_tables(setting: str, records: Sequence[Record]) -> Iterator[Table]:
         yield Table(f"paper/{name}{suffix}", heading, rows, caption, printed=True)
 
 
-def gradient_tables(records: Sequence[Record]) -> Iterator[Table]:
-    for name, scope, words in (
-        ("table-6", "first_batch", "the first batch"),
-        ("table-7", "all_samples", "all samples"),
-    ):
-        for suffix, own in by_dispatch([r for r in records if not r.cell.replay_days]):
-            rows = []
-            for setting, backward, printed in PAPER["output"][name]["rows"]:
-                cells = {"method": OURS, "solver": "clarabel", "mode": "wu", "backward": backward}
-                lead = {"Layer": PASSES[backward][0], "Formulation": setting, "Solver": "Clarabel"}
-                headings = ["Samples", *(f"{n.title()} {f.replace('p', 'P')}" for n, f in SERIES)]
-                ours = _similarity(_best(select(own, cells | {"setting": setting})), scope)
-                for source, values in (("here", ours), ("paper", map(_printed, printed.split()))):
-                    rows.append(
-                        lead | {"Source": source} | dict(zip(headings, values, strict=False))
-                    )
-            caption = (
-                "Each sample's cosine between DiffAPQP's and CvxpyLayers' gradients of the "
-                "forecast, over positive forecasts only: the mean and the 5th percentile (P05). "
-                + describe(own)
-            )
-            heading = f"Gradient agreement in {words} of the first training epoch"
-            yield Table(f"paper/{name}{suffix}", heading, rows, caption, printed=True)
+def gradient_tables(name: str, records: Sequence[Record]) -> Iterator[Table]:
+    """Table VI or VII."""
+    scope, words = SCOPES[name]
+    headings = ["Samples", *(heading[0].upper() + heading[1:] for heading in COSINES)]
+    for suffix, own in by_dispatch([r for r in records if not r.cell.replay_days]):
+        rows = []
+        for setting, backward, printed in PAPER["output"][name]["rows"]:
+            cells = {"method": OURS, "solver": "clarabel", "mode": "wu", "backward": backward}
+            lead = {"Layer": PASSES[backward][0], "Formulation": setting, "Solver": "Clarabel"}
+            ours = _similarity(_best(select(own, cells | {"setting": setting})), scope)
+            for source, values in (("here", ours), ("paper", map(_printed, printed.split()))):
+                rows.append(lead | {"Source": source} | dict(zip(headings, values, strict=False)))
+        caption = (
+            "Each sample's cosine between DiffAPQP's and CvxpyLayers' gradients of the forecast, "
+            f"over positive forecasts only: the mean and the 5th percentile (P05). {describe(own)}"
+        )
+        heading = f"Gradient agreement in {words} of the first training epoch"
+        yield Table(f"paper/{name}{suffix}", heading, rows, caption, printed=True)
 
 
-def interfaces_table(records: Sequence[Record]) -> Iterator[Table]:
+def interfaces_table(name: str, records: Sequence[Record]) -> Iterator[Table]:
+    """Table X."""
     rows = []
-    for solver, *printed in PAPER["output"]["table-10"]["rows"]:
+    for solver, *printed in PAPER["output"][name]["rows"]:
         ours = [
             _time_and_iterations(
                 _best(select(records, {"method": m, "solver": solver, "mode": mode}))
@@ -94,9 +90,9 @@ def interfaces_table(records: Sequence[Record]) -> Iterator[Table]:
         "start; WS: warm start; UP: update; WU: both. A dash is a combination that does not exist "
         f"here, or needs a licence. {describe(records)}"
     )
-    yield Table(
-        "paper/table-10", "Stock CVXPY against DiffAPQP's modes", rows, caption, printed=True
-    )
+    if records:
+        heading = "Stock CVXPY against DiffAPQP's modes"
+        yield Table(f"paper/{name}", heading, rows, caption, printed=True)
 
 
 def _best(records: Sequence[Record]) -> Record | None:
@@ -129,7 +125,7 @@ def _resources(
         switches = dict.fromkeys(switches, "–")
     if setting != "closed-loop":
         del switches["RK"]
-    name = cells[0].method if cells else implied_look(Cell("", method))["label"]
+    name = cells[0].method if cells else implied_style(Cell("", method))["label"]
     variant = cells[0].label.removeprefix(name).strip() if cells and method != OURS else None
     row: dict[str, Any] = {
         "Method": name,
@@ -141,40 +137,35 @@ def _resources(
         days += "*" if timed.cell.replay_days else ""
     row |= switches | {"Days": days}
 
-    def figure(record: Record | None, metric: str, unit: float = 1) -> Estimate | None:
-        found = level(record.rounds(metric)) if record and record.ok else None
-        return found and found.converted(lambda value: value / unit)
-
-    def point(found: Estimate | None) -> Shown | None:
-        return Shown(found.value, found.rounded()) if found else None
+    def value(record: Record | None, metric: str, unit: float = 1) -> Estimate | None:
+        return mean(record, metric, unit) if record and record.ok else None
 
     loss = f"Test {'cost' if setting == 'closed-loop' else 'MSE'}, {UNITS[setting]}"
     ours = {
-        "Mean cores": point(figure(trained, "mean_cores")),
-        "Peak memory (GiB)": point(figure(trained, "peak_memory_bytes", 2**30)),
-        "Opt. forward (min)": point(figure(timed, "forward", 60)),
-        "Opt. backward (min)": point(figure(timed, "backward", 60)),
-        "Epoch (min)": figure(timed, "total", 60),
+        "Mean cores": rounded(value(trained, "mean_cores")),
+        "Peak memory (GiB)": rounded(value(trained, "peak_memory_bytes", 2**30)),
+        "Opt. forward (min)": rounded(value(timed, "forward", 60)),
+        "Opt. backward (min)": rounded(value(timed, "backward", 60)),
+        "Epoch (min)": value(timed, "total", 60),
         loss: precise(trained.result.test_loss) if trained and trained.ok else None,
     }
-    for index, (heading, value) in enumerate(ours.items()):
-        row |= {heading: value, heading + PAPER_COLUMN: printed and _printed(printed[index])}
+    for index, (heading, found) in enumerate(ours.items()):
+        row |= {heading: found, heading + PAPER_COLUMN: printed and _printed(printed[index])}
     return row
 
 
 def _similarity(record: Record | None, scope: str) -> list[Any]:
     if not record or not record.ok:
         return [_absence(record)]
-    found = ((record.result.gradient_similarity or {}).get(scope) or {}).get("cvxpylayers")
-    if not found or not checked(found):
-        return [found and found.samples, *[NOT_CHECKED] * len(SERIES)]
-    cosines = (getattr(getattr(found, name), figure, None) for name, figure in SERIES)
+    found = record.result.similarity(scope).get("cvxpylayers")
+    if not found or not found.checked:
+        return [found and found.samples, *[NOT_CHECKED] * len(COSINES)]
+    cosines = (found.cosine(*which) for which in COSINES.values())
     return [found.samples, *(NOT_CHECKED if c is None else Shown(c, f"{c:.6f}") for c in cosines)]
 
 
 def _time_and_iterations(record: Record | None) -> str:
-    time = level(record.rounds("forward")) if record and record.ok else None
+    time = mean(record, "forward", record.cell.batch) if record and record.ok else None
     if not record or not time:
         return "–" if record and record.status == "skipped" else _absence(record)
-    each = time.converted(lambda seconds: seconds / record.cell.batch)
-    return f"{each.rounded()} ({show(record.value('iterations')) or '?'})"
+    return f"{time.rounded()} ({show(record.value('iterations')) or '?'})"

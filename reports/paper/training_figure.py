@@ -15,10 +15,10 @@ from matplotlib.ticker import MaxNLocator
 from reports.cell import OURS, PAPER_BASELINE
 from reports.paper.evidence import by_dispatch
 from reports.render.figures import WHISKERS, Figure, Sheet, whiskers
-from reports.render.styles import box, colour, family, marker, pale, solver_keys
-from reports.statistics.ratios import ends
+from reports.render.styles import colour, family, legend_box, marker, pale, solver_legend
+from reports.statistics.ratios import intervals
 from reports.statistics.records import Record, group, select, solver_name
-from reports.views.training import PARTS, UNITS, fill, shares
+from reports.views.training import PARTS, UNITS, part_colour, part_seconds
 
 # What the paper draws: the mode of each solver, and the backward pass of each setting.
 MODES = {"scs": "ws", "clarabel": "wu"}
@@ -34,7 +34,7 @@ CAPTION = (
 )
 
 
-def figure_3(records: Sequence[Record]) -> Iterator[Figure]:
+def figure_3(name: str, records: Sequence[Record]) -> Iterator[Figure]:
     for suffix, own in by_dispatch(records):
         shown = [
             record
@@ -49,20 +49,22 @@ def figure_3(records: Sequence[Record]) -> Iterator[Figure]:
         ]
         if shown:
             heading = f"Epoch times and learning curves, on {shown[0].cell.problem}"
-            name = f"paper/figure-3{suffix}"
-            yield Figure(name, heading, CAPTION, shown, _draw, printed=True, footnote=WHISKERS)
+            page = f"paper/{name}{suffix}"
+            yield Figure(page, heading, CAPTION, shown, _draw, printed=True, footnote=WHISKERS)
 
 
 def _draw(sheet: Sheet) -> None:
-    records = sheet.figure.records
+    records = sheet.records
     settings = group(records, lambda record: record.workload)
-    legend: list[Artist] = [box(n, colour(own[0])) for n, own in group(records, family).items()]
+    legend: list[Artist] = [
+        legend_box(n, colour(own[0])) for n, own in group(records, family).items()
+    ]
     for label, own, is_pale in PARTS.values():
-        legend.append(box(label, pale(own or "#555555") if is_pale else own or "#555555"))
+        legend.append(legend_box(label, pale(own or "#555555") if is_pale else own or "#555555"))
     columns = [_panels(setting, cells) for setting, cells in settings.items()]
     rows = {row: height for row, height in ROWS.items() if any(row in own for own in columns)}
-    legend += solver_keys(records) if "train" in rows else []
-    margins = {"left": 0.62, "gap": 0.62, "above": 0.2, "below": 0.28, "right": 0.05}
+    legend += solver_legend(records) if "train" in rows else []
+    margins: Any = {"left": 0.62, "gap": 0.62, "above": 0.2, "below": 0.28, "right": 0.05}
     axes = sheet.grid(list(rows.values()), len(columns), legend, **margins)
     for ax, (row, panels) in zip(axes, product(rows, columns), strict=True):
         panels.get(row, Axes.remove)(ax)
@@ -107,7 +109,7 @@ def _epochs(ax: Axes, heading: str, records: Sequence[Record]) -> None:
 
 
 def _estimates(ax: Axes, heading: str, records: Sequence[Record]) -> None:
-    _stack(ax, heading, [(solver_name(r.cell.solver), r, shares(r)) for r in records if r.ok])
+    _stack(ax, heading, [(solver_name(r.cell.solver), r, part_seconds(r)) for r in records if r.ok])
 
 
 def _stack(ax: Axes, heading: str, bars: Sequence[tuple[str, Record, dict[str, float]]]) -> None:
@@ -123,7 +125,7 @@ def _stack(ax: Axes, heading: str, bars: Sequence[tuple[str, Record, dict[str, f
     inset.set_title("network (s)", size=7, pad=2)
     inset.tick_params(labelsize=7)
     groups = group(bars, lambda bar: bar[0])
-    places, tops, intervals = [], [], []
+    places, tops, drawn = [], [], []
     for number, alike in enumerate(groups.values()):
         step = 0.8 / max(len(alike), 2)
         for index, (_, record, seconds) in enumerate(alike):
@@ -131,13 +133,13 @@ def _stack(ax: Axes, heading: str, bars: Sequence[tuple[str, Record, dict[str, f
             network = {part: time for part, time in seconds.items() if part.startswith("nn_")}
             for target, parts, unit in ((ax, seconds, 60), (inset, network, 1)):
                 sizes = np.array(list(parts.values())) / unit
-                fills = [fill(part, record) for part in parts]
+                fills = [part_colour(part, record) for part in parts]
                 bottoms = np.cumsum(sizes) - sizes
                 target.bar(place, sizes, step, bottoms, color=fills, ec="black", lw=0.3)
             places.append(place)
             tops.append(sum(seconds.values()) / 60)
-            intervals.append(np.divide(ends(record.rounds("total")), 60))
-    ax.set_ylim(0, 1.06 * (whiskers(ax, places, tops, intervals).max() or 1))
+            drawn.append(record)
+    ax.set_ylim(0, 1.06 * (whiskers(ax, places, tops, intervals(drawn, "total", 60)).max() or 1))
     ax.set_xticks(range(len(groups)), list(groups))
     inset.set_xticks(range(len(groups)), list(groups))
     ax.locator_params(axis="y", nbins=4)
@@ -150,7 +152,7 @@ def _curves(ax: Axes, records: Sequence[Record], loss: str, setting: str) -> Non
     # Dollars are drawn in thousands, so that the labels fit beside the panel.
     scale, unit = (1e3, "$1,000") if setting == "closed-loop" else (1, UNITS[setting])
     for record in records:
-        losses = np.array([getattr(e, f"{loss}_loss") for e in record.result.epochs or ()], float)
+        losses = record.losses(loss)
         # The curves nearly coincide, so the baseline's is wider and lies underneath.
         style = {"lw": 0.8, "ms": 3} if record.cell.method == OURS else {"lw": 2, "ms": 6}
         line: Any = {"color": colour(record), "marker": marker(record), "mfc": "white", **style}

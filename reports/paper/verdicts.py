@@ -1,4 +1,4 @@
-"""The one rule that turns a measurement and the paper's figure into a verdict."""
+"""The value that a claim's evidence gives, and the one rule that turns it into a verdict."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import stdtrit
 
-from reports.paper.evidence import TIMES, Evidence, Spec, cosines
+from reports.paper.evidence import TIMES, Claim, Evidence, cosines
 from reports.render.tables import show
 from reports.statistics.ratios import ONE_PROCESS_FACTOR, Estimate, ratio
 from reports.statistics.records import Record, group
 
-# From the paper's opposite to beyond its figure.
+# From the paper's opposite to beyond its value.
 ZONES = ("contradicted", "weaker", "reproduced", "stronger")
 VERDICTS = ("reproduced", "stronger", "weaker", "contradicted", "inconclusive", "not measured")
 RULE = (
@@ -27,6 +27,10 @@ RULE = (
     "loss is the same if it is within 0.2%, and within a quarter of what fine-tuning gained. "
     "Problems smaller than the paper's show a direction, and get no verdict."
 )
+# Memory varies far less between processes than time does.
+ONE_PROCESS_MEMORY_FACTOR = 1.1
+# A test loss is the same within this share of fine-tuning's gain, and differs beyond twice it.
+SHARE_OF_GAIN = 0.25
 
 
 @dataclass(frozen=True)
@@ -77,13 +81,13 @@ def possible(kind: Kind, measured: Estimate, paper: tuple[float, float]) -> tupl
     """The verdicts that the interval reaches into. An estimate without one is taken as exact."""
     side = 1 if kind.scale(paper[1]) > kind.pivot else -1
 
-    def strength(figure: float) -> float:
+    def strength(value: float) -> float:
         """Positive on the paper's side of the pivot, and larger further from it."""
-        return side * (kind.scale(figure) - kind.pivot)
+        return side * (kind.scale(value) - kind.pivot)
 
     def tolerance(effect: float) -> float:
         limit = math.inf if kind.share_of_effect is None else kind.share_of_effect * effect
-        # Rounding must not decide a figure that is exactly at the limit.
+        # Rounding must not decide a value that is exactly at the limit.
         return min(kind.tolerance, limit) + 1e-12
 
     least, most = sorted(map(strength, paper))
@@ -101,58 +105,44 @@ def possible(kind: Kind, measured: Estimate, paper: tuple[float, float]) -> tupl
     return tuple(name for name in reached if name != "weaker" or least > tolerance(least))
 
 
-def judge(kind: Kind, measured: Estimate | None, paper: tuple[float, float]) -> str:
-    """The verdict by RULE. Both figures are in the kind's unit."""
-    if measured is None:
-        return "not measured"
-    first, *others = possible(kind, measured, paper)
-    return "inconclusive" if others else first
-
-
-def direction(verdicts: tuple[str, ...]) -> str:
-    """Whether the effect points the paper's way, whatever its size."""
-    if "contradicted" not in verdicts:
-        return "same"
-    return "opposite" if len(verdicts) == 1 else "unclear"
-
-
-# Memory varies far less between processes than time does.
-ONE_PROCESS_MEMORY_FACTOR = 1.1
-# A test loss is the same within this share of fine-tuning's gain, and differs beyond twice it.
-SHARE_OF_GAIN = 0.25
-
-
 @dataclass(frozen=True)
 class Reading:
+    """What the evidence gives for a claim, and the verdicts that this allows."""
+
     measured: Estimate
-    # The figure with the digits that it supports, and its unit.
+    # The value with the digits that it supports, and its unit.
     text: str
     verdicts: tuple[str, ...]
     note: str = ""
     # Whether some cell ran in a single process, which leaves a ratio without an interval.
-    once: bool = False
+    single_process: bool = False
 
 
-def read(spec: Spec, used: Sequence[Evidence]) -> Reading:
-    kind = KINDS[spec["kind"]]
-    kind = replace(kind, tolerance=spec.get("tolerance", kind.tolerance))
-    figures = spec["paper"] if isinstance(spec["paper"], list) else [spec["paper"]]
-    paper = figures[0], figures[-1]
-    if spec["kind"] == "difference":
+def read(claim: Claim, used: Sequence[Evidence]) -> Reading:
+    kind = KINDS[claim["kind"]]
+    kind = replace(kind, tolerance=claim.get("tolerance", kind.tolerance))
+    stated = claim["paper"] if isinstance(claim["paper"], list) else [claim["paper"]]
+    paper = stated[0], stated[-1]
+    if claim["kind"] == "difference":
         return _same_loss(kind, paper, *used[0])
-    if spec["kind"] == "failures":
+    if claim["kind"] == "failures":
         count = Estimate(float(sum(not record.ok for (record,) in used)))
         return Reading(count, show(count.value), possible(kind, count, paper))
-    if spec["kind"] == "cosine":
-        ours = [cosine for (record,) in used for cosine in cosines(spec, record)]
+    if claim["kind"] == "cosine":
+        ours = [cosine for (record,) in used for cosine in cosines(claim, record)]
         lowest = Estimate(min(ours), span=(min(ours), max(ours)) if ours[1:] else None)
-        exact = [cosine for (record,) in used for cosine in cosines(spec, record, exact=True)]
+        exact = [cosine for (record,) in used for cosine in cosines(claim, record, exact=True)]
         note = f"Against the exact gradient: {show(min(exact))}." if exact else ""
         return Reading(lowest, show(lowest.value), possible(kind, lowest, paper), note)
-    judged = _RATIOS.get(spec["kind"], _least_gain)(used, spec["metric"]).converted(kind.of_ratio)
-    once = any(len(r.rounds(spec["metric"])) < 2 for evidence in used for r in evidence)
-    measured = replace(judged, interval=None) if once else judged
-    return Reading(measured, measured.text(kind.unit), possible(kind, judged, paper), once=once)
+    judged = _RATIOS.get(claim["kind"], _least_gain)(used, claim["metric"]).converted(kind.of_ratio)
+    single_process = any(len(r.rounds(claim["metric"])) < 2 for evidence in used for r in evidence)
+    measured = replace(judged, interval=None) if single_process else judged
+    return Reading(
+        measured,
+        measured.text(kind.unit),
+        possible(kind, judged, paper),
+        single_process=single_process,
+    )
 
 
 def _ratio(pairs: Sequence[Evidence], metric: str, among: int = 1) -> Estimate:

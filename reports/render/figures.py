@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import io
 import math
-import shutil
+import multiprocessing
+import sys
 import textwrap
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, replace
 from typing import Any
 
+import joblib
 import matplotlib as mpl
 import numpy as np
 from matplotlib.artist import Artist
@@ -21,7 +24,6 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
-from reports.render.styles import ordered
 from reports.render.tables import about, plain
 from reports.statistics.records import Record, describe, group, varying
 
@@ -59,39 +61,67 @@ PRINTED_STYLE: Any = STYLE | {
 # Inches.
 WIDTH, PRINTED_WIDTH, LABELS, ROW = 10.0, 7.16, 2.45, 0.14
 PANELS_ON_A_PAGE = 12
+# A process pays for its start only over several figures.
+FIGURES_A_PROCESS = 4
+INTERVALS = "Solid lines are 95% intervals over rounds. A cell from one process has none."
 WHISKERS = (
     "Whiskers are 95% intervals over rounds, and go on beyond an arrowhead. "
     "A bar from one process has none."
 )
 
+# A panel's axes, its records, and the records of its whole row of panels.
+Panel = tuple[Axes, list[Record], list[Record]]
+Draw = Callable[["Sheet"], None]
+
 
 @dataclass(frozen=True)
 class Figure:
+    """A figure that is not drawn yet. `draw` is given a blank sheet that knows the records."""
+
     name: str
     title: str
     caption: str
     records: Sequence[Record]
-    draw: Callable[[Sheet], None]
+    draw: Draw
     # For pasting into a paper, which brings its own title and caption. The footnote stays.
     printed: bool = False
     footnote: str = ""
-    # Other names under which the same drawing is saved.
-    copies: Sequence[str] = ()
 
-    @property
-    def files(self) -> list[str]:
-        return [f"{name}.{kind}" for name in (self.name, *self.copies) for kind in ("png", "pdf")]
-
-    def save(self, folder: Path) -> None:
+    def render(self) -> dict[str, bytes]:
+        """The figure's files, by name."""
+        png, pdf = io.BytesIO(), io.BytesIO()
         with mpl.rc_context(PRINTED_STYLE if self.printed else STYLE), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from")
             sheet = Sheet(self)
             self.draw(sheet)
-            sheet.canvas.savefig(folder / f"{self.name}.png", dpi=220 if self.printed else 140)
-            sheet.canvas.savefig(folder / f"{self.name}.pdf", metadata={"CreationDate": None})
-        for name in self.copies:
-            for suffix in ("png", "pdf"):
-                shutil.copyfile(folder / f"{self.name}.{suffix}", folder / f"{name}.{suffix}")
+            sheet.canvas.savefig(png, format="png", dpi=220 if self.printed else 140)
+            sheet.canvas.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+        return {f"{self.name}.png": png.getvalue(), f"{self.name}.pdf": pdf.getvalue()}
+
+
+def render_all(figures: Sequence[Figure]) -> dict[str, bytes]:
+    """The files of all the figures, drawn on several cores where that is quicker."""
+    count = min(joblib.cpu_count(), len(figures) // FIGURES_A_PROCESS)
+    # The system's libraries do not survive a fork on macOS, and Windows has none.
+    if count < 2 or sys.platform != "linux":
+        rendered = [figure.render() for figure in figures]
+    else:
+        # Figures hold closures, which cannot be pickled, so the processes inherit them.
+        fork = multiprocessing.get_context("fork")
+        with ProcessPoolExecutor(count, fork, _inherit, (figures,)) as pool:
+            rendered = list(pool.map(_render_inherited, range(len(figures))))
+    return {name: content for files in rendered for name, content in files.items()}
+
+
+_inherited: list[Figure] = []
+
+
+def _inherit(figures: Sequence[Figure]) -> None:
+    _inherited[:] = figures
+
+
+def _render_inherited(index: int) -> dict[str, bytes]:
+    return _inherited[index].render()
 
 
 class Sheet:
@@ -99,20 +129,21 @@ class Sheet:
 
     def __init__(self, figure: Figure) -> None:
         self.canvas = Canvas()
-        self.figure = figure
+        self.figure, self.records = figure, figure.records
 
     def grid(
         self,
         heights: Sequence[float],
         columns: int,
         legend: Sequence[Artist],
+        count: int | None = None,
         left: float = 0.8,
         gap: float = 0.7,
         above: float = 0.38,
         below: float = 0.45,
         right: float = 0.25,
     ) -> list[Axes]:
-        """Panels in reading order: a row for each height."""
+        """Panels in reading order: a row for each height, `count` at most."""
         figure, canvas = self.figure, self.canvas
         page, size = (PRINTED_WIDTH, 7.0) if figure.printed else (WIDTH, 8.5)
         text = f"{figure.footnote if figure.printed else figure.caption} {describe(figure.records)}"
@@ -144,16 +175,15 @@ class Sheet:
                 columnspacing=1.4,
             )
         width = (page - left - right - gap * (columns - 1)) / columns
-        axes, floor = [], total - top
+        places, floor = [], total - top
         for height in heights:
             floor -= above + height
-            for column in range(columns):
-                x = left + column * (width + gap)
-                axes.append(
-                    canvas.add_axes((x / page, floor / total, width / page, height / total))
-                )
+            places += [(left + column * (width + gap), floor, height) for column in range(columns)]
             floor -= below
-        return axes
+        return [
+            canvas.add_axes((x / page, y / total, width / page, height / total))
+            for x, y, height in places[:count]
+        ]
 
     def panels(
         self,
@@ -161,9 +191,9 @@ class Sheet:
         height: Callable[[list[Record]], float],
         name: Callable[[Record], str] | None = None,
         **margins: float,
-    ) -> Iterator[tuple[Axes, list[Record], list[Record]]]:
-        """A titled panel for each problem and its settings, its records, and its row's records."""
-        records = self.figure.records
+    ) -> Iterator[Panel]:
+        """A titled panel for each problem and its settings, or for each `name`."""
+        records = self.records
         names = varying(records)
         panels = list(group(records, name or (lambda r: about(r, names))).items())
         columns = min(len(panels), 4)
@@ -171,34 +201,29 @@ class Sheet:
             [record for _, panel in panels[start : start + columns] for record in panel]
             for start in range(0, len(panels), columns)
         ]
-        axes = self.grid([height(band) for band in bands], columns, legend, **margins)
-        for ax in axes[len(panels) :]:
-            ax.remove()
+        axes = self.grid([height(band) for band in bands], columns, legend, len(panels), **margins)
         for index, (ax, (heading, panel)) in enumerate(zip(axes, panels, strict=False)):
             title(ax, heading, columns)
             yield ax, panel, bands[index // columns]
 
-    def lined_panels(
-        self, legend: Sequence[Artist]
-    ) -> Iterator[tuple[Axes, list[Record], dict[str, int]]]:
-        """Panels with a line for each method, their records, and each label's line."""
-        panels = self.panels(
-            legend, lambda band: ROW * (len(ordered(band)) + 1), left=LABELS, gap=0.25
-        )
-        for ax, panel, band in panels:
-            yield ax, panel, label_rows(ax, ordered(band), visible=panel[0] is band[0])
+
+def tried(records: Sequence[Record]) -> list[Record]:
+    """A skipped cell is a combination that does not exist or cannot run, and is not drawn."""
+    return [record for record in records if record.status != "skipped"]
 
 
-def pages(
-    name: str,
-    records: Sequence[Record],
-    panel: Callable[[Record], Hashable] = lambda r: r.conditions,
-) -> Iterator[tuple[str, list[Record]]]:
-    """File names with their records, so that many problems give many figures and not a huge one."""
-    panels = list(group(records, panel).values())
+def paged(
+    figure: Figure, panel: Callable[[Record], Hashable] = lambda r: r.conditions
+) -> Iterator[Figure]:
+    """The figure's tried cells in several figures, where many panels would make it huge."""
+    panels = list(group(tried(figure.records), panel).values())
     for number, start in enumerate(range(0, len(panels), PANELS_ON_A_PAGE), start=1):
         shown = [r for alike in panels[start : start + PANELS_ON_A_PAGE] for r in alike]
-        yield (name if number == 1 else f"{name}-{number}"), shown
+        yield replace(figure, name=numbered(figure.name, number), records=shown)
+
+
+def numbered(name: str, number: int) -> str:
+    return name if number == 1 else f"{name}-{number}"
 
 
 def label_rows(ax: Axes, lines: Sequence[Record], visible: bool = True) -> dict[str, int]:
@@ -216,12 +241,18 @@ def label_rows(ax: Axes, lines: Sequence[Record], visible: bool = True) -> dict[
     return rows
 
 
-def mark_status(ax: Axes, record: Record, y: float, otherwise: str = "no figure") -> None:
-    """Say, on its own line, why a cell has no mark."""
-    text = otherwise if record.ok else record.status.replace("_", " ")
-    quiet = record.status in ("ok", "skipped", "missing")
-    text, shade = (text, "#6B6B6B") if quiet else (f"× {text}", "black")
-    ax.text(0.02, y, text, size=8, color=shade, va="center", transform=ax.get_yaxis_transform())
+def mark_absent(
+    ax: Axes, records: Sequence[Record], rows: dict[str, int], metric: str, otherwise: str
+) -> list[Record]:
+    """Say, on each cell's line, why it has no value to draw. Returns the cells that have one."""
+    drawn = [record for record in records if record.ok and (record.value(metric) or 0) > 0]
+    for record in (record for record in records if record not in drawn):
+        text = otherwise if record.ok else record.status.replace("_", " ")
+        quiet = record.status in ("ok", "skipped", "missing")
+        text, shade = (text, "#6B6B6B") if quiet else (f"× {text}", "black")
+        place = ax.get_yaxis_transform()
+        ax.text(0.02, rows[record.label], text, size=8, color=shade, va="center", transform=place)
+    return drawn
 
 
 def whiskers(
@@ -231,7 +262,7 @@ def whiskers(
 
     One very wide interval must not flatten the bars, so it is cut, and ends in an arrowhead.
     """
-    low, high = np.reshape(intervals, (-1, 2)).T
+    low, high = np.asarray(intervals)
     limit = 1.4 * np.max(tops, initial=0)
     cut, high = high > limit, np.minimum(high, limit)
     (ax.vlines if upright else ax.hlines)(places, low, high, color="black", lw=0.6, zorder=3)
@@ -240,9 +271,9 @@ def whiskers(
     return np.fmax(tops, high)
 
 
-def log_axis(axis: Axis, figures: Sequence[float]) -> None:
-    """A log scale around the figures, with a few plain labels and no minor ticks."""
-    positive = [figure for figure in figures if figure > 0] or [1.0]
+def log_axis(axis: Axis, values: Sequence[float]) -> None:
+    """A log scale around the values, with a few plain labels and no minor ticks."""
+    positive = [value for value in values if value > 0] or [1.0]
     low, high = math.log10(min(positive)), math.log10(max(positive))
     margin = max(0.06 * (high - low), 0.55 - (high - low) / 2, 0.1)
     low, high = low - margin, high + margin

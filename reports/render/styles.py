@@ -75,25 +75,27 @@ def ordered(records: Sequence[Record]) -> list[Record]:
     )
 
 
-def key(label: str, color: str = "black", **style: Any) -> Line2D:
+def legend_mark(label: str, color: str = "black", **style: Any) -> Line2D:
     """An entry of a legend for a dot or a line."""
     return Line2D([], [], label=plain(label), color=color, **{"linestyle": "none", **style})
 
 
-def box(label: str, fill: str, **style: Any) -> Patch:
+def legend_box(label: str, fill: str, **style: Any) -> Patch:
     """An entry of a legend for a bar."""
     return Patch(label=plain(label), facecolor=fill, edgecolor="black", linewidth=0.3, **style)
 
 
-def method_keys(records: Sequence[Record]) -> list[Line2D]:
+def method_legend(records: Sequence[Record]) -> list[Line2D]:
     families = group(ordered(records), family)
-    return [key(name, colour(alike[0]), marker="o") for name, alike in families.items()]
+    return [legend_mark(name, colour(alike[0]), marker="o") for name, alike in families.items()]
 
 
-def solver_keys(records: Sequence[Record]) -> list[Line2D]:
+def solver_legend(records: Sequence[Record]) -> list[Line2D]:
     shapes = group(ordered(records), marker)
     return [
-        key(solver_name(r.cell.solver) if shape != "X" else "other", marker=shape, mfc="white")
+        legend_mark(
+            solver_name(r.cell.solver) if shape != "X" else "other", marker=shape, mfc="white"
+        )
         for shape, (r, *_) in shapes.items()
     ]
 

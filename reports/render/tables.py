@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import csv
+import io
 import re
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 from reports.statistics.ratios import Estimate
@@ -35,14 +34,14 @@ LATEX = {
 
 
 class Shown(float):
-    """A figure that brings its own digits, such as one that the paper prints."""
+    """A number that brings its own digits, such as one that the paper prints."""
 
     text: str
 
     def __new__(cls, value: float, text: str) -> Shown:
-        figure = super().__new__(cls, value)
-        figure.text = text
-        return figure
+        number = super().__new__(cls, value)
+        number.text = text
+        return number
 
 
 @dataclass(frozen=True)
@@ -59,10 +58,6 @@ class Table:
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(column for row in self.rows for column in row))
-
-    @property
-    def files(self) -> list[str]:
-        return [f"{self.name}.csv", f"{self.name}.tex"]
 
     @property
     def headings(self) -> dict[str, int]:
@@ -82,13 +77,22 @@ class Table:
         columns = self.columns
         return [[show(row.get(column)) for column in columns] for row in self.rows]
 
-    def save(self, folder: Path) -> None:
-        rows = [dict(self._flattened(row)) for row in self.rows]
-        columns = list(dict.fromkeys(column for row in rows for column in row))
-        with open(folder / f"{self.name}.csv", "w", newline="", encoding="utf-8") as file:
-            lines: list[list[Any]] = [columns, *([r.get(c) for c in columns] for r in rows)]
-            csv.writer(file).writerows([_inert(value) for value in line] for line in lines)
-        (folder / f"{self.name}.tex").write_text(self.latex(), encoding="utf-8")
+    def render(self) -> dict[str, bytes]:
+        """The table's files, by name."""
+        return {f"{self.name}.csv": self.csv().encode(), f"{self.name}.tex": self.latex().encode()}
+
+    def csv(self) -> str:
+        """An estimate becomes three columns of numbers."""
+        columns: dict[str, Sequence[Any]] = {}
+        for name in self.columns:
+            values = [row.get(name) for row in self.rows]
+            columns[name] = [v.value if isinstance(v, Estimate) else v for v in values]
+            if any(isinstance(value, Estimate) for value in values):
+                bounds = (getattr(value, "bounds", (None, None)) for value in values)
+                columns[f"{name}, low"], columns[f"{name}, high"] = zip(*bounds, strict=True)
+        text, lines = io.StringIO(), [columns, *zip(*columns.values(), strict=True)]
+        csv.writer(text).writerows(map(_inert, line) for line in lines)
+        return text.getvalue()
 
     def latex(self) -> str:
         head, *body = (" & ".join(map(_latex, row)) + r" \\" for row in [self.columns, *self.shown])
@@ -125,26 +129,13 @@ class Table:
                 " & ".join("here & paper" if n > 1 else "" for n in self.headings.values()) + r"\\"
             )
 
-    def _flattened(self, row: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-        """In a CSV, an estimate is three columns of numbers."""
-        for column in self.columns:
-            value = row.get(column)
-            yield column, value.value if isinstance(value, Estimate) else value
-            if column in self._estimated:
-                low, high = getattr(value, "interval", None) or (None, None)
-                yield from ((f"{column}, low", low), (f"{column}, high", high))
-
-    @cached_property
-    def _estimated(self) -> set[str]:
-        return {c for row in self.rows for c, value in row.items() if isinstance(value, Estimate)}
-
     def markdown(self) -> str:
         head, *body = (" | ".join(map(markdown_text, row)) for row in [self.columns, *self.shown])
         rule = " | ".join("---:" if numeric else "---" for numeric in self.numeric)
         return "\n".join(f"| {line} |" for line in (head, rule, *body))
 
 
-def table(
+def record_table(
     name: str, title: str, caption: str, entries: Iterable[tuple[Record, dict[str, Any]]]
 ) -> list[Table]:
     """A table with a row for each entry, led by what tells its record from the others, or none."""
@@ -189,8 +180,13 @@ def show(value: Any) -> str:
 
 
 def precise(value: Any) -> Any:
-    """For a figure whose interest is in its later digits, such as a test loss."""
+    """For a number whose interest is in its later digits, such as a test loss."""
     return Shown(value, f"{value:.6g}") if isinstance(value, float) and abs(value) < 1000 else value
+
+
+def rounded(estimate: Estimate | None) -> Shown | None:
+    """An estimate without its interval, shown to the digits that the interval supports."""
+    return Shown(estimate.value, estimate.rounded()) if estimate else None
 
 
 def show_range(ends: Iterable[float] | None) -> str | None:

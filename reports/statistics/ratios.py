@@ -1,6 +1,6 @@
-"""The one statistic: a ratio of positive figures, and its interval over rounds.
+"""The one statistic: a ratio of positive values, and its interval over rounds.
 
-A round is one fresh process. Repeats within it share its luck, so they count as one figure.
+A round is one fresh process. Repeats within it share its luck, so they count as one value.
 """
 
 from __future__ import annotations
@@ -17,19 +17,20 @@ from scipy.special import stdtrit
 
 from reports.statistics.records import Record
 
-# One figure for each round. Two cells took turns in the rounds whose keys they share.
+# One value for each round. Two cells took turns in the rounds whose keys they share.
 Rounds = Mapping[Any, float]
 
 # On shared machines, the same work has taken up to twice as long in one process as in another.
 # A time from a single process has no interval, and is trusted only to within this factor.
 ONE_PROCESS_FACTOR = 2.0
-# Two rounds can put the top of an interval astronomically high. Beyond this factor it says nothing.
+# Two rounds can put an interval's ends astronomically far out. Beyond this factor an end is open.
 _OPEN_FACTOR = 1e6
-_UNBOUNDED = "unbounded"
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """A value with its confidence interval."""
+
     value: float
     # None where some cell was measured in a single process, whose luck is unknown.
     interval: tuple[float, float] | None = None
@@ -51,31 +52,39 @@ class Estimate:
         # A first digit of 1 or 2 never stands alone, since 149 would then read as 100.
         return _rounded(self.value, min(self._place(), _leading(self.value / 3)), ROUND_HALF_EVEN)
 
-    def bounds(self) -> tuple[str, str] | None:
-        """The interval's low and high end, each rounded outwards."""
+    @property
+    def bounds(self) -> tuple[float | None, float | None]:
+        """The interval's ends, for a table: None where one is open, or there is no interval."""
         if self.interval is None:
-            return None
-        if not all(map(math.isfinite, self.interval)):
-            return _UNBOUNDED, _UNBOUNDED
+            return None, None
         low, high = self.interval
-        # A ratio's interval is lopsided, so its top may be far less certain than its value.
-        places = (
-            min(self._place(), _leading(low)) if low > 0 else self._place(),
-            max(self._place(), _leading(high - self.value) - 1) if high > self.value else -99,
+        if low < 0:  # a saving in percent, which has no lower limit
+            return (low if low > -_OPEN_FACTOR else None), (high if math.isfinite(high) else None)
+        return (
+            low if low >= self.value / _OPEN_FACTOR else None,
+            high if high <= self.value * _OPEN_FACTOR else None,
         )
-        bottom = _rounded(low, places[0], ROUND_FLOOR)
-        if high > self.value * _OPEN_FACTOR > 0:
-            return bottom, _UNBOUNDED
-        return bottom, _rounded(high, max(places[1], self._place()), ROUND_CEILING)
+
+    def rounded_bounds(self) -> tuple[str, str]:
+        """The bounds, each rounded outwards. An open one is blank."""
+        (low, high), place = self.bounds, self._place()
+        bottom = top = ""
+        if low is not None:
+            bottom = _rounded(low, min(place, _leading(low)) if low > 0 else place, ROUND_FLOOR)
+        if high is not None:
+            # A ratio's interval is lopsided, so its top may be far less certain than its value.
+            coarse = _leading(high - self.value) - 1 if high > self.value else place
+            top = _rounded(high, max(place, coarse), ROUND_CEILING)
+        return bottom, top
 
     def ends(self) -> str | None:
         """The interval in words, as in "15 to 20"."""
-        if (bounds := self.bounds()) is None:
-            return None
-        low, high = bounds
-        if low == _UNBOUNDED:
-            return _UNBOUNDED
-        return f"{low} or more" if high == _UNBOUNDED else f"{low} to {high}"
+        low, high = self.rounded_bounds()
+        if low and high:
+            return f"{low} to {high}"
+        if low or high:
+            return f"{low} or more" if low else f"{high} or less"
+        return "unbounded" if self.interval else None
 
     def text(self, unit: str = "") -> str:
         """As in "17× (15 to 20)"."""
@@ -84,16 +93,16 @@ class Estimate:
 
     def _place(self) -> int:
         """The power of ten of the last digit that is worth printing."""
-        if self.interval is None or not all(map(math.isfinite, self.interval)):
+        arms = [abs(end - self.value) for end in self.bounds if end is not None]
+        if not arms:
             return _leading(self.value) - 1
         # The shorter arm sets the digit, and no timing deserves more than four of them.
-        margin = min(abs(end - self.value) for end in self.interval)
         finest = _leading(self.value) - 3
-        return max(_leading(margin), finest) if margin else finest + 1
+        return max(_leading(min(arms)), finest) if min(arms) else finest + 1
 
 
 def usable(record: Record, metric: str) -> bool:
-    """Whether a ratio may rest on this record: an accepted answer and a figure above resolution."""
+    """Whether a ratio may rest on this record: an accepted answer and a value above resolution."""
     samples = record.samples(metric)
     return (
         record.ok and not record.below_resolution(metric) and samples.size > 0 and samples.min() > 0
@@ -120,18 +129,20 @@ def matched(top: Record, bottom: Record, metric: str) -> tuple[Rounds, Rounds]:
     return above, below
 
 
-def level(rounds: Rounds) -> Estimate | None:
-    """One cell's own figure, with its interval. None without a positive figure in every round."""
+def mean(record: Record, metric: str, unit: float = 1) -> Estimate | None:
+    """One cell's geometric mean over its rounds. None without a positive value in every round."""
+    rounds = record.rounds(metric)
     if min(rounds.values(), default=0) <= 0:
         return None
     first, *others = rounds.values()
-    return _estimate([(1.0, rounds)], 0.95) if others else Estimate(first)
+    found = _estimate([(1.0, rounds)], 0.95) if others else Estimate(first)
+    return found.converted(lambda value: value / unit)
 
 
-def ends(rounds: Rounds) -> tuple[float, float]:
-    """The interval of one cell's own figure, for drawing: NaN where it has none."""
-    found = level(rounds)
-    return (found and found.interval) or (math.nan, math.nan)
+def intervals(records: Sequence[Record], metric: str, unit: float = 1) -> np.ndarray:
+    """The low ends of the cells' means and the high ends, for drawing: NaN where there are none."""
+    means = (mean(record, metric, unit) for record in records)
+    return np.reshape([(m and m.interval) or (math.nan, math.nan) for m in means], (-1, 2)).T
 
 
 def ratio_of_rounds(pairs: Sequence[tuple[Rounds, Rounds]], confidence: float = 0.95) -> Estimate:
@@ -158,8 +169,8 @@ def _estimate(terms: Sequence[tuple[float, Rounds]], confidence: float) -> Estim
     series: dict[frozenset[Hashable], dict[Hashable, float]] = {}
     for weight, rounds in terms:
         combined = series.setdefault(frozenset(rounds), defaultdict(float))
-        for key, figure in rounds.items():
-            combined[key] += weight * math.log(figure)
+        for key, value in rounds.items():
+            combined[key] += weight * math.log(value)
     logs = [np.array(list(combined.values())) for combined in series.values()]
     centre = sum(float(values.mean()) for values in logs)
     counts = np.array([values.size for values in logs])

@@ -1,11 +1,11 @@
-"""Cells joined to their rows: what each is called, what it measured, and which are alike."""
+"""Cells joined to their results: what each is called, what it measured, and which are alike."""
 
 from __future__ import annotations
 
 import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
 from itertools import cycle
@@ -16,7 +16,7 @@ import numpy as np
 
 from reports import format1
 from reports.cell import Cell, Row
-from reports.result import LEAST_COVERAGE, NOT_CHECKED, Result
+from reports.result import ACCURATE, LEAST_COVERAGE, NOT_CHECKED, Result
 from reports.store import Results
 
 T = TypeVar("T")
@@ -27,15 +27,14 @@ SOLVERS = {"auto": "auto", "clarabel": "Clarabel", "gurobi": "Gurobi", "moreau":
 # For the methods that name no colour, from Paul Tol's palettes for colour-blind readers.
 SPARE_COLOURS = ("#000000", "#56B4E9", "#999933", "#44AA99", "#EE3377", "#117733", "#777777")
 EPOCH_PARTS = ("nn_forward_s", "opt_forward_s", "opt_backward_s", "nn_backward_s", "validation_s")
-# The figures that are taken once in each process, and the keys that list them by round.
-ONCE_A_ROUND = {"setup_s": "round_setup_s", "peak_memory_bytes": "round_peak_memory_bytes"}
+# The values that are taken once in each process, and the keys that list them by round.
+_ONCE_A_ROUND = {"setup_s": "round_setup_s", "peak_memory_bytes": "round_peak_memory_bytes"}
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """A planned cell with its row, whose status is "missing" while the cell has not run."""
+    """A planned cell with its result, whose status is "missing" while the cell has not run."""
 
-    cell: Cell
     result: Result
     # Equal for two records only if their hardware and package versions are.
     machine: str
@@ -43,12 +42,16 @@ class Record:
     suffix: str = ""
 
     @classmethod
-    def of(cls, row: Row, machine: str = "") -> Record:
-        """The record of a row of any format."""
-        cell = Cell.of(row)
-        stated = {key: value for key, value in row.items() if value is not None}
-        implied = format1.implied_look(cell) | format1.implied_facts(row)
-        return cls(cell, Result.from_row(implied | stated), machine)
+    def of(cls, result: Result | Row, machine: str = "") -> Record:
+        """The record of a result of any format."""
+        result = result if isinstance(result, Result) else Result.from_row(result)
+        implied = format1.implied_style(result.cell) | format1.implied_facts(result)
+        unstated = {key: value for key, value in implied.items() if getattr(result, key) is None}
+        return cls(result.model_copy(update=unstated), machine)
+
+    @property
+    def cell(self) -> Cell:
+        return self.result.cell
 
     @property
     def status(self) -> str:
@@ -102,6 +105,7 @@ class Record:
 
     @property
     def workload(self) -> str:
+        """The problem or, in training, the setting."""
         return self.cell.setting or self.cell.problem
 
     @property
@@ -110,6 +114,7 @@ class Record:
 
     @property
     def conditions(self) -> tuple[str, Settings]:
+        """Equal for the records that may be compared with each other."""
         return self.workload, self.settings
 
     @property
@@ -118,16 +123,16 @@ class Record:
         return len(self.rounds("total"))
 
     def samples(self, metric: str) -> np.ndarray:
-        """Every raw figure of one metric: by repeat, by round, by training epoch or by sample."""
+        """Every raw value of one metric: by repeat, by round, by training epoch or by sample."""
         return self._series(metric)[0]
 
     def rounds(self, metric: str) -> dict[Hashable, float]:
-        """One figure for each process, under a key that only the cells it took turns with share.
+        """One value for each process, under a key that only the cells it took turns with share.
 
         Epochs do different work, so they are averaged. Repeats take the robust median.
         """
         centre = np.mean if self.cell.setting else np.median
-        return {key: float(centre(figures)) for key, figures in self._by_round(metric).items()}
+        return {key: float(centre(values)) for key, values in self._by_round(metric).items()}
 
     def calls(self, metric: str) -> dict[Hashable, np.ndarray]:
         """Each round's repeats, in order. Empty for what is not timed call by call."""
@@ -135,23 +140,27 @@ class Record:
 
     def value(self, metric: str) -> float | None:
         """The geometric mean over the rounds."""
-        figures = list(self.rounds(metric).values())
-        if len(figures) > 1 and min(figures) > 0:
-            return geometric_mean(figures)
-        return fmean(figures) if figures else None
+        values = list(self.rounds(metric).values())
+        if len(values) > 1 and min(values) > 0:
+            return geometric_mean(values)
+        return fmean(values) if values else None
 
     def worst(self, metric: str) -> float | None:
         samples = self.samples(metric)
         return float(samples.max()) if samples.size else None
 
+    def losses(self, split: str) -> np.ndarray:
+        """Each epoch's loss on the "train" or "validation" days."""
+        return np.array([getattr(e, f"{split}_loss") for e in self.result.epochs or ()], float)
+
     def below_resolution(self, metric: str) -> bool:
-        """Whether the figure is below the resolution of its measurement."""
+        """Whether the value is below the resolution of its measurement."""
         return metric == "peak_memory_bytes" and bool(self.result.memory_below_resolution)
 
     @property
     def gradient_error(self) -> float | str | None:
         """The worst checked sample's, "not checked", or None for a cell without a gradient."""
-        if self.cell.setting or not self.cell.backward or self.status not in ("ok", "wrong"):
+        if self.cell.setting or not self.cell.backward or not self.result.measured:
             return None
         worst = self.worst("gradient_error")
         return NOT_CHECKED if worst is None else worst
@@ -169,28 +178,26 @@ class Record:
         return min((mean for mean in found if mean is not None), default=None)
 
     def _by_round(self, metric: str) -> dict[Hashable, np.ndarray]:
-        figures, numbers = self._series(metric)
+        values, numbers = self._series(metric)
         turns = self.result.turns or ()
         return {
-            (turns[n] if n < len(turns) else self, n): figures[numbers == n]
+            (turns[n] if n < len(turns) else self, n): values[numbers == n]
             for n in dict.fromkeys(numbers.tolist())
         }
 
     def _series(self, metric: str) -> tuple[np.ndarray, np.ndarray]:
-        """A metric's figures, and the round of each."""
+        """A metric's values, and the round of each."""
         if metric in self._timings:
-            figures, numbers = self._timings[metric]
-        elif metric in ONCE_A_ROUND and (figures := getattr(self.result, ONCE_A_ROUND[metric])):
-            numbers = list(range(len(figures)))
+            values, numbers = self._timings[metric]
+        elif metric in _ONCE_A_ROUND and (values := getattr(self.result, _ONCE_A_ROUND[metric])):
+            numbers = list(range(len(values)))
         else:
-            figures = (
-                self._checked() if metric == "gradient_error" else getattr(self.result, metric)
-            )
-            figures = figures if isinstance(figures, list) else [figures]
-            numbers = [0] * len(figures)
-        values = np.array(figures, dtype=float)
-        known = ~np.isnan(values)
-        return values[known], np.array(numbers, dtype=int)[known]
+            values = self._checked() if metric == "gradient_error" else getattr(self.result, metric)
+            values = values if isinstance(values, list) else [values]
+            numbers = [0] * len(values)
+        found = np.array(values, dtype=float)
+        known = ~np.isnan(found)
+        return found[known], np.array(numbers, dtype=int)[known]
 
     def _checked(self) -> list[float | None]:
         """The errors of the samples that were compared, if enough of the batch was."""
@@ -202,16 +209,17 @@ class Record:
             if error is not None and share is not None and share >= LEAST_COVERAGE
         ]
         enough = sum(share for _, share in checked) >= LEAST_COVERAGE * len(errors)
-        return [error for error, _ in checked] if enough else []
+        # Too few samples cannot show that a gradient is accurate, but one can show that it is not.
+        return [error for error, _ in checked if enough or error > ACCURATE]
 
     @cached_property
     def _timings(self) -> dict[str, tuple[Any, list[int]]]:
-        row = self.result
+        result = self.result
         series: dict[str, Any]
         if self.cell.setting:
             # The first epoch only evaluates, and one that resumed a run could not start warm.
             # A replay lists neither.
-            epochs = (row.epochs or [])[0 if self.cell.replay_days else 1 :]
+            epochs = (result.epochs or [])[0 if self.cell.replay_days else 1 :]
             timed = [epoch for epoch in epochs if not epoch.warm_starts_lost]
             numbers = [epoch.round for epoch in timed]
             series = {k: [getattr(e, k) for e in timed] for k in (*EPOCH_PARTS, "mean_cores")}
@@ -221,45 +229,45 @@ class Record:
                 "total": [sum(getattr(e, part) or 0 for part in EPOCH_PARTS) for e in timed],
             }
         else:
-            forward = row.forward_s or []
-            numbers = row.round or [0] * len(forward)
-            total = np.add(forward, row.backward_s or 0) if forward else np.array([])
-            cpu = row.cpu_s if row.cpu_s and len(row.cpu_s) == len(forward) else []
+            forward = result.forward_s or []
+            numbers = result.round or [0] * len(forward)
+            total = np.add(forward, result.backward_s or 0) if forward else np.array([])
+            cpu = result.cpu_s if result.cpu_s and len(result.cpu_s) == len(forward) else []
             series = {
                 "forward": forward,
-                "backward": (row.backward_s or []) if forward else [],
+                "backward": (result.backward_s or []) if forward else [],
                 "total": total,
                 "cpu_s": cpu,
                 "mean_cores": cpu / total if cpu and total.all() else [],
             }
-        return {name: (figures, numbers[: len(figures)]) for name, figures in series.items()}
+        return {name: (values, numbers[: len(values)]) for name, values in series.items()}
 
 
 def load(results: Results) -> dict[str, list[Record]]:
-    """Each experiment's records. A row that no experiment lists is superseded, and left out."""
+    """Each experiment's records. A result that no experiment lists is superseded, and left out."""
     planned = dict.fromkeys(cell for cells in results.experiments.values() for cell in cells)
     machines = machine_names(results)
     measured = {
-        cell: Record.of(row, machines.get(str(row.get("environment")), "an unrecorded machine"))
-        for cell, row in results.rows.items()
+        cell: Record.of(result, machines.get(str(result.environment), "an unrecorded machine"))
+        for cell, result in results.by_cell.items()
         if cell in planned
     }
     # A cell that has not run is shown beside those that it would be compared with, and is
     # called what its method's other cells are.
     homes = {replace(r, machine="").conditions: r.machine for r in measured.values()}
     default = next(iter(homes.values()), "not yet run")
-    looks = {
-        c.method: r.result.model_dump(include={"label", "colour"}) for c, r in measured.items()
-    }
+    names = {c.method: (r.result.label, r.result.colour) for c, r in measured.items()}
     variants = {_variant(cell): r.result.variant for cell, r in measured.items()}
     spellings = {cell.problem: r.result.spelling_of for cell, r in measured.items()}
     records = dict(measured)
-    for cell in planned:
-        if cell not in measured:
-            look = looks.get(cell.method, {}) | {"variant": variants.get(_variant(cell))}
-            facts = {"status": "missing", "spelling_of": spellings.get(cell.problem)}
-            missing = Record.of(asdict(cell) | look | facts)
-            records[cell] = replace(missing, machine=homes.get(missing.conditions, default))
+    for cell in (cell for cell in planned if cell not in measured):
+        label, colour = names.get(cell.method, (None, None))
+        facts = {
+            "variant": variants.get(_variant(cell)),
+            "spelling_of": spellings.get(cell.problem),
+        }
+        missing = Record.of(Result.of(cell, "missing", label=label, colour=colour, **facts))
+        records[cell] = replace(missing, machine=homes.get(missing.conditions, default))
     taken = {record.result.colour for record in records.values()}
     spare = cycle([colour for colour in SPARE_COLOURS if colour not in taken] or SPARE_COLOURS)
     plain = (record for record in list(records.values()) if not record.result.colour)
@@ -307,10 +315,16 @@ def select(records: Iterable[Record], keys: Mapping[str, Any]) -> list[Record]:
 
 
 def group(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
+    """The items under their keys, both in the order in which they first appear."""
     groups = defaultdict(list)
     for item in items:
         groups[key(item)].append(item)
     return dict(groups)
+
+
+def comparable(records: Iterable[Record]) -> list[list[Record]]:
+    """The records in groups of one workload and one set of settings."""
+    return list(group(records, lambda record: record.conditions).values())
 
 
 def varying(records: Sequence[Record]) -> list[str]:

@@ -3,80 +3,65 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from reports.render.tables import MIB, Shown, Table, show, table
+from reports.render.tables import MIB, Shown, Table, record_table, show
 from reports.result import NOT_CHECKED, STATUSES
-from reports.statistics.ratios import level
-from reports.statistics.records import Record
+from reports.statistics.ratios import mean
+from reports.statistics.records import Record, group
 
 
-def counts(experiments: Mapping[str, Sequence[Record]]) -> list[dict[str, Any]]:
-    """How many cells of each experiment ended in each way."""
-    tallies = {name: Counter(r.status for r in records) for name, records in experiments.items()}
+def outcome_tables(
+    experiments: Mapping[str, Sequence[Record]], records: Sequence[Record]
+) -> Iterator[Table]:
+    """How many cells of each experiment ended in each way, and the cells that were not accepted."""
+    tallies = {name: Counter(r.status for r in listed) for name, listed in experiments.items()}
     seen = [s for s in (*STATUSES, "missing") if any(tally[s] for tally in tallies.values())]
-    return [
+    rows = [
         {"experiment": name, "cells": tally.total()} | {status: tally[status] for status in seen}
         for name, tally in tallies.items()
     ]
+    if rows:
+        yield Table("experiments", "Cells by outcome", rows)
+    kinds = group(
+        records, lambda r: r.status if r.status in ("ok", "missing", "skipped") else "failed"
+    )
+    for kind in ("failed", "missing", "skipped"):
+        entries = (
+            (
+                record,
+                {"method": record.label, "status": record.status, "reason": record.result.reason},
+            )
+            for record in kinds.get(kind, ())
+        )
+        yield from record_table(f"cells-{kind}", f"{kind.title()} cells", "", entries)
 
 
 def cells_table(name: str, records: Sequence[Record]) -> list[Table]:
-    """Every measured figure of an experiment's cells, the rejected ones included."""
-    return table(
-        f"{name}-cells",
-        "Every cell",
-        "Times are for one batch. Errors are the worst sample's.",
-        (
-            (
-                record,
-                {
-                    "method": record.label,
-                    "status": record.status,
-                    "rounds": record.round_count or None,
-                    "set-up (s)": record.value("setup_s"),
-                    "forward (s)": level(record.rounds("forward")),
-                    "backward (s)": level(record.rounds("backward")),
-                    "CPU work (s)": record.value("cpu_s"),
-                    "memory (MiB)": mebibytes(record),
-                    "iterations": record.value("iterations"),
-                    "objective gap": record.worst("objective_gap"),
-                    "violation": record.worst("violation"),
-                    "gradient error": record.gradient_error,
-                    "samples not checked": record.unchecked_samples or None,
-                    "memory note": "below resolution"
-                    if record.below_resolution("peak_memory_bytes")
-                    else None,
-                },
-            )
-            for record in records
-            if not record.cell.setting
-        ),
-    )
+    """Every measured value of an experiment's timed cells, the rejected ones included."""
+    caption = "Times are for one batch. Errors are the worst sample's."
+    entries = ((record, _values(record)) for record in records if not record.cell.setting)
+    return record_table(f"{name}-cells", "Every cell", caption, entries)
 
 
-def rejected_tables(records: Sequence[Record]) -> list[Table]:
-    """The cells without an accepted answer: faults first, then the missing and the skipped."""
-    kinds = {
-        "failed": ("Failed cells", ("wrong", "failed", "timeout", "out_of_memory")),
-        "missing": ("Missing cells", ("missing",)),
-        "skipped": ("Skipped cells", ("skipped",)),
+def _values(record: Record) -> dict[str, Any]:
+    return {
+        "method": record.label,
+        "status": record.status,
+        "rounds": record.round_count or None,
+        "set-up (s)": record.value("setup_s"),
+        "forward (s)": mean(record, "forward"),
+        "backward (s)": mean(record, "backward"),
+        "CPU work (s)": record.value("cpu_s"),
+        "memory (MiB)": mebibytes(record),
+        "iterations": record.value("iterations"),
+        "objective gap": record.worst("objective_gap"),
+        "violation": record.worst("violation"),
+        "gradient error": record.gradient_error,
+        "samples not checked": record.unchecked_samples or None,
+        "memory note": "below resolution" if record.below_resolution("peak_memory_bytes") else None,
     }
-    return [
-        found
-        for name, (title, statuses) in kinds.items()
-        for found in table(
-            f"cells-{name}",
-            title,
-            "",
-            (
-                (r, {"method": r.label, "status": r.status, "reason": r.result.reason})
-                for r in records
-                if r.status in statuses
-            ),
-        )
-    ]
 
 
 def mebibytes(record: Record) -> float | None:

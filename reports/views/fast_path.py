@@ -8,11 +8,11 @@ from typing import Any
 
 from reports.cell import OURS, PAPER_BASELINE, PAPER_PEERS
 from reports.render.figures import Figure
-from reports.render.tables import Shown, Table, about, table
+from reports.render.tables import Table, about, record_table, rounded
 from reports.statistics.ratios import Estimate, ratio, usable
-from reports.statistics.records import Record, group, varying
+from reports.statistics.records import Record, comparable, group, varying
 from reports.views.cells import mebibytes
-from reports.views.speedup_plot import Lead, draw_leads
+from reports.views.speedup_plot import Speedup, draw_speedups
 from reports.views.timing import time_figures
 
 STARTS = {"cs": "cold", "wu": "warm"}
@@ -23,15 +23,17 @@ Entry = tuple[Record, dict[str, Any]]
 
 
 def fast_path(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
-    groups = list(group(records, lambda r: r.conditions).values())
-    raced = [alike for alike in groups if not all(_is_auto(r) or _is_yardstick(r) for r in alike)]
-    races = [
+    groups = comparable(records)
+    with_peers = [
+        alike for alike in groups if not all(_is_auto(r) or _is_clarabel(r) for r in alike)
+    ]
+    matches = [
         (auto, kind, [record for record in alike if _peer_group(record) == kind])
-        for alike in raced
+        for alike in with_peers
         for kind in (CONIC, OTHERS)
         for auto in filter(_is_auto, alike)
     ]
-    entries = [(auto, {"against": kind} | _race(auto, peers)) for auto, kind, peers in races]
+    entries = [(auto, {"against": kind} | _speed_row(auto, peers)) for auto, kind, peers in matches]
     heading = "Speed-up of the default solver over the paper's baselines"
     caption = (
         f"{TIMES} Each peer has its default settings, whatever its gradient's error. One that "
@@ -39,27 +41,26 @@ def fast_path(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
     )
     if entries:
         shown = [auto for auto, _ in entries]
-        leads = [_lead(*race, varying(shown)) for race in races]
-        yield Figure(f"{name}-speed-up", heading, caption, shown, partial(draw_leads, leads))
-    yield from table(f"{name}-speed", heading, caption, entries)
-    yield from time_figures(name, [record for alike in raced for record in alike])
-    yield from table(
-        f"{name}-spellings",
-        "Other spellings of the dispatch model, and other grids",
-        f"{TIMES} The yardstick is DiffAPQP on Clarabel.",
-        (
-            (auto, _race(auto, peers))
-            for alike in groups
-            if alike[0].workload.startswith("ed") and (peers := list(filter(_is_yardstick, alike)))
-            for auto in filter(_is_auto, alike)
-        ),
-    )
-    yield from table(
-        f"{name}-growth",
-        "Growth with the horizon and the batch",
+        speedups = [_speedup(*match, varying(shown)) for match in matches]
+        yield Figure(f"{name}-speed-up", heading, caption, shown, partial(draw_speedups, speedups))
+    yield from record_table(f"{name}-speed", heading, caption, entries)
+    yield from time_figures(name, [record for alike in with_peers for record in alike])
+    entries = [
+        (auto, _speed_row(auto, peers))
+        for alike in groups
+        if alike[0].workload.startswith("ed") and (peers := list(filter(_is_clarabel, alike)))
+        for auto in filter(_is_auto, alike)
+    ]
+    heading = "Other spellings of the dispatch model, and other grids"
+    caption = f"{TIMES} The yardstick is DiffAPQP on Clarabel."
+    yield from record_table(f"{name}-spellings", heading, caption, entries)
+    entries = [*_growth(records, "hours"), *_growth(records, "batch")]
+    caption = (
         f"{TIMES} Growth is linear where time and memory grow as much as the setting. "
-        "Memory has no ratio where either figure is below the resolution.",
-        (entry for setting in ("hours", "batch") for entry in _growth(records, setting)),
+        "Memory has no ratio where either figure is below the resolution."
+    )
+    yield from record_table(
+        f"{name}-growth", "Growth with the horizon and the batch", caption, entries
     )
 
 
@@ -69,9 +70,9 @@ def _fastest(auto: Record, peers: Sequence[Record]) -> tuple[Record | None, Esti
     return best, ratio([(best, auto)], "total") if best and usable(auto, "total") else None
 
 
-def _race(auto: Record, peers: Sequence[Record]) -> dict[str, Any]:
+def _speed_row(auto: Record, peers: Sequence[Record]) -> dict[str, Any]:
     best, estimate = _fastest(auto, peers)
-    low, high = (estimate and estimate.interval) or (None, None)
+    low, high = estimate.bounds if estimate else (None, None)
     absent = group((r for r in (auto, *peers) if not usable(r, "total")), lambda r: r.status)
     left_out = "; ".join(
         f"{status}: "
@@ -83,17 +84,17 @@ def _race(auto: Record, peers: Sequence[Record]) -> dict[str, Any]:
         "auto (s)": auto.value("total") if auto.ok else None,
         "fastest peer": best.label if best else "none accepted",
         "peer (s)": best.value("total") if best else None,
-        "speed-up": estimate and Shown(estimate.value, estimate.rounded()),
+        "speed-up": rounded(estimate),
         "95% low": low,
         "95% high": high,
         "left out": left_out or None,
     }
 
 
-def _lead(auto: Record, kind: str, peers: Sequence[Record], names: Sequence[str]) -> Lead:
+def _speedup(auto: Record, kind: str, peers: Sequence[Record], names: Sequence[str]) -> Speedup:
     best, gain = _fastest(auto, peers)
     words = "no accepted peer" if not best else best.label if auto.ok else f"auto: {auto.status}"
-    return Lead(f"against {kind}", f"{about(auto, names)}, {_start(auto)}", gain, words, peers)
+    return Speedup(f"against {kind}", f"{about(auto, names)}, {_start(auto)}", gain, words, peers)
 
 
 def _growth(records: Sequence[Record], setting: str) -> Iterator[Entry]:
@@ -112,18 +113,16 @@ def _growth(records: Sequence[Record], setting: str) -> Iterator[Entry]:
                 else None
                 for metric, heading in (("total", "time"), ("peak_memory_bytes", "memory"))
             }
-            yield (
-                record,
-                {
-                    "start": _start(record),
-                    "status": record.status if base.ok else f"smaller cell: {base.status}",
-                    "grown": f"{setting} from {amount(base)} to {amount(record)}",
-                    "setting ×": amount(record) / amount(base),
-                    **growth,
-                    "time (s)": record.value("total") if record.ok else None,
-                    "memory (MiB)": mebibytes(record) if record.ok else None,
-                },
-            )
+            row = {
+                "start": _start(record),
+                "status": record.status if base.ok else f"smaller cell: {base.status}",
+                "grown": f"{setting} from {amount(base)} to {amount(record)}",
+                "setting ×": amount(record) / amount(base),
+                **growth,
+                "time (s)": record.value("total") if record.ok else None,
+                "memory (MiB)": mebibytes(record) if record.ok else None,
+            }
+            yield record, row
 
 
 def _start(record: Record) -> str:
@@ -134,7 +133,7 @@ def _is_auto(record: Record) -> bool:
     return record.cell.method == OURS and record.cell.solver == "auto"
 
 
-def _is_yardstick(record: Record) -> bool:
+def _is_clarabel(record: Record) -> bool:
     cell = record.cell
     return (cell.method, cell.solver, cell.mode) == (OURS, "clarabel", "wu")
 

@@ -10,16 +10,16 @@ from functools import partial
 from typing import Any
 
 from reports.cell import OURS
-from reports.render.figures import Figure, Sheet, log_axis, pages, title
-from reports.render.styles import colour, key, ordered
+from reports.render.figures import INTERVALS, Figure, Sheet, log_axis, paged, title
+from reports.render.styles import colour, legend_mark, ordered
 from reports.render.tables import MIB, Shown, Table, plain
-from reports.result import NOT_CHECKED
-from reports.statistics.ratios import Estimate, ends, level, ratio, usable
+from reports.result import ACCURATE, NOT_CHECKED
+from reports.statistics.ratios import Estimate, intervals, mean, ratio, usable
 from reports.statistics.records import Record, describe, group
 from reports.views.cells import gradient_error, mebibytes
-from reports.views.ranking import ACCURATE, accurate
-from reports.views.speedup_plot import Lead, draw_leads, standing, unfinished
-from reports.views.timing import INTERVALS, error_panel, plotted_errors
+from reports.views.ranking import accurate
+from reports.views.speedup_plot import Speedup, draw_speedups, standing, unfinished
+from reports.views.timing import error_panels
 
 RULE = (
     "Times are forward plus backward for one batch. Each method counts with its fastest settings "
@@ -30,7 +30,7 @@ SHAPES = "osD^vP<>Xph"
 
 
 @dataclass(frozen=True)
-class Board:
+class Ranking:
     """One problem from one kind of start, with each method's best cell, the winner first."""
 
     problem: str
@@ -51,7 +51,7 @@ class Board:
         return next((record for record in self.ranked if record.cell.method != OURS), None)
 
     @property
-    def rivals(self) -> list[Record]:
+    def peer_cells(self) -> list[Record]:
         return [record for record in self.cells if record.cell.method != OURS]
 
     @property
@@ -72,54 +72,56 @@ class Board:
 
 def leaderboard(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
     records = [record for record in records if record.cell.backward]
-    boards, titles = _boards(records), _titles(records)
+    rankings, titles = _rankings(records), _titles(records)
     caption = f"{RULE} {describe(records)}"
-    if raced := [board for board in boards if board.ours]:
+    if ours := [ranking for ranking in rankings if ranking.ours]:
         heading = "DiffAPQP against the fastest accurate peer on each problem"
-        leads = [_lead(board) for board in raced]
-        yield Figure(f"{name}-lead", heading, RULE, records, partial(draw_leads, leads))
-        yield Table(f"{name}-lead", heading, [_lead_row(board) for board in raced], caption)
-    if boards:
-        rows = [row for board in boards for row in _ranking_rows(board)]
+        speedups = [_speedup(ranking) for ranking in ours]
+        yield Figure(f"{name}-lead", heading, RULE, records, partial(draw_speedups, speedups))
+        yield Table(f"{name}-lead", heading, [_speedup_row(ranking) for ranking in ours], caption)
+    if rankings:
+        rows = [row for ranking in rankings for row in _ranking_rows(ranking)]
         yield Table(f"{name}-ranking", "The ranking on each problem", rows, caption)
     caption = (
         "Every variant and spelling. Dotted lines join a solver's tolerances. The dashed line is "
         f"the accuracy that the ranking asks for. Lower left is better. {INTERVALS}"
     )
-    tried = [record for record in records if record.status != "skipped"]
-    for page, shown in pages(f"{name}-error-against-time", tried, titles.__getitem__):
-        draw = partial(_errors, titles, _shapes(records))
-        yield Figure(page, "Gradient error against time", caption, shown, draw)
-    firsts = [alike[0] for alike in group(boards, lambda board: board.problem).values()]
-    if shown := [record for board in firsts for record in board.best if record.ok]:
+    shapes, heading = _shapes(records), "Gradient error against time"
+    draw = partial(_errors, titles, shapes)
+    figure = Figure(f"{name}-error-against-time", heading, caption, records, draw)
+    yield from paged(figure, titles.__getitem__)
+    firsts = [alike[0] for alike in group(rankings, lambda ranking: ranking.problem).values()]
+    if shown := [record for ranking in firsts for record in ranking.best if record.ok]:
         caption = (
             "For each method's entry in the ranking, from cold. Set-up builds the layer, once. A "
             f"hollow mark is below the resolution of the memory measurement. {INTERVALS}"
         )
-        draw = partial(_costs, titles, _shapes(records))
+        draw = partial(_costs, titles, shapes)
         yield Figure(f"{name}-set-up-and-memory", "Set-up time and memory", caption, shown, draw)
 
 
-def outcome(records: Sequence[Record]) -> str:
+def overview(records: Sequence[Record]) -> str:
     """The leaderboard in a few sentences, which name every loss."""
-    boards = [board for board in _boards([r for r in records if r.cell.backward]) if board.ours]
-    count = Counter(board.standing for board in boards)
-    if not boards:
+    rankings = [
+        ranking for ranking in _rankings([r for r in records if r.cell.backward]) if ranking.ours
+    ]
+    count = Counter(ranking.standing for ranking in rankings)
+    if not rankings:
         return ""
     text = (
-        f"Against the fastest accurate peer in {len(boards)} races, DiffAPQP is ahead in "
+        f"Against the fastest accurate peer in {len(rankings)} races, DiffAPQP is ahead in "
         f"{count['ahead']}, within the noise in {count['level']} and behind in {count['behind']}."
     )
-    if slower := sum(b.standing == "level" and b.gain.value < 1 for b in boards if b.gain):
+    if slower := sum(b.standing == "level" and b.gain.value < 1 for b in rankings if b.gain):
         text += f" It was the slower in {slower} of those within the noise."
     if count["no accurate peer"]:
         text += f" In {count['no accurate peer']}, no peer gave an accurate gradient."
     if count["not ranked"]:
         text += f" {count['not ranked']} could not be ranked."
     losses = [
-        f"{board.peer.method} on {board.problem} ({board.start})"
-        for board in boards
-        if board.peer and board.standing == "behind"
+        f"{ranking.peer.method} on {ranking.problem} ({ranking.start})"
+        for ranking in rankings
+        if ranking.peer and ranking.standing == "behind"
     ]
     return f"{text} It loses to {'; '.join(losses)}." if losses else text
 
@@ -148,7 +150,7 @@ def _titles(records: Sequence[Record]) -> dict[Record, str]:
     return titles
 
 
-def _boards(records: Sequence[Record]) -> list[Board]:
+def _rankings(records: Sequence[Record]) -> list[Ranking]:
     def merit(record: Record) -> tuple[Any, ...]:
         """Accurate cells by time; then the others, with the one that came closest first."""
         if accurate(record):
@@ -157,7 +159,7 @@ def _boards(records: Sequence[Record]) -> list[Board]:
         closeness = error if isinstance(error, float) else math.inf
         return 1, not record.ok, record.status == "skipped", closeness
 
-    boards = []
+    rankings = []
     for problem, cells in group(records, _titles(records).__getitem__).items():
         starts = {"cold": [record for record in cells if not record.warm]}
         if any(record.warm for record in cells):
@@ -165,8 +167,10 @@ def _boards(records: Sequence[Record]) -> list[Board]:
         for start, entered in starts.items():
             methods = group(sorted(entered, key=merit), lambda record: record.cell.method)
             if entered:
-                boards.append(Board(problem, start, [own[0] for own in methods.values()], entered))
-    return boards
+                rankings.append(
+                    Ranking(problem, start, [own[0] for own in methods.values()], entered)
+                )
+    return rankings
 
 
 def _why_unranked(record: Record) -> str:
@@ -175,42 +179,44 @@ def _why_unranked(record: Record) -> str:
     return f"gradient {NOT_CHECKED}" if record.gradient_error == NOT_CHECKED else "inaccurate"
 
 
-def _lead(board: Board) -> Lead:
-    assert board.ours
-    words = board.peer.label if board.peer else "no accurate peer"
-    if not accurate(board.ours):
-        words = f"{board.ours.method}: {_why_unranked(board.ours)}"
-    return Lead(f"{board.start} start", board.problem, board.gain, words, board.rivals)
+def _speedup(ranking: Ranking) -> Speedup:
+    assert ranking.ours
+    words = ranking.peer.label if ranking.peer else "no accurate peer"
+    if not accurate(ranking.ours):
+        words = f"{ranking.ours.method}: {_why_unranked(ranking.ours)}"
+    return Speedup(
+        f"{ranking.start} start", ranking.problem, ranking.gain, words, ranking.peer_cells
+    )
 
 
-def _lead_row(board: Board) -> dict[str, Any]:
-    ours, peer = board.ours, board.peer
+def _speedup_row(ranking: Ranking) -> dict[str, Any]:
+    ours, peer = ranking.ours, ranking.peer
     assert ours
     return {
-        "problem": board.problem,
-        "start": board.start,
-        "DiffAPQP is": board.standing,
-        "peer over DiffAPQP (×)": board.gain,
-        "DiffAPQP (s)": level(ours.rounds("total")) if accurate(ours) else _why_unranked(ours),
+        "problem": ranking.problem,
+        "start": ranking.start,
+        "DiffAPQP is": ranking.standing,
+        "peer over DiffAPQP (×)": ranking.gain,
+        "DiffAPQP (s)": mean(ours, "total") if accurate(ours) else _why_unranked(ours),
         "fastest accurate peer": peer and peer.label,
-        "peer (s)": peer and level(peer.rounds("total")),
-        "peers' cells unfinished": unfinished(board.rivals) or None,
+        "peer (s)": peer and mean(peer, "total"),
+        "peers' cells unfinished": unfinished(ranking.peer_cells) or None,
     }
 
 
-def _ranking_rows(board: Board) -> Iterator[dict[str, Any]]:
-    ranked = board.ranked
-    for place, record in enumerate(board.best, start=1):
+def _ranking_rows(ranking: Ranking) -> Iterator[dict[str, Any]]:
+    ranked = ranking.ranked
+    for place, record in enumerate(ranking.best, start=1):
         behind = record in ranked[1:]
         yield {
-            "problem": board.problem,
-            "start": board.start,
+            "problem": ranking.problem,
+            "start": ranking.start,
             "rank": place if record in ranked else None,
             "method": record.label,
-            "time (s)": level(record.rounds("total")) if record.ok else None,
+            "time (s)": mean(record, "total") if record.ok else None,
             "over the first (×)": ratio([(record, ranked[0])], "total") if behind else None,
             "gradient error": gradient_error(record),
-            "set-up (s)": level(record.rounds("setup_s")) if record.ok else None,
+            "set-up (s)": mean(record, "setup_s") if record.ok else None,
             "memory (MiB)": _memory(record),
             "spelling": record.cell.problem,
             "not ranked": None if record in ranked else _why_unranked(record),
@@ -232,23 +238,22 @@ def _shapes(records: Sequence[Record]) -> dict[str, str]:
     return {name: SHAPES[number % len(SHAPES)] for number, name in enumerate(methods)}
 
 
-def _keys(records: Sequence[Record], shapes: dict[str, str]) -> list[Any]:
+def _legend(records: Sequence[Record], shapes: dict[str, str]) -> list[Any]:
     methods = group(ordered(records), lambda record: record.method)
-    return [key(name, colour(own[0]), marker=shapes[name]) for name, own in methods.items()]
+    return [legend_mark(name, colour(own[0]), marker=shapes[name]) for name, own in methods.items()]
 
 
 def _errors(titles: dict[Record, str], shapes: dict[str, str], sheet: Sheet) -> None:
     def apart_from_tolerances(record: Record) -> Hashable:
         return replace(record.cell, solver_args={}, options={})
 
-    records = sheet.figure.records
-    errors = plotted_errors(records)
-    legend = [*_keys(records, shapes), key("hollow: cold start", marker="o", mfc="white")]
-    for ax, panel, band in sheet.panels(
-        legend, lambda _: 2.1, titles.__getitem__, gap=0.55, above=0.48
-    ):
-        ax.set_ylabel("relative error" if panel[0] is band[0] else "")
-        for series in group(error_panel(ax, panel, errors), apart_from_tolerances).values():
+    legend = [
+        *_legend(sheet.records, shapes),
+        legend_mark("hollow: cold start", marker="o", mfc="white"),
+    ]
+    panels = sheet.panels(legend, lambda _: 2.1, titles.__getitem__, gap=0.55, above=0.48)
+    for ax, errors in error_panels(sheet, panels):
+        for series in group(errors, apart_from_tolerances).values():
             series.sort(key=errors.__getitem__)
             first, times = series[0], [record.value("total") or 0 for record in series]
             style: Any = {"color": colour(first), "marker": shapes[first.method], "lw": 0.7}
@@ -258,11 +263,11 @@ def _errors(titles: dict[Record, str], shapes: dict[str, str], sheet: Sheet) -> 
 
 
 def _costs(titles: dict[Record, str], shapes: dict[str, str], sheet: Sheet) -> None:
-    records = sheet.figure.records
+    records = sheet.records
     lines = list(dict.fromkeys(titles[record] for record in records))
     left = 0.2 + 0.062 * min(max(map(len, lines)), 44)
     height = max(0.3, 0.055 * len(shapes)) * len(lines)
-    axes = sheet.grid([height], 2, _keys(records, shapes), left=left, gap=0.3)
+    axes = sheet.grid([height], 2, _legend(records, shapes), left=left, gap=0.3)
     metrics = {"setup_s": ("set-up (s)", 1), "peak_memory_bytes": ("peak memory (MiB)", MIB)}
     for ax, (metric, (heading, unit)) in zip(axes, metrics.items(), strict=True):
         drawn = [record for record in records if (record.value(metric) or 0) > 0]
@@ -277,6 +282,6 @@ def _costs(titles: dict[Record, str], shapes: dict[str, str], sheet: Sheet) -> N
             offset = (list(shapes).index(record.method) + 0.5) / len(shapes) - 0.5
             y, shade = lines.index(titles[record]) + 0.8 * offset, colour(record)
             fill = shade if usable(record, metric) else "white"
-            ax.plot([end / unit for end in ends(record.rounds(metric))], [y, y], color=shade)
+            ax.plot(intervals([record], metric, unit), [y, y], color=shade)
             x = (record.value(metric) or 0) / unit
             ax.plot(x, y, marker=shapes[record.method], color=shade, mfc=fill)

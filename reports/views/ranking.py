@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from reports.render.figures import Figure, Sheet, log_axis
-from reports.render.styles import colour, key, ordered
-from reports.render.tables import Shown, Table
+from reports.render.figures import Figure, Sheet, log_axis, numbered
+from reports.render.styles import colour, legend_mark, ordered
+from reports.render.tables import Table, rounded
+from reports.result import ACCURATE
 from reports.statistics.ratios import Estimate, usable
-from reports.statistics.records import Record, describe, group
+from reports.statistics.records import Record, comparable, describe, group
 
-# The largest relative gradient error that a ranking accepts.
-ACCURATE = 1e-3
 # Seconds added to each time in the geometric mean, so that the quickest problems do not decide
 # it. qpbenchmark uses the same.
 SHIFT = 10.0
@@ -35,9 +34,8 @@ def rank_problem_files(name: str, records: Sequence[Record]) -> Iterator[Figure 
     files = [r for r in records if "problem" in r.cell.inputs and ".py:" not in r.cell.problem]
     sets = group(files, lambda r: tuple(s for s in r.settings if s[0] != "inputs")).values()
     for number, alike in enumerate((s for s in sets if len({r.conditions for r in s}) > 1), 1):
-        suffix = f"-{number}" if number > 1 else ""
         methods = ordered([record for record in alike if record.status != "missing"])
-        every = [{r.label: r for r in own} for own in group(alike, lambda r: r.conditions).values()]
+        every = [{r.label: r for r in own} for own in comparable(alike)]
         problems = [
             cells
             for cells in every
@@ -57,13 +55,15 @@ def rank_problem_files(name: str, records: Sequence[Record]) -> Iterator[Figure 
             caption += f" {unfinished} problems are left out until every method has run on them."
         rows = _rows(problems, times, charge)
         heading = f"Ranking over {len(problems)} problem files"
-        yield Table(f"{name}-ranking{suffix}", heading, rows, f"{caption} {describe(alike)}")
+        yield Table(
+            numbered(f"{name}-ranking", number), heading, rows, f"{caption} {describe(alike)}"
+        )
         caption = (
             "The share of the problems that each method solved within a factor of the fastest "
             "method's time. Higher is better. The right end is its success rate."
         )
         draw = partial(_profile, methods, times)
-        page = f"{name}-performance-profile{suffix}"
+        page = numbered(f"{name}-performance-profile", number)
         yield Figure(page, "Performance profile", caption, alike, draw)
 
 
@@ -87,8 +87,8 @@ def _rows(problems: Sequence[dict[str, Record]], times: Times, charge: float) ->
             "method": label,
             "solved": solved[label],
             "success rate (%)": 100 * solved[label] / len(problems),
-            "shifted geometric mean (s)": _rough(means[label]),
-            "over the best (×)": _rough(means[label] / best) if best else None,
+            "shifted geometric mean (s)": rounded(Estimate(means[label])),
+            "over the best (×)": rounded(Estimate(means[label] / best)) if best else None,
             "skipped": sum(record.status == "skipped" for record in cells),
         }
         if any(record.cell.backward for record in cells):
@@ -96,10 +96,6 @@ def _rows(problems: Sequence[dict[str, Record]], times: Times, charge: float) ->
             row["gradients not checked"] = sum(r.ok for r in cells) - len(checked)
         rows.append(row)
     return rows
-
-
-def _rough(figure: float) -> Shown:
-    return Shown(figure, Estimate(figure).rounded())
 
 
 def _profile(methods: Sequence[Record], times: Times, sheet: Sheet) -> None:
@@ -111,7 +107,7 @@ def _profile(methods: Sequence[Record], times: Times, sheet: Sheet) -> None:
     }
     end = 1.3 * max(own.max(initial=2) for own in factors.values())
     dashes = dict(zip(times, cycle(["-", "--", "-.", ":"])))
-    legend = [key(m.label, colour(m), linestyle=dashes[m.label]) for m in methods]
+    legend = [legend_mark(m.label, colour(m), linestyle=dashes[m.label]) for m in methods]
     (ax,) = sheet.grid([3.0], 1, legend, above=0.15)
     log_axis(ax.xaxis, [1, end])
     ax.set(xlim=(1, end), ylim=(0, 102), xlabel="time over the fastest method's")

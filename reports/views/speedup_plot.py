@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from reports.render.figures import Sheet, log_axis, title
-from reports.render.styles import key
+from reports.render.styles import legend_mark
 from reports.render.tables import plain
 from reports.statistics.ratios import ONE_PROCESS_FACTOR, Estimate
 from reports.statistics.records import Record, group
@@ -16,19 +16,21 @@ MARKS = {"ahead": ("#009E73", ">"), "level": ("#777777", "o"), "behind": ("#0000
 
 
 @dataclass(frozen=True)
-class Lead:
+class Speedup:
+    """One mark of the plot, on a line of a panel."""
+
     panel: str
     line: str
     # The peer's time over ours. Without one, `peer` says why.
     gain: Estimate | None
     peer: str
     # The cells of the peers, some of which may have no time.
-    rivals: Sequence[Record]
+    peer_cells: Sequence[Record]
 
 
-def unfinished(rivals: Sequence[Record]) -> int:
+def unfinished(peer_cells: Sequence[Record]) -> int:
     """How many cells did not run to their end, and so could have been the fastest."""
-    return sum(record.status in ("missing", "timeout", "out_of_memory") for record in rivals)
+    return sum(record.status in ("missing", "timeout", "out_of_memory") for record in peer_cells)
 
 
 def standing(gain: Estimate) -> str:
@@ -40,22 +42,26 @@ def standing(gain: Estimate) -> str:
 def _margin(gain: Estimate) -> str:
     """A loss is put as plainly as a win: 6× behind, and not 0.2×."""
     ahead = gain.value >= 1
-    figure = (gain if ahead else gain.converted(lambda share: 1 / max(share, 1e-300))).rounded()
-    return "level" if figure in ("1", "1.0") else f"{figure}× {'ahead' if ahead else 'behind'}"
+    factor = (gain if ahead else gain.converted(lambda share: 1 / max(share, 1e-300))).rounded()
+    return "level" if factor in ("1", "1.0") else f"{factor}× {'ahead' if ahead else 'behind'}"
 
 
-def draw_leads(leads: Sequence[Lead], sheet: Sheet) -> None:
-    lines = list(dict.fromkeys(lead.line for lead in leads))
-    panels = group(leads, lambda lead: lead.panel)
+def draw_speedups(speedups: Sequence[Speedup], sheet: Sheet) -> None:
+    lines = list(dict.fromkeys(each.line for each in speedups))
+    panels = group(speedups, lambda each: each.panel)
     names = {"ahead": "DiffAPQP is faster", "level": "within the noise", "behind": "it is slower"}
-    legend = [key(names[name], shade, marker=shape) for name, (shade, shape) in MARKS.items()]
-    if any(lead.gain and lead.gain.interval for lead in leads):
-        legend.append(key("95% interval", linestyle="-"))
-    if any(unfinished(lead.rivals) for lead in leads):
-        legend.append(key("* some peer is missing or hit a cap"))
+    legend = [
+        legend_mark(names[name], shade, marker=shape) for name, (shade, shape) in MARKS.items()
+    ]
+    if any(each.gain and each.gain.interval for each in speedups):
+        legend.append(legend_mark("95% interval", linestyle="-"))
+    if any(unfinished(each.peer_cells) for each in speedups):
+        legend.append(legend_mark("* some peer is missing or hit a cap"))
     left = 0.2 + 0.062 * min(max(map(len, lines)), 44)
     axes = sheet.grid([0.24 * len(lines) + 0.1], len(panels), legend, left=left, gap=0.15)
-    gains = [end for lead in leads if (gain := lead.gain) for end in gain.interval or [gain.value]]
+    gains = [
+        end for each in speedups if (gain := each.gain) for end in gain.interval or [gain.value]
+    ]
     for ax, (panel, shown) in zip(axes, panels.items(), strict=True):
         # The right part of a panel's place is left to the words.
         x, y, width, height = ax.get_position().bounds
@@ -71,14 +77,14 @@ def draw_leads(leads: Sequence[Lead], sheet: Sheet) -> None:
         ax.axvline(1, color="black", lw=0.8)
         for row in range(0, len(lines), 2):
             ax.axhspan(row - 0.5, row + 0.5, 0, 2.4, color="#F3F3F3", zorder=0, clip_on=False)
-        for lead in shown:
-            row, words = lines.index(lead.line), lead.peer
-            if lead.gain:
-                shade, shape = MARKS[standing(lead.gain)]
-                ax.plot(lead.gain.interval or (), [row, row] if lead.gain.interval else (), shade)
-                ax.plot(lead.gain.value, row, shape, color=shade, ms=5.5)
-                star = "*" if unfinished(lead.rivals) else ""
-                words = f"{_margin(lead.gain)}{star}: {lead.peer.partition(' (')[0]}"
+        for each in shown:
+            row, words = lines.index(each.line), each.peer
+            if each.gain:
+                shade, shape = MARKS[standing(each.gain)]
+                ax.plot(each.gain.interval or (), [row, row] if each.gain.interval else (), shade)
+                ax.plot(each.gain.value, row, shape, color=shade, ms=5.5)
+                star = "*" if unfinished(each.peer_cells) else ""
+                words = f"{_margin(each.gain)}{star}: {each.peer.partition(' (')[0]}"
             place = ax.get_yaxis_transform()
             words = plain(words if len(words) <= 44 else f"{words[:43]}…")
             ax.text(1.02, row, words, size=8, va="center", transform=place)

@@ -18,16 +18,26 @@ from reports.render.figures import (
     Figure,
     Sheet,
     label_rows,
-    mark_status,
-    pages,
+    mark_absent,
+    numbered,
+    paged,
     title,
     whiskers,
 )
-from reports.render.styles import box, colour, key, marker, method_keys, ordered, pale, solver_keys
-from reports.render.tables import Table, about, plain, precise, table
-from reports.result import LEAST_COVERAGE, NOT_CHECKED, Similarity
-from reports.statistics.ratios import ends, level
-from reports.statistics.records import Record, group, varying
+from reports.render.styles import (
+    colour,
+    legend_box,
+    legend_mark,
+    marker,
+    method_legend,
+    ordered,
+    pale,
+    solver_legend,
+)
+from reports.render.tables import Table, about, plain, precise, record_table
+from reports.result import NOT_CHECKED
+from reports.statistics.ratios import intervals, mean
+from reports.statistics.records import Record, comparable, varying
 from reports.views.cells import mebibytes
 
 UNITS = {"closed-loop": "$", "counterfactual": "($/1e6)²"}
@@ -41,36 +51,31 @@ PARTS = {
 }
 EPOCHS = "Times are means over the epochs after the first, which only evaluates."
 REFERENCES = {"cvxpylayers": "CvxpyLayers Clarabel", "exact": "exact gradient"}
+# Each column of cosines, with its forecast and its statistic.
+COSINES = {
+    f"{series} {heading}": (series, heading.lower())
+    for series in ("load", "solar", "wind")
+    for heading in ("mean", "P05")
+}
 
 
 def training(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
     caption = f"{EPOCHS} {WHISKERS}"
-    for page, shown in pages(f"{name}-epochs", [r for r in records if r.status != "skipped"]):
-        yield Figure(page, "Epoch time and losses", caption, shown, _epochs)
-    yield from table(
-        f"{name}-resources",
-        "Resources and test loss",
-        f"{EPOCHS} An epoch includes validation.",
-        (
-            (record, _resources(record))
-            for alike in group(records, lambda r: r.conditions).values()
-            for record in ordered(alike)
-        ),
+    yield from paged(Figure(f"{name}-epochs", "Epoch time and losses", caption, records, _epochs))
+    groups = [ordered(alike) for alike in comparable(records)]
+    entries = [(record, _resources(record)) for alike in groups for record in alike]
+    caption = f"{EPOCHS} An epoch includes validation."
+    yield from record_table(f"{name}-resources", "Resources and test loss", caption, entries)
+    accepted = ([r for r in alike if r.ok and not r.cell.replay_days] for alike in groups)
+    chosen = [alike[0] for alike in accepted if alike]
+    entries = [(record, row) for record in chosen for row in _outcome(record)]
+    caption = (
+        "Forecast errors are mean squares on the test days. Persistence repeats the day before."
     )
-    chosen = [
-        accepted[0]
-        for alike in group(records, lambda r: r.conditions).values()
-        if (accepted := [r for r in ordered(alike) if r.ok and not r.cell.replay_days])
-    ]
-    yield from table(
-        f"{name}-outcome",
-        "What fine-tuning achieved",
-        "Forecast errors are mean squares on the test days. Persistence repeats the day before.",
-        ((record, row) for record in chosen for row in _outcome(record)),
-    )
+    yield from record_table(f"{name}-outcome", "What fine-tuning achieved", caption, entries)
     days = [record for record in chosen if record.result.dispatch_day]
     for number, record in enumerate(days, start=1):
-        page = f"{name}-dispatch-day" + f"-{number}" * (number > 1)
+        page = numbered(f"{name}-dispatch-day", number)
         caption = f"The first test day, {record.workload} training with {record.label}."
         yield Figure(page, "Dispatch before and after fine-tuning", caption, [record], _day)
 
@@ -84,7 +89,7 @@ def own_training(name: str, records: Sequence[Record]) -> Iterator[Figure | Tabl
 def gradient_tables(name: str, records: Sequence[Record]) -> Iterator[Table]:
     trained = [record for record in records if not record.cell.replay_days]
     for scope in ("first_batch", "all_samples"):
-        yield from table(
+        yield from record_table(
             f"{name}-{scope.replace('_', '-')}",
             f"Similarity of the forecast gradients, {scope.replace('_', ' ')}",
             "The mean and the 5th percentile of each sample's cosine, and the mean relative error.",
@@ -94,70 +99,59 @@ def gradient_tables(name: str, records: Sequence[Record]) -> Iterator[Table]:
 
 def _similarity(record: Record, scope: str) -> Iterator[dict[str, Any]]:
     lead = {"method": record.label, "status": record.status}
-    found = (record.result.gradient_similarity or {}).get(scope) or {}
-    references = {name: figures for name, figures in found.items() if figures and record.ok}
+    references = record.result.similarity(scope) if record.ok else {}
     if not references:
         yield lead
-    for name, figures in references.items():
-        cosines = {
-            f"{series} {heading}": getattr(getattr(figures, series), statistic, None)
-            for series in ("load", "solar", "wind")
-            for statistic, heading in (("mean", "mean"), ("p05", "P05"))
-        }
-        against = {"against": REFERENCES.get(name, name), "samples": figures.samples}
-        shown = cosines | {"relative error": figures.error}
-        yield lead | against | (shown if checked(figures) else dict.fromkeys(shown, NOT_CHECKED))
-
-
-def checked(figures: Similarity) -> bool:
-    """Whether a comparison of gradients covered enough of them to mean something."""
-    coverage = 1.0 if figures.coverage is None else figures.coverage
-    return figures.error is not None and coverage >= LEAST_COVERAGE
+    for name, found in references.items():
+        shown = {heading: found.cosine(*which) for heading, which in COSINES.items()}
+        shown["relative error"] = found.error
+        against = {"against": REFERENCES.get(name, name), "samples": found.samples}
+        yield lead | against | (shown if found.checked else dict.fromkeys(shown, NOT_CHECKED))
 
 
 def _resources(record: Record) -> dict[str, Any]:
-    figures = {
+    values = {
         "mean cores": record.value("mean_cores"),
         "peak memory (MiB)": mebibytes(record),
-        "opt. forward (s)": level(record.rounds("forward")),
-        "opt. backward (s)": level(record.rounds("backward")),
-        "epoch (s)": level(record.rounds("total")),
+        "opt. forward (s)": mean(record, "forward"),
+        "opt. backward (s)": mean(record, "backward"),
+        "epoch (s)": mean(record, "total"),
         f"test loss, {_unit(record)}": precise(record.value("test_loss")),
     }
-    return {"method": record.label, "status": record.status} | (figures if record.ok else {})
+    return {"method": record.label, "status": record.status} | (values if record.ok else {})
 
 
 def _outcome(record: Record) -> Iterator[dict[str, Any]]:
-    row, unit = record.result, _unit(record)
-    errors = row.forecast_mse or {}
-    figures = {
+    result, unit = record.result, _unit(record)
+    errors = result.forecast_mse or {}
+    values = {
         "forecast error, pre-trained": errors.get("pretrained"),
         "forecast error, persistence": errors.get("persistence"),
-        f"test loss before fine-tuning, {unit}": row.initial_test_loss,
-        f"test loss after fine-tuning, {unit}": row.test_loss,
-        f"test loss with a perfect forecast, {unit}": row.perfect_test_loss,
-        "days with a congested line": row.days_congested,
-        "days with load shed": row.days_shed,
-        "days counted": row.days_counted,
+        f"test loss before fine-tuning, {unit}": result.initial_test_loss,
+        f"test loss after fine-tuning, {unit}": result.test_loss,
+        f"test loss with a perfect forecast, {unit}": result.perfect_test_loss,
+        "days with a congested line": result.days_congested,
+        "days with load shed": result.days_shed,
+        "days counted": result.days_counted,
     }
-    for quantity, value in figures.items():
+    for quantity, value in values.items():
         yield {"method": record.label, "quantity": quantity, "value": precise(value)}
 
 
 def _epochs(sheet: Sheet) -> None:
-    records = sheet.figure.records
-    bands = [ordered(alike) for alike in group(records, lambda r: r.conditions).values()]
-    legend: list[Artist] = [*method_keys(records), *solver_keys(records)]
-    legend += [box(PARTS[part][0], fill(part, bands[0][0])) for part in PARTS]
+    records = sheet.records
+    bands = [ordered(alike) for alike in comparable(records)]
+    legend: list[Artist] = [*method_legend(records), *solver_legend(records)]
+    legend += [legend_box(PARTS[part][0], part_colour(part, bands[0][0])) for part in PARTS]
     heights = [max(1.6, 1.25 * ROW * (len(band) + 1)) for band in bands]
     axes = sheet.grid(heights, 3, legend, left=LABELS - 0.4, gap=0.85)
     names = varying(records)
     for index, band in enumerate(bands):
         bars, *curves = axes[3 * index : 3 * index + 3]
         bars.set_title(plain(about(band[0], names)), loc="left", pad=14)
-        _split(bars, band)
+        _epoch_bars(bars, band)
         if band[0].cell.replay_days:
-            # A replay has no losses, so its bars take the whole row.
+            # A replay has no losses, so its bars take the whole result.
             bars.set_position(Bbox.union([ax.get_position() for ax in (bars, *curves)]))
             for ax in curves:
                 ax.remove()
@@ -168,56 +162,53 @@ def _epochs(sheet: Sheet) -> None:
             ax.ticklabel_format(axis="y", scilimits=(-3, 8))
             ax.grid()
             for record in (record for record in reversed(band) if record.ok):
-                losses = np.array(
-                    [getattr(e, f"{loss}_loss") for e in record.result.epochs or ()], float
-                )
+                losses = record.losses(loss)
                 style: Any = {"color": colour(record), "marker": marker(record), "mfc": "none"}
                 ax.plot(range(1, losses.size + 1), losses, lw=0.9, **style)
 
 
-def _split(ax: Axes, band: Sequence[Record]) -> None:
+def _epoch_bars(ax: Axes, band: Sequence[Record]) -> None:
     """Stacked bars add up only on a linear axis, so each total is also written out."""
     rows = label_rows(ax, band)
-    drawn = [record for record in band if record.ok and record.value("total")]
-    for record in band:
-        if record not in drawn:
-            mark_status(ax, record, rows[record.label], "no training epoch")
+    drawn = mark_absent(ax, band, rows, "total", "no training epoch")
     y, left = [rows[record.label] for record in drawn], np.zeros(len(drawn))
-    seconds = [shares(record) for record in drawn]
+    seconds = [part_seconds(record) for record in drawn]
     for part in PARTS:
         widths = np.array([own[part] for own in seconds])
-        ax.barh(y, widths, 0.7, left, color=[fill(part, r) for r in drawn], ec="black", lw=0.3)
+        ax.barh(
+            y, widths, 0.7, left, color=[part_colour(part, r) for r in drawn], ec="black", lw=0.3
+        )
         left = left + widths
-    reach = whiskers(ax, y, left, [ends(r.rounds("total")) for r in drawn], upright=False)
+    reach = whiskers(ax, y, left, intervals(drawn, "total"), upright=False)
     for line, record, end in zip(y, drawn, reach, strict=True):
-        total = level(record.rounds("total"))
+        total = mean(record, "total")
         ax.text(end, line, f" {total.rounded() if total else ''}", size=8, va="center")
     ax.set(xlim=(0, 1.22 * max(reach, default=1)), xlabel="time per epoch (s)")
 
 
-def shares(record: Record) -> dict[str, float]:
+def part_seconds(record: Record) -> dict[str, float]:
     """The seconds of each part of an epoch. They share out the total that the tables give."""
     parts = {part: float(record.samples(part).sum()) for part in PARTS}
     scale = (record.value("total") or 0) / (sum(parts.values()) or 1)
     return {part: seconds * scale for part, seconds in parts.items()}
 
 
-def fill(part: str, record: Record) -> str:
+def part_colour(part: str, record: Record) -> str:
     _, own, is_pale = PARTS[part]
     shade = own or colour(record)
     return pale(shade) if is_pale else shade
 
 
 def _day(sheet: Sheet) -> None:
-    (record,) = sheet.figure.records
+    (record,) = sheet.records
     day = record.result.model_dump()["dispatch_day"]
     styles: dict[str, Any] = {
         "before": {"color": "black", "linestyle": "--", "marker": "x"},
         "after": {"color": colour(record), "linestyle": "-", "marker": "o"},
     }
-    legend = [key(f"{when} fine-tuning", **style) for when, style in styles.items()]
+    legend = [legend_mark(f"{when} fine-tuning", **style) for when, style in styles.items()]
     names = ["realised load", *day["before"]]
-    axes = sheet.grid([1.4] * -(-len(names) // 3), 3, legend)
+    axes = sheet.grid([1.4] * -(-len(names) // 3), 3, legend, len(names))
     axes[0].plot(day["hours"], day["load"], color="#666666", marker=".")
     for ax, name in zip(axes[1:], names[1:], strict=False):
         for when, style in styles.items():
@@ -229,8 +220,6 @@ def _day(sheet: Sheet) -> None:
         ax.set(xlabel="hour", ylabel="MW", ylim=(low, max(high, low + 1)))
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         ax.grid()
-    for ax in axes[len(names) :]:
-        ax.remove()
 
 
 def _unit(record: Record) -> str:

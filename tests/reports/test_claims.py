@@ -39,16 +39,16 @@ def test_ratio_is_a_geometric_mean_of_accepted_pairs(judged, row):
         *(row(solver="auto"), row(regularization_eps=1e-3), row(loss="linear")),
     ]
     finding = judged("end-to-end", rows)[FORWARD]
-    assert finding.measured.value == pytest.approx(12)
-    assert finding.measured.span == pytest.approx((4, 36))
+    assert finding.reading.measured.value == pytest.approx(12)
+    assert finding.reading.measured.span == pytest.approx((4, 36))
     assert (finding.verdict, len(finding.records), finding.scaled_down) == ("inconclusive", 4, [])
-    assert (finding.direction, finding.measured.interval) == ("same", None)
+    assert (finding.direction, finding.reading.measured.interval) == ("same", None)
     assert finding.left_out == {"wrong": 1, "timeout": 1}
 
 
 def test_one_repeat_gives_no_interval(judged, row):
     rows = [row(), row(baseline=True, repeats=1, forward_s=[4.0], backward_s=[1.0])]
-    measured = judged("end-to-end", rows)[FORWARD].measured
+    measured = judged("end-to-end", rows)[FORWARD].reading.measured
     assert (measured.value, measured.interval) == (pytest.approx(4), None)
 
 
@@ -72,7 +72,7 @@ def test_sizes_are_not_pooled_and_the_largest_counts(judged, row):
     ]
     rows = [*small, row(batch=2), row(batch=2, baseline=True, forward_s=[3.0] * 3)]
     finding = judged("end-to-end", rows)[FORWARD]
-    assert finding.measured.value == pytest.approx(3)
+    assert finding.reading.measured.value == pytest.approx(3)
     assert finding.left_out == {"of other settings or machines": 2}
     assert finding.scaled_down == ["batch 2 (paper 32)"]
 
@@ -81,17 +81,19 @@ def test_savings_and_shares(judged, row):
     full = row(backward="full", peak_memory_bytes=2**32, cpu_s=[10.0] * 3)
     below_resolution = row(backward="value", memory_below_resolution=True)
     found = judged("end-to-end", [row(), full, below_resolution])
-    assert found["Memory saved against full: reduced"].measured.value == pytest.approx(75)
+    assert found["Memory saved against full: reduced"].reading.measured.value == pytest.approx(75)
     assert found["Memory saved against full: reduced"].verdict == "stronger"
     assert found["Memory saved against full: value"].verdict == "not measured"
-    assert found["CPU work as a share of full, reduced: QP"].measured.value == pytest.approx(40)
+    assert found[
+        "CPU work as a share of full, reduced: QP"
+    ].reading.measured.value == pytest.approx(40)
 
 
 def test_cosine_is_the_lowest_against_the_papers_references(judged, row):
     cosine = {"q": {"scs": 0.999, "clarabel": 0.95, "moreau": 0.1, "exact": 0.5}, "h": {"scs": 1}}
     rows = [row(cosine=cosine), row(solver="osqp", status="wrong", cosine={"q": {"scs": 0.0}})]
     finding = judged("end-to-end", rows)["Lowest QP cosine with CvxpyLayers: reduced"]
-    assert (finding.measured.value, finding.verdict) == (0.95, "weaker")
+    assert (finding.reading.measured.value, finding.verdict) == (0.95, "weaker")
     assert "exact gradient: 0.5" in finding.note
 
 
@@ -99,15 +101,19 @@ def test_only_a_solvers_own_failures_count(judged, row):
     statuses = {"scs": "wrong", "osqp": "ok", "qpalm": "timeout", "gurobi": "skipped"}
     rows = [row(problem="lp-dense-random", solver=s, status=v) for s, v in statuses.items()]
     finding = judged("end-to-end", rows)["LP cells without an accepted answer: unregularised"]
-    assert (finding.measured.value, len(finding.records), finding.left_out.total()) == (1, 2, 2)
+    assert (finding.reading.measured.value, len(finding.records), finding.left_out.total()) == (
+        1,
+        2,
+        2,
+    )
 
 
 @pytest.mark.parametrize("experiment", ["closed-loop", "train"])
 def test_training_claims_leave_out_the_first_epoch(judged, training_row, experiment):
     baseline = training_row(forward=12.0, backward_time=9.0, baseline=True)
     found = judged(experiment, [training_row(), baseline])
-    assert found[EPOCH].measured.value == pytest.approx(24 / 10)
-    assert (found[EPOCH].measured.interval, found[EPOCH].synthetic) == (None, True)
+    assert found[EPOCH].reading.measured.value == pytest.approx(24 / 10)
+    assert (found[EPOCH].reading.measured.interval, found[EPOCH].synthetic) == (None, True)
 
 
 def test_times_come_from_a_replayed_year_and_not_from_a_few_days(judged, training_row):
@@ -116,7 +122,10 @@ def test_times_come_from_a_replayed_year_and_not_from_a_few_days(judged, trainin
     assert (flattered.verdict, flattered.direction) == ("inconclusive", "same")
     year = [training_row(replay_days=4), training_row(17.0, replay_days=4, baseline=True)]
     found = judged("closed-loop", short + year)
-    assert (found[EPOCH].measured.value, found[EPOCH].verdict) == (pytest.approx(2.3), "reproduced")
+    assert (found[EPOCH].reading.measured.value, found[EPOCH].verdict) == (
+        pytest.approx(2.3),
+        "reproduced",
+    )
     assert found[COST].verdict == "reproduced"
 
 
@@ -155,9 +164,9 @@ def test_a_layer_with_zero_gradients_contradicts_the_stored_test_cost():
         return {f.verdict for f in found if f.claim.startswith("Closed-loop test cost")}
 
     assert "contradicted" not in verdicts()
-    for cell, row in results.rows.items():
-        if cell.method == "diffapqp" and row.get("test_loss"):
-            row["test_loss"] = row["initial_test_loss"]
+    for cell, result in results.by_cell.items():
+        if cell.method == "diffapqp" and result.test_loss:
+            results.by_cell[cell] = result.replace(test_loss=result.initial_test_loss)
     assert verdicts() == {"contradicted"}
 
 
@@ -249,4 +258,6 @@ def test_an_epoch_that_lost_its_warm_starts_is_not_timed(judged, training_row):
     resumed = training_row()
     resumed["epochs"][2] |= {"opt_forward_s": 400.0, "warm_starts_lost": True}
     found = judged("closed-loop", [resumed, training_row(forward=8.0, mode="cs")])
-    assert found["Closed-loop forward, WS against CS: SCS"].measured.value == pytest.approx(2)
+    assert found["Closed-loop forward, WS against CS: SCS"].reading.measured.value == pytest.approx(
+        2
+    )

@@ -4,8 +4,8 @@ import shutil
 from collections import Counter
 from pathlib import Path
 
-import reports
 from reports import store
+from reports.page import write_report
 from reports.paper.claims import findings
 from reports.statistics.ratios import ratio
 from reports.statistics.records import load
@@ -22,16 +22,16 @@ def test_every_planned_cell_finds_its_row_and_its_environment():
 
 
 def test_the_report_draws_it(tmp_path):
-    index = reports.write_report(shutil.copytree(FOLDER, tmp_path / "copy"))
+    index = write_report(shutil.copytree(FOLDER, tmp_path / "copy"))
     drawn = {path.name for path in index.parent.iterdir()}
-    assert {"index.html", "claims.csv", "end-to-end-memory.png", "closed-loop-epochs.pdf"} <= drawn
+    assert {"index.html", "claims.csv", "fast-path-time.png", "closed-loop-epochs.pdf"} <= drawn
 
 
 def test_format_1_has_labels_and_no_intervals():
     experiments = load(store.read(FOLDER))
     assert {r.method for r in experiments["interfaces"]} == {"CVXPY", "DiffAPQP"}
     assert all(record.synthetic for record in experiments["closed-loop"] if record.ok)
-    measured = [finding.measured for finding in findings(experiments) if finding.measured]
+    measured = [finding.reading.measured for finding in findings(experiments) if finding.reading]
     assert measured and not any(estimate.interval for estimate in measured)
 
 
@@ -44,5 +44,5 @@ def test_format_2_opens_with_its_rounds_and_looks(tmp_path):
     assert len(set(ours.rounds("total")) & set(peer.rounds("total"))) == 3
     assert ratio([(peer, ours)], "peak_memory_bytes").interval
     assert sorted(record.round_count for record in train) == [1, 1, 1, 3, 3, 3]
-    assert reports.write_report(folder, tmp_path / "elsewhere").exists()
+    assert write_report(folder, tmp_path / "elsewhere").exists()
     assert not (folder / "report").exists()

@@ -6,11 +6,16 @@ import sys
 import numpy as np
 import pytest
 
-from reports import store, summary, write_report
-from reports.paper.layer_figures import end_to_end
+from reports import store
+from reports.page import write_report
+from reports.paper.claims import claims_table, findings
+from reports.paper.layer_figures import bar_figure
 from reports.render.tables import Table, show
+from reports.result import Result
 from reports.statistics.records import load
+from reports.terminal import summary
 from reports.views.cells import cells_table
+from reports.views.fast_path import fast_path
 from reports.views.timing import time_figures
 from reports.views.training import training
 
@@ -38,9 +43,7 @@ def test_every_output_is_written_and_linked(folder, row, training_row):
         {str(p.relative_to(page.parent)) for p in page.parent.rglob("*.*")},
     )
 
-    copies = [f"end-to-end-{n}" for n in ("time", "cosine-similarity", "cpu", "cpu-work", "memory")]
-    copies += ["forward-modes-time"]
-    figures = [*copies, *(f"paper/figure-{n}" for n in (3, 5, 6, 7, 8, 9, 10))]
+    figures = [f"paper/figure-{n}" for n in (3, 5, 6, 7, 8, 9, 10)]
     figures += ["accuracy-error-against-time-objective", "fast-path-time"]
     figures += ["closed-loop-epochs", "closed-loop-dispatch-day", "fast-path-speed-up"]
     tables = ["claims", "interfaces-time", "closed-loop-resources", "closed-loop-outcome"]
@@ -54,12 +57,7 @@ def test_every_output_is_written_and_linked(folder, row, training_row):
     assert {f"{name}.{kind}" for name in tables for kind in ("csv", "tex")} <= files
     targets = set(re.findall(r'(?:href|src)="([^"]+)"', html))
     anchors = {f"#{name}" for name in re.findall(r'id="([^"]+)"', html)}
-    unlinked = {
-        "index.html",
-        ".written",
-        *(f"{n}.{kind}" for n in copies for kind in ("png", "pdf")),
-    }
-    assert targets - anchors - {"data:,"} == files - unlinked
+    assert targets - anchors - {"data:,"} == files - {"index.html", ".written"}
     order = [html.index(f">{title}</h2>") for title in ("Figure 3", "Table III", "Figure 10")]
     assert order == sorted(order)
     assert all(text in html for text in ("Test CPU", "scs 3.4.0", "diffapqp-bench reproduce"))
@@ -92,7 +90,7 @@ def test_a_new_report_removes_stale_outputs_and_nothing_else(folder, row):
     out = write_report(folder(planned)).parent
     assert (out / "cells-missing.csv").exists()
     (out / "mine.csv").write_text("kept")
-    store.append(out.parent, row())
+    store.append(out.parent, Result.from_row(row()))
     write_report(out.parent)
     assert not (out / "cells-missing.csv").exists()
     assert (out / "mine.csv").read_text() == "kept"
@@ -133,7 +131,7 @@ def test_figure_6_stacks_the_passes_and_names_a_users_method(drawn, folder, in_r
     rows = [in_rounds(2.0, 3.0, noise=(0.9, 1, 1 / 0.9)), in_rounds(7.0, 1.0, **mine)]
     rows += [in_rounds(solver="gurobi", status="skipped")]
     (records,) = load(store.read(folder({"end-to-end": rows}))).values()
-    canvas = drawn(next(end_to_end("end-to-end", records)))
+    canvas = drawn(next(bar_figure("figure-6", records)))
     (ax,) = canvas.axes
     bars = [(bar.get_y(), bar.get_height()) for group in ax.containers for bar in group]
     assert np.array(bars) == pytest.approx(np.array([(2, 3), (7, 1), (0, 2), (0, 7)]))
@@ -151,6 +149,15 @@ NOT_UNIQUE = "the solution is not unique, and has no weight in the loss, in 4 of
     [
         ({"gradient_error": [0.0, 0.0], "gradient_coverage": [0.0, 0.1]}, "not checked"),
         ({"gradient_error": [None, None]}, "not checked"),
+        # One checked sample in eight cannot show that a gradient is right, only that it is wrong.
+        (
+            {"gradient_error": [1e-9, *[None] * 7], "gradient_coverage": [1, *[0] * 7]},
+            "not checked",
+        ),
+        (
+            {"gradient_error": [0.5, *[None] * 7], "gradient_coverage": [1, *[0] * 7]},
+            "0.5 (7 of 8 not checked)",
+        ),
         ({"gradient_error": [0.0, 0.0], "notes": [NOT_UNIQUE + "entries of 'g'"]}, "not checked"),
         (
             {"gradient_error": [1e-9, 0.5], "gradient_coverage": [0.9, 0.1]},
@@ -197,15 +204,15 @@ def test_numbers_keep_their_meaning(value, text):
     assert show(value) == text
 
 
-def test_a_negative_number_in_a_csv_stays_a_number(tmp_path):
-    Table("t", "T", [{"number": -1.5, "text": "-1+1"}]).save(tmp_path)
-    assert read_csv(tmp_path / "t.csv") == [{"number": "-1.5", "text": "'-1+1"}]
+def test_a_negative_number_in_a_csv_stays_a_number():
+    table = Table("t", "T", [{"number": -1.5, "text": "-1+1"}])
+    assert table.csv().splitlines() == ["number,text", "-1.5,'-1+1"]
 
 
 def test_reports_need_no_solver():
     code = (
-        "import sys, reports.store; assert 'pandas' not in sys.modules; "
-        "reports.write_report, reports.compare; "
+        "import sys, reports.store; assert 'numpy' not in sys.modules; "
+        "import reports.page, reports.terminal, reports.comparison; "
         "assert not {'torch', 'cvxpy', 'bench', 'generators', 'diffapqp'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
@@ -221,3 +228,23 @@ def test_an_epochs_parts_add_up_to_the_total_that_is_written_beside_them(
     (ax,) = drawn(next(training("train", records))).axes
     assert sum(bar.get_width() for (bar,) in ax.containers) == pytest.approx(11)
     assert ax.texts[-1].get_text() == " 11.0"
+
+
+def test_the_claims_and_the_speed_table_leave_an_open_bound_blank(folder, row):
+    def timed(times, **changes):
+        rounds = {"round": [0, 1], "turns": ["a", "b"], "cpu_s": None}
+        return row(forward_s=times, backward_s=times, **rounds, **changes)
+
+    rows = [timed([1.0, 1.0]), timed([1.0, 900.0], baseline=True), timed([1.0, 1.0], solver="auto")]
+    experiments = load(store.read(folder({"end-to-end": rows})))
+    claims = {line["claim"]: line for line in claims_table(findings(experiments)).rows}
+    line = claims["Forward against CvxpyLayers: SCS"]
+    assert (line["measured"], line["low"], line["high"]) == (pytest.approx(30), None, None)
+    speed = next(o for o in fast_path("x", experiments["end-to-end"]) if o.name == "x-speed").rows[
+        0
+    ]
+    assert (speed["speed-up"], speed["95% low"], speed["95% high"]) == (
+        pytest.approx(30),
+        None,
+        None,
+    )

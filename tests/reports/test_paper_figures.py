@@ -7,7 +7,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from reports import store
 from reports.page import paper_sections
 from reports.paper.claims import findings
-from reports.paper.layer_figures import end_to_end
+from reports.paper.layer_figures import bar_figure
 from reports.paper.tables import resource_tables
 from reports.paper.training_figure import figure_3
 from reports.render.figures import Figure
@@ -46,7 +46,7 @@ def test_another_machines_panels_follow_the_papers(drawn, folder, row):
     rows = [row(problem="lp-dense-random", regularization_eps=0.001, environment="two")]
     rows += [row(problem=name) for name in ("qp-sparse-random", "lp-dense-random")] + [row()]
     (records,) = load(store.read(folder({"end-to-end": rows}, two={"cpu": "Other CPU"}))).values()
-    canvas = drawn(next(end_to_end("end-to-end", records)))
+    canvas = drawn(next(bar_figure("figure-6", records)))
     assert headings(canvas) == [
         "QP, dense, random, machine #1",
         "LP, dense, random, machine #1",
@@ -59,7 +59,7 @@ def test_another_machines_panels_follow_the_papers(drawn, folder, row):
 @pytest.mark.parametrize(("noise", "arrows"), [((0.99, 1, 1.01), []), ((0.5, 1, 2), [2.8])])
 def test_only_a_cut_interval_ends_in_an_arrowhead(drawn, folder, in_rounds, noise, arrows):
     (records,) = load(store.read(folder({"end-to-end": [in_rounds(noise=noise)]}))).values()
-    (ax,) = drawn(next(end_to_end("end-to-end", records))).axes
+    (ax,) = drawn(next(bar_figure("figure-6", records))).axes
     assert [y for line in ax.lines for y in line.get_ydata()] == pytest.approx(arrows)
 
 
@@ -76,7 +76,7 @@ def test_figure_3_has_no_panel_for_what_was_not_planned(
     drawn, folder, training_row, changes, expected
 ):
     (records,) = load(store.read(folder({"closed-loop": [training_row(**changes)]}))).values()
-    found = headings(drawn(next(figure_3(records))))
+    found = headings(drawn(next(figure_3("figure-3", records))))
     assert [heading.removeprefix("(a) Closed-loop: ") for heading in found] == expected
 
 
@@ -84,6 +84,6 @@ def test_only_the_papers_own_table_lists_rows_that_were_not_run(folder, training
     rows = [training_row(), training_row(problem="ed-tight")]
     rows += [training_row(problem="ed-tight", solver="osqp", status="failed")]
     (records,) = load(store.read(folder({"closed-loop": rows}))).values()
-    papers, tight = resource_tables("closed-loop", records)
+    papers, tight = resource_tables("table-3", records)
     assert len(papers.rows) == 19
     assert [line["Solver"] for line in tight.rows] == ["SCS", "OSQP"]

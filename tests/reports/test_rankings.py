@@ -1,8 +1,10 @@
 import pytest
 
-from reports import store, summary, write_report
+from reports import store
+from reports.page import write_report
 from reports.statistics.records import load
-from reports.views.leaderboard import leaderboard, outcome
+from reports.terminal import summary
+from reports.views.leaderboard import leaderboard, overview
 from reports.views.ranking import rank_problem_files
 
 
@@ -58,7 +60,7 @@ def test_every_loss_is_named(entry, built, folder):
     standings = [r["DiffAPQP is"] for r in tables["x-lead"]]
     assert standings == ["behind", "behind", "level", "no accurate peer"]
     loss = "loses to Peer on tiny, batch 32 (cold); Peer on hard"
-    assert loss in outcome(records)
+    assert loss in overview(records)
     page = write_report(folder({"leaderboard": rows}))
     assert loss in page.read_text()
     for name in ("lead", "error-against-time", "set-up-and-memory"):

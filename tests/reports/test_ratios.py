@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from reports.render.tables import Table
+from reports.result import Result
 from reports.statistics.ratios import Estimate, ratio, ratio_of_rounds
 from reports.statistics.records import Record
 
@@ -21,7 +23,7 @@ def test_rounds_that_took_turns_get_the_paired_interval():
 
 def test_rows_are_paired_only_where_their_turns_agree(row):
     def record(times, turns):
-        return Record.of(row(forward_s=times, round=[0, 1, 2], turns=list(turns)))
+        return Record.of(Result.from_row(row(forward_s=times, round=[0, 1, 2], turns=list(turns))))
 
     slow, fast = record([2.0, 4.0, 8.0], "abc"), [1.0, 2.0, 4.0]
     assert ratio([(slow, record(fast, "abc"))], "forward").interval == pytest.approx((2, 2))
@@ -31,7 +33,9 @@ def test_rows_are_paired_only_where_their_turns_agree(row):
 def test_a_slow_spell_that_begins_within_a_round_cancels_call_by_call(row):
     def record(times, turns="ab"):
         figures = dict.fromkeys(("forward_s", "backward_s", "cpu_s"), times * 2)
-        return Record.of(row(**figures, round=[0] * 5 + [1] * 5, turns=list(turns)))
+        return Record.of(
+            Result.from_row(row(**figures, round=[0] * 5 + [1] * 5, turns=list(turns)))
+        )
 
     # The machine halves its speed between the two cells' third calls.
     first, second = [1.0, 1, 1, 2, 2], [1.1, 1.1, 2.2, 2.2, 2.2]
@@ -41,7 +45,7 @@ def test_a_slow_spell_that_begins_within_a_round_cancels_call_by_call(row):
 
 
 def test_repeats_in_one_process_give_no_interval(row):
-    one, other = (Record.of(row(forward_s=[t, t, 9 * t])) for t in (2.0, 1.0))
+    one, other = (Record.of(Result.from_row(row(forward_s=[t, t, 9 * t]))) for t in (2.0, 1.0))
     assert ratio([(one, other)] * 8, "forward") == Estimate(2, None, (2, 2))
 
 
@@ -83,5 +87,22 @@ def test_only_supported_digits_are_printed(value, interval, text):
     assert Estimate(value, interval).text("×") == text
 
 
-def test_an_open_top_leaves_the_low_end_a_number():
-    assert Estimate(1.5, (0.83, 2.9e108)).bounds() == ("0.8", "unbounded")
+@pytest.mark.parametrize(
+    ("value", "interval", "bounds"),
+    [
+        (1.5, (0.83, 2.9e108), (0.83, None)),
+        (1.5, (1e-9, 4.0), (None, 4.0)),
+        (1.5, (0.0, np.inf), (None, None)),
+        (3e-9, (1e-9, 9e-9), (1e-9, 9e-9)),
+        # Savings, in percent.
+        (20.0, (-4e50, 100.0), (None, 100.0)),
+        (1e-14, (-3.0, 3.0), (-3.0, 3.0)),
+    ],
+)
+def test_an_open_bound_is_blank_in_every_form_of_a_table(value, interval, bounds):
+    table = Table("t", "T", [{"ratio": Estimate(value, interval)}])
+    assert table.csv().splitlines()[1].split(",")[1:] == [str(end or "") for end in bounds]
+    assert [bool(text) for text in Estimate(value, interval).rounded_bounds()] == [
+        bool(end) for end in bounds
+    ]
+    assert (" to " in table.markdown()) == (" to " in table.latex()) == all(bounds)

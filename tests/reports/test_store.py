@@ -17,8 +17,8 @@ def row(cell, status="ok"):
 
 def test_the_last_row_of_a_cell_counts(tmp_path):
     store.write_plan(tmp_path, store.Results(experiments={"run": [FIRST, SECOND]}))
-    store.append(tmp_path, row(FIRST, "failed"))
-    store.append(tmp_path, row(FIRST))
+    store.append(tmp_path, Result.of(FIRST, "failed"))
+    store.append(tmp_path, Result.of(FIRST, "ok"))
     results = store.read(tmp_path)
     assert results.experiments == {"run": [FIRST, SECOND]}
     assert {cell: kept["status"] for cell, kept in results.rows.items()} == {FIRST: "ok"}
@@ -32,7 +32,7 @@ def test_a_write_cut_at_any_byte_loses_no_finished_row(tmp_path):
         finished = [FIRST, SECOND] if length == len(cut) else [FIRST]
         assert list(store.read(tmp_path).rows) == finished
         if length % 20 == 0 or length == len(cut):
-            store.append(tmp_path, row(third))
+            store.append(tmp_path, Result.of(third, "ok"))
             assert list(store.read(tmp_path).rows) == [*finished, third]
 
 
@@ -55,6 +55,8 @@ def test_a_write_cut_at_any_byte_loses_no_finished_row(tmp_path):
         ("results.jsonl", row(FIRST) | {"colour": "url(x)"}, "'colour'"),
         ("environments.json", {"a": {"packages": 3}}, "damaged: 'packages'"),
         ("plan.json", {"format": 1, "experiments": {}, "command": 3}, "damaged"),
+        ("results.jsonl", {"format": 2, "status": "ok"}, "line 1, .*names no problem"),
+        ("plan.json", {"format": 2, "experiments": {"a": [3]}}, "damaged.*names no problem"),
         ("results.jsonl", [], "not a JSON object"),
         ("plan.json", {"format": 1, "experiments": []}, "damaged"),
         ("other.json", {}, "holds no results"),
@@ -62,7 +64,7 @@ def test_a_write_cut_at_any_byte_loses_no_finished_row(tmp_path):
 )
 def test_a_folder_that_cannot_be_read_gets_a_message(tmp_path, name, content, message):
     if name == "environments.json":
-        store.append(tmp_path, row(FIRST))
+        store.append(tmp_path, Result.of(FIRST, "ok"))
     (tmp_path / name).write_text(json.dumps(content) + "\n")
     with pytest.raises(store.ResultsError, match=message):
         store.read(tmp_path)
@@ -78,7 +80,7 @@ def test_fields_that_came_later_do_not_move_the_key_that_names_a_checkpoint():
 def test_rows_survive_an_editor_that_changes_the_line_endings(tmp_path, ending):
     text = "".join(json.dumps(row(cell)) + ending for cell in (FIRST, SECOND))
     (tmp_path / "results.jsonl").write_bytes(text.encode())
-    store.append(tmp_path, row(Cell("third")))
+    store.append(tmp_path, Result.of(Cell("third"), "ok"))
     assert list(store.read(tmp_path).rows) == [FIRST, SECOND, Cell("third")]
 
 

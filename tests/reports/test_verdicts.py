@@ -2,21 +2,21 @@ import math
 
 import pytest
 
-from reports.paper.verdicts import KINDS, judge
+from reports.paper.verdicts import KINDS, possible
 from reports.statistics.ratios import Estimate
 
 
 @pytest.mark.parametrize(
-    ("kind", "paper", "value", "interval", "verdict"),
+    ("kind", "paper", "value", "interval", "verdicts"),
     [
         ("speed-up", (4, 4), 4.0, (3.2, 5.0), "reproduced"),
-        ("speed-up", (4, 4), 4.0, (3.1, 5.0), "inconclusive"),
-        ("speed-up", (4, 4), 5.5, (4.9, 6.1), "inconclusive"),
+        ("speed-up", (4, 4), 4.0, (3.1, 5.0), "weaker reproduced"),
+        ("speed-up", (4, 4), 5.5, (4.9, 6.1), "reproduced stronger"),
         ("speed-up", (4, 4), 5.5, (5.1, 6.0), "stronger"),
         ("speed-up", (4, 4), 2.0, (1.1, 3.1), "weaker"),
-        ("speed-up", (4, 4), 0.9, (0.8, 1.01), "inconclusive"),
+        ("speed-up", (4, 4), 0.9, (0.8, 1.01), "contradicted weaker"),
         ("speed-up", (4, 4), 0.9, (0.8, 0.99), "contradicted"),
-        ("speed-up", (4, 4), 4.0, (0.0, math.inf), "inconclusive"),
+        ("speed-up", (4, 4), 4.0, (0.0, math.inf), "contradicted weaker reproduced stronger"),
         # Near the paper's figure, yet clearly a slow-down where it reports a gain.
         ("speed-up", (1.04, 1.04), 0.95, (0.93, 0.97), "contradicted"),
         ("speed-up", (1.04, 1.04), 1.1, (1.01, 1.2), "reproduced"),
@@ -47,9 +47,5 @@ from reports.statistics.ratios import Estimate
         ("failures", (1, math.inf), 0, None, "contradicted"),
     ],
 )
-def test_rule(kind, paper, value, interval, verdict):
-    assert judge(KINDS[kind], Estimate(value, interval), paper) == verdict
-
-
-def test_no_figure_has_no_verdict():
-    assert judge(KINDS["speed-up"], None, (2, 2)) == "not measured"
+def test_the_verdicts_that_an_interval_reaches_into(kind, paper, value, interval, verdicts):
+    assert " ".join(possible(KINDS[kind], Estimate(value, interval), paper)) == verdicts
