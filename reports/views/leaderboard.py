@@ -102,9 +102,7 @@ def leaderboard(name: str, records: Sequence[Record]) -> Iterator[Figure | Table
 
 def overview(records: Sequence[Record]) -> str:
     """The leaderboard in a few sentences, which name every loss."""
-    rankings = [
-        ranking for ranking in _rankings([r for r in records if r.cell.backward]) if ranking.ours
-    ]
+    rankings = [each for each in _rankings([r for r in records if r.cell.backward]) if each.ours]
     count = Counter(ranking.standing for ranking in rankings)
     if not rankings:
         return ""
@@ -139,7 +137,7 @@ def _titles(records: Sequence[Record]) -> dict[Record, str]:
     titles: dict[Record, str] = {}
     for (name, settings), alike in problems.items():
         always = {setting: dict(settings).get(setting) for setting in ("size", "batch")}
-        namesakes = [dict(other) for task, other in problems if task == name]
+        namesakes = [dict(other) for workload, other in problems if workload == name]
         namesakes = [o for o in namesakes if all(o.get(k) == v for k, v in always.items())]
         words = [
             f"{setting} {value}"
@@ -166,10 +164,8 @@ def _rankings(records: Sequence[Record]) -> list[Ranking]:
             starts["warm"] = cells
         for start, entered in starts.items():
             methods = group(sorted(entered, key=merit), lambda record: record.cell.method)
-            if entered:
-                rankings.append(
-                    Ranking(problem, start, [own[0] for own in methods.values()], entered)
-                )
+            if best := [own[0] for own in methods.values()]:
+                rankings.append(Ranking(problem, start, best, entered))
     return rankings
 
 
@@ -225,11 +221,8 @@ def _ranking_rows(ranking: Ranking) -> Iterator[dict[str, Any]]:
 
 def _memory(record: Record) -> float | None:
     peak = mebibytes(record) if record.ok else None
-    return (
-        Shown(peak, "below resolution")
-        if peak and record.below_resolution("peak_memory_bytes")
-        else peak
-    )
+    too_small = record.below_resolution("peak_memory_bytes")
+    return Shown(peak, "below resolution") if peak and too_small else peak
 
 
 def _shapes(records: Sequence[Record]) -> dict[str, str]:

@@ -59,9 +59,9 @@ def draw_speedups(speedups: Sequence[Speedup], sheet: Sheet) -> None:
         legend.append(legend_mark("* some peer is missing or hit a cap"))
     left = 0.2 + 0.062 * min(max(map(len, lines)), 44)
     axes = sheet.grid([0.24 * len(lines) + 0.1], len(panels), legend, left=left, gap=0.15)
-    gains = [
-        end for each in speedups if (gain := each.gain) for end in gain.interval or [gain.value]
-    ]
+    estimates = [each.gain for each in speedups if each.gain]
+    # An open end is left to run off the axis.
+    gains = [end or gain.value for gain in estimates for end in gain.bounds]
     for ax, (panel, shown) in zip(axes, panels.items(), strict=True):
         # The right part of a panel's place is left to the words.
         x, y, width, height = ax.get_position().bounds
