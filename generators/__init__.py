@@ -14,9 +14,8 @@ from generators.catalogue import (
     describe,
     source_file,
 )
-from generators.input_file import check_file, suffix
-from generators.instance import DispatchFiles, InputError, Instance
-from generators.profile_file import PROFILE_KINDS, ProfileFile
+from generators.instance import PROFILE_KINDS, DispatchFiles, InputError, Instance, ProfileFile
+from generators.readers.files import check_file, suffix
 
 __all__ = [
     "APPLICATION_PROBLEMS",

@@ -8,8 +8,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from generators.input_file import check_file, suffix
-from generators.instance import DispatchFiles, InputError, Instance
+from generators.instance import DispatchFiles, InputError, Instance, ProfileFile
+from generators.readers.files import check_file, suffix
 
 RANDOM_PROBLEMS = tuple(
     f"{kind}-{storage}-{data}"
@@ -30,8 +30,8 @@ BUILT_IN_PROBLEMS = RANDOM_PROBLEMS + APPLICATION_PROBLEMS + DISPATCH_PROBLEMS
 DEFAULT_SIZE = (105, 150, 60)
 DEFAULT_HOURS = 24
 
-PROBLEM_SUFFIXES = (".mat", ".qps", ".mps")
-PROFILE_SUFFIXES = (".csv", ".tsv", ".txt")
+PROBLEM_SUFFIXES = (".mat", ".qps", ".mps", ".lp")
+PROFILE_SUFFIXES = (".csv", ".tsv", ".txt", ".epw")
 _BUILT_IN = DispatchFiles()
 
 
@@ -49,15 +49,15 @@ def source_file(problem: str) -> Path | None:
     else:
         raise InputError(
             f"Unknown problem {problem!r}. Give one of "
-            f"{', '.join(BUILT_IN_PROBLEMS)}; a .mat, .qps or "
-            ".mps file; or model.py:function."
+            f"{', '.join(BUILT_IN_PROBLEMS)}; a .mat, .qps, "
+            ".mps or .lp file; or model.py:function."
         )
     check_file(path)
     return path
 
 
 def build(
-    problem: str,
+    problem: str | Path,
     *,
     batch: int,
     seed: int,
@@ -70,13 +70,14 @@ def build(
         raise InputError(f"The batch must hold at least one sample, not {batch}.")
     if seed < 0:
         raise InputError(f"The seed must not be negative: {seed}.")
+    problem = str(problem)
     name, path = problem.lower(), source_file(problem)
     if name in RANDOM_PROBLEMS:
-        from generators.random_families import random_instance
+        from generators.problems.random_families import random_instance
 
         return random_instance(name, batch, seed, size or DEFAULT_SIZE)
     if name in APPLICATION_PROBLEMS:
-        from generators.applications import application_instance
+        from generators.problems.applications import application_instance
 
         return application_instance(name, batch, seed)
     if path is None:
@@ -88,30 +89,32 @@ def build(
         from generators.user_model import model_instance
 
         return model_instance(path, problem.rpartition(":")[2], batch, seed)
-    from generators.problem_file import file_instance
+    from generators.problems.from_file import file_instance
 
     return file_instance(path, batch, seed)
 
 
 def describe(
-    target: str,
+    target: str | Path | ProfileFile,
     *,
+    kind: str | None = None,
     size: tuple[int, int, int] | None = None,
     hours: int | None = None,
     files: DispatchFiles = _BUILT_IN,
 ) -> dict[str, Any]:
     """What was read from a problem, a grid file or a profile file, ready for JSON."""
-    path = Path(target)
-    if suffix(target) == ".m" or (target.startswith("case") and target.isalnum()):
-        from generators.power import describe_grid
+    if kind or isinstance(target, ProfileFile) or suffix(target) in PROFILE_SUFFIXES:
+        from generators.readers.profile.hourly import describe_profile
 
+        return describe_profile(target, kind)
+    from generators.readers.matpower.case import describe_grid, holds_case
+
+    name, path = str(target), Path(target)
+    shipped = name.startswith("case") and name.isalnum()
+    if shipped or suffix(path) == ".m" or (suffix(path) == ".mat" and holds_case(path)):
         return describe_grid(path)
-    if suffix(target) in PROFILE_SUFFIXES:
-        from generators.power import describe_profile
-
-        return describe_profile(path)
-    if suffix(target) in PROBLEM_SUFFIXES:
-        from generators.problem_file import describe_problem
+    if suffix(path) in PROBLEM_SUFFIXES:
+        from generators.readers.qp.formats import describe_problem
 
         return describe_problem(path)
     instance = build(target, batch=1, seed=404, size=size, hours=hours, files=files)

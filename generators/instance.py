@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,11 +12,51 @@ if TYPE_CHECKING:
     import cvxpy as cp
     import numpy as np
 
-    from generators.profile_file import ProfileFile
+PROFILE_KINDS = ("load", "solar", "wind", "weather")
+
+_ALLOWED = {
+    "time_marks": ("start", "end"),
+    "date_order": ("day", "month"),
+    "decimal": ("point", "comma"),
+}
 
 
 class InputError(ValueError):
     """A mistake in the user's arguments or files. The message names the cause."""
+
+
+@dataclass(frozen=True)
+class ProfileFile:
+    """Stands wherever a profile's path does. Whatever is left out is worked out from the file."""
+
+    path: Path
+    columns: Sequence[str] = ()  # The columns to use or, in a long layout, the series.
+    time_column: str | None = None
+    time_zone: str | None = None  # Such as "Europe/Berlin", "UTC" or "UTC+10".
+    time_marks: str | None = None  # The "start" or the "end" of each interval.
+    date_order: str | None = None  # Whether "day" or "month" comes first in 01/02/2020.
+    decimal: str | None = None  # The decimal mark: "point" or "comma".
+
+    def __post_init__(self) -> None:
+        # Systems are cached by their files, so the columns must be hashable.
+        columns = [self.columns] if isinstance(self.columns, str) else self.columns
+        object.__setattr__(self, "columns", tuple(map(str, columns)))
+        object.__setattr__(self, "path", Path(self.path))
+        for name, allowed in _ALLOWED.items():
+            if (value := getattr(self, name)) not in (None, *allowed):
+                flag = name.replace("_", "-")
+                raise InputError(f"--{flag} must be {' or '.join(allowed)}, not {value!r}.")
+
+    @property
+    def choices(self) -> str:
+        """The choices as JSON, for a cell's `inputs`. It is empty if none was made."""
+        made = {name: value for name, value in asdict(self).items() if value and name != "path"}
+        return json.dumps(made, ensure_ascii=False) if made else ""
+
+    @classmethod
+    def of(cls, path: Path, choices: str) -> ProfileFile:
+        """The file at `path`, read with the `choices` that a cell stores."""
+        return cls(path, **json.loads(choices or "{}"))
 
 
 @dataclass(frozen=True)

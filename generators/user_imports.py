@@ -49,7 +49,7 @@ def load_apart(home: Path, name: str) -> ModuleType:
 
 def _is_the_harness(folder: Path) -> bool:
     """This copy or another, such as the commit that the gate compares with."""
-    return (folder / "bench" / "sweep" / "server.py").exists()
+    return all((folder / part / "__init__.py").exists() for part in ("bench/measuring", "diffapqp"))
 
 
 def _holds(folder: Path, name: str) -> bool:

@@ -4,7 +4,6 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from generators.power.case import describe_grid
     from generators.power.grid import Grid
     from generators.power.instances import dispatch_instance
     from generators.power.models import (
@@ -14,9 +13,10 @@ if TYPE_CHECKING:
         redispatch_cost,
     )
     from generators.power.prices import bus_prices, named_constraints
-    from generators.power.profiles import describe_profile
     from generators.power.system import CALENDAR_FEATURES, System, load_system
     from generators.power.tight import tightened
+    from generators.readers.matpower.case import describe_grid
+    from generators.readers.profile.hourly import describe_profile
 
 __all__ = [
     "CALENDAR_FEATURES",
@@ -37,12 +37,12 @@ __all__ = [
 
 # Each name is imported when it is first used, so that reading a file does not wait for CVXPY.
 _MODULES = {
-    "case": ("describe_grid",),
+    ".readers.matpower.case": ("describe_grid",),
     "grid": ("Grid",),
     "instances": ("dispatch_instance",),
     "models": ("dispatch_cost", "economic_dispatch", "redispatch", "redispatch_cost"),
     "prices": ("bus_prices", "named_constraints"),
-    "profiles": ("describe_profile",),
+    ".readers.profile.hourly": ("describe_profile",),
     "system": ("CALENDAR_FEATURES", "System", "load_system"),
     "tight": ("tightened",),
 }
@@ -51,5 +51,5 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
     for module, names in _MODULES.items():
         if name in names:
-            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+            return getattr(importlib.import_module("." + module, __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -14,9 +14,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from pypower.idx_brch import RATE_A
 
-from generators.power.case import Case
 from generators.power.network import Network
 from generators.power.units import Units, build_units
+from generators.readers.matpower.case import Case
 
 # Prices, as multiples of the grid's typical price.
 LOAD_SHED_PRICE = 25.0

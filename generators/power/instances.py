@@ -23,16 +23,17 @@ def dispatch_instance(
     """Days drawn at random, and the same days with every value moved by 5%."""
     if name not in DISPATCH_PROBLEMS:
         raise InputError(f"unknown problem {name!r}: choose from {', '.join(DISPATCH_PROBLEMS)}")
-    model, _, spelling = name.replace("-tight", "").partition("-")
-    spelling = spelling or "flows"
+    model, *words = name.split("-")
+    spelling = next((word for word in words if word not in ("tight", "storage")), "flows")
     system = load_system(files, seed)
     check_size(system.grid, hours, spelling, MAX_PTDF_COEFFICIENTS)
-    if "-tight" in name:
+    if "tight" in words:
         system = tightened(system)
     grid, rng = system.grid, np.random.default_rng(seed)
     days = np.resize(rng.permutation(system.n_days), batch)
     windows = [system.day(int(day), hours) for day in days]
-    problem = (redispatch if model == "rd" else economic_dispatch)(grid, hours, spelling)
+    make = redispatch if model == "rd" else economic_dispatch
+    problem = make(grid, hours, spelling, storage="storage" in words)
     base = {
         kind: np.stack([getattr(system, kind)[window] for window in windows]) for kind in grid.buses
     }

@@ -24,7 +24,7 @@ import scipy.sparse as sp
 from generators.instance import InputError
 from generators.power.grid import Grid
 
-SPELLINGS = ("flows", "expressions", "angles", "bounds", "storage")
+_SPELLINGS = ("flows", "expressions", "angles", "bounds")
 MAX_COEFFICIENTS = 200_000_000
 
 BATTERIES = 5
@@ -42,7 +42,7 @@ def economic_dispatch(
 ) -> cp.Problem:
     """Schedule the units against forecasts of "load", "solar" and "wind".
 
-    `storage` adds batteries to any spelling. The spelling "storage" is "flows" with them.
+    `storage` adds batteries to any spelling.
     """
     variables, constraints = _operation(grid, hours, spelling, storage)
     return cp.Problem(cp.Minimize(cp.sum(_hourly_cost(grid, variables))), constraints)
@@ -135,7 +135,7 @@ def _operation(
         served = available - up_to(available, _unserved(kind))
         injections.append((buses, -served if kind == "load" else served))
 
-    if storage or spelling == "storage":
+    if storage:
         loads = grid.buses["load"]
         buses = loads[:: -(-len(loads) // BATTERIES)]
         power = np.full((hours, len(buses)), BATTERY_SHARE * units.capacity.sum() / len(buses))
@@ -218,8 +218,8 @@ def _hourly(values: np.ndarray, hours: int) -> np.ndarray:
 
 def check_size(grid: Grid, hours: int, spelling: str, dense_limit: int = MAX_COEFFICIENTS) -> None:
     """Refuse a model before it is built. `dense_limit` applies to the spellings with a PTDF."""
-    if spelling not in SPELLINGS:
-        raise InputError(f"unknown spelling {spelling!r}: choose from {', '.join(SPELLINGS)}")
+    if spelling not in _SPELLINGS:
+        raise InputError(f"unknown spelling {spelling!r}: choose from {', '.join(_SPELLINGS)}")
     if hours < 1:
         raise InputError(f"the horizon must be at least 1 hour, not {hours}")
     columns = 2 * (len(grid.units.bus) + sum(map(len, grid.buses.values())))

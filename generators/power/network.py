@@ -16,7 +16,7 @@ from pypower.idx_bus import BUS_I, BUS_TYPE, GS, PD, REF
 from scipy.sparse.linalg import SuperLU, splu
 
 from generators.instance import InputError
-from generators.power.case import Case
+from generators.readers.matpower.case import Case
 
 MAX_BUSES = 14_500  # A year of hourly loads takes a gigabyte at this size.
 # Entries that are zero in exact arithmetic come out near 1e-16, and would fill every matrix.

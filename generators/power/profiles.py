@@ -1,108 +1,63 @@
-"""A CSV file of load, solar, wind or weather as hourly series."""
+"""The user's profiles on a grid: on one clock, over the same days, and at their buses."""
 
 import re
-from collections.abc import Collection
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from pypower.idx_bus import BUS_AREA, BUS_I
+from pypower.idx_gen import GEN_BUS, PMAX
 
-from generators.input_file import read_text
-from generators.instance import InputError
-from generators.power.clocks import Clock, hourly_clock, in_step, on_one_clock
-from generators.power.columns import find_name, listed
-from generators.power.long_layout import too_many_repeats
-from generators.power.series import read_series
-from generators.power.stamps import HOUR, read_stamps, step
-from generators.power.table import MAX_CELLS, read_table
-from generators.power.zones import named_zone
-from generators.profile_file import PROFILE_KINDS, ProfileFile
+from generators.instance import InputError, ProfileFile
+from generators.power.grid import Sites
+from generators.readers.files import errors_in
+from generators.readers.matpower.case import Case
+from generators.readers.profile.columns import PLACE, listed, megawatts, name_key
+from generators.readers.profile.hourly import HourlyProfile, read_profile
+from generators.readers.profile.times import HOUR
 
-MAX_MIB = 128
-MAX_YEARS = 30
-MAX_GAP_HOURS = 3
+PLANT_SHARE = 0.25  # The capacity of all solar plants, and of all wind plants, over the demand.
 
-
-@dataclass(frozen=True, eq=False)
-class Profile:
-    name: str
-    hourly: pd.DataFrame  # Hourly means, indexed by each hour's start, with no hour missing.
-    clock: Clock
-    time_columns: list[str]
-    time_marks: str
-    captions: dict[str, str]
-    left_out: dict[str, str]  # The reason for each column that is not used.
-    notes: tuple[str, ...]
+Target = tuple[str, int]  # "plant" and a row of `case.gen`, or "bus" or "area" and its number.
 
 
-def read_profile(
-    source: Path | ProfileFile, kind: str | None = None, plants: Collection[str] = ()
-) -> Profile:
-    """The series of this kind or, with none, all that are power. `plants` are the grid's."""
-    source = source if isinstance(source, ProfileFile) else ProfileFile(source)
-    if kind not in (None, *PROFILE_KINDS):
-        raise InputError(f"a profile is one of {', '.join(PROFILE_KINDS)}, not {kind!r}")
-    zone = named_zone(source.time_zone) if source.time_zone else None
-    name, text = source.path.name, read_text(source.path, MAX_MIB)
-    notes: list[str] = []
-    try:
-        table = read_table(text, notes)
-        named = source.time_column and find_name(source.time_column, table.cells)
-        if source.time_column and not named:
-            raise InputError(
-                f"--time-column {source.time_column!r} is none of its columns: it has "
-                f"{listed(table.cells.columns)}"
-            )
-        stamps = read_stamps(table, source, named, notes)
-        series = read_series(table, stamps, source, kind, plants, notes)
-        if (empty := series.values.isna().all()).any():
-            raise InputError(f"{empty.idxmax()!r} has no value")
-        blank = series.values.isna().all(axis=1)
-        rows = on_one_clock(stamps.rows.loc[blank.index], stamps, zone, blank, notes)
-        times = rows["time"].sort_values(kind="stable")
-        _check_size(times, series.values.shape[1])
-        times = _without_blank_ends(times, series.values, notes)
-        hourly = _hourly(times, series.values.loc[times.index], notes)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
-    units = " ".join([*series.captions, *series.captions.values()])
-    if step(times) < HOUR and re.search(r"(?<![a-z/])[kmg]wh\b", units, re.IGNORECASE):
-        notes.append("its unit is energy, but an hour's readings are averaged as power, not summed")
-    return Profile(
-        name=name,
-        hourly=hourly,
-        clock=hourly_clock(rows, hourly.index),
-        time_columns=stamps.columns,
-        time_marks=stamps.marks,
-        captions=series.captions,
-        left_out=series.left_out,
-        notes=tuple(f"{name}: {note}" for note in notes),
-    )
+def read_profiles(paths: dict[str, Path | ProfileFile], case: Case) -> dict[str, HourlyProfile]:
+    """The profile of each kind. A typical year is moved into the year of the first real one."""
+    profiles = {kind: read_profile(path, kind, case.gen_names) for kind, path in paths.items()}
+    first = min(profiles.values(), key=lambda each: each.typical, default=None)
+    for kind, each in profiles.items():
+        if first and each.typical and each is not first:
+            year = first.hourly.index.mean().year
+            profiles[kind] = read_profile(paths[kind], kind, case.gen_names, year)
+    return profiles
 
 
-def describe_profile(path: Path | ProfileFile, kind: str | None = None) -> dict[str, Any]:
-    """What `inspect` prints for a profile. `kind` is "load", "solar", "wind" or "weather"."""
-    profile = read_profile(path, kind)
-    return {
-        "start": profile.hourly.index[0].isoformat(),
-        "hours": len(profile.hourly),
-        "columns": list(profile.hourly.columns),
-        "totals": {name: float(f"{total:.13g}") for name, total in profile.hourly.sum().items()},
-        "left_out": profile.left_out,
-        "clock": {
-            "columns": profile.time_columns,
-            "marks": profile.time_marks,
-            "zone": profile.clock.name,
-        },
-        "notes": list(profile.notes),
-    }
+def shared_days(
+    profiles: dict[str, HourlyProfile], notes: list[str]
+) -> tuple[pd.DatetimeIndex, dict[str, pd.DataFrame]]:
+    """The whole days that every file covers."""
+    frames = _on_shared_clock(profiles, notes)
+    start = pd.Series([frame.index.min() for frame in frames.values()]).max(skipna=False)
+    end = pd.Series([frame.index.max() for frame in frames.values()]).min(skipna=False)
+    start, end = start.ceil("D"), (end + pd.Timedelta(hours=1)).floor("D")
+    if not start < end:
+        spans = "; ".join(
+            f"{each.name} runs from {each.hourly.index[0]} to {each.hourly.index[-1]}"
+            for each in profiles.values()
+        )
+        raise InputError(f"there is no whole day that every profile covers: {spans}")
+    times = pd.date_range(start, end, freq="h", inclusive="left")
+    if any(len(each.hourly) > len(times) for each in profiles.values()):
+        notes.append(f"kept the {len(times) // 24} whole days from {start:%Y-%m-%d} that all cover")
+    return times, {kind: frame.loc[times] for kind, frame in frames.items()}
 
 
-def on_shared_clock(profiles: dict[str, Profile], notes: list[str]) -> dict[str, pd.DataFrame]:
+def _on_shared_clock(
+    profiles: dict[str, HourlyProfile], notes: list[str]
+) -> dict[str, pd.DataFrame]:
     """Each kind's hourly values on the clock of the first file whose zone is known."""
     zoned = [each for each in profiles.values() if each.clock.utc is not None]
+    zoned = zoned or [each for each in profiles.values() if _shows_summer(each)]
     if not zoned:
         return {kind: each.hourly for kind, each in profiles.items()}
     if len(zoned) < len(profiles):
@@ -112,118 +67,169 @@ def on_shared_clock(profiles: dict[str, Profile], notes: list[str]) -> dict[str,
     for kind, each in profiles.items():
         frames[kind] = each.hourly
         if each is not first:
-            frames[kind] = in_step(each.hourly, each.clock, first.clock, first.hourly.index)
-        if each.clock.utc is None:
+            frames[kind] = _in_step(each, first)
+        if each.clock.utc is None and each is not first:
             notes.append(
                 f"{each.name}: it has no UTC offset, so it is taken to share the clock of "
                 f"{first.name} ({first.clock.name}). If it does not, give --time-zone {kind}=ZONE"
             )
-        elif first.clock.utc is not None and each.clock.utc[0].minute != first.clock.utc[0].minute:
+        elif len({p.clock.utc[0].minute for p in (each, first) if p.clock.utc is not None}) > 1:
             notes.append(f"{each.name}: its hours were moved to the nearest of {first.name}")
     return frames
 
 
-def _without_blank_ends(times: pd.Series, values: pd.DataFrame, notes: list[str]) -> pd.Series:
-    """The times in which every series has begun and none has ended. A short blank is filled."""
-    filled = values.loc[times.index].notna()
-    hours = times.dt.floor("h")
-    starts, ends = (
-        hours[rows.idxmax()].set_axis(values.columns) for rows in (filled, filled[::-1])
-    )
-    kept = pd.Series(True, times.index)
-    if starts.max() - hours.iloc[0] > MAX_GAP_HOURS * HOUR:
-        kept &= hours >= starts.max()
-        notes.append(f"trimmed the start: {starts.idxmax()!r} has no value before {starts.max()}")
-    if hours.iloc[-1] - ends.min() > MAX_GAP_HOURS * HOUR:
-        kept &= hours <= ends.min()
-        notes.append(f"trimmed the end: {ends.idxmin()!r} has no value after {ends.min()}")
-    if not kept.any():
-        raise InputError(
-            f"{ends.idxmin()!r} ends before {starts.idxmax()!r} begins: choose between them with "
-            "--columns"
-        )
-    return times[kept]
+def _in_step(own: HourlyProfile, other: HourlyProfile) -> pd.DataFrame:
+    """A profile's values at the hours of another, whose clock is known at least as well."""
+    hourly, hours = own.hourly, other.hourly.index
+    if own.clock.utc is not None and other.clock.utc is not None:
+        hourly, wanted = hourly.set_axis(own.clock.utc), other.clock.utc
+    elif _shows_summer(own) and not _shows_summer(other):
+        hourly, wanted = hourly.set_axis(own.clock.wall), other.clock.wall
+    else:
+        # A file that runs evenly through a change of the clocks is on standard time.
+        changes = (other.clock.wall - hours)[hours.isin(hourly.index)].nunique() > 1
+        wanted = hours if _shows_summer(own) or (own.clock.steady and changes) else other.clock.wall
+    hourly = hourly[~hourly.index.duplicated("last")].sort_index()
+    covered = (wanted > hourly.index[0] - HOUR) & (wanted < hourly.index[-1] + HOUR)
+    nearest = hourly.index.get_indexer(wanted[covered], method="nearest")
+    return hourly.iloc[nearest].set_axis(hours[covered])
 
 
-def _hourly(times: pd.Series, values: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """`times` and `values` are indexed by line number, which the messages give."""
-    _check_spacing(times, notes)
-    if (empty := values.isna()).any(axis=None):
-        line = empty.any(axis=1).idxmax()
+def _shows_summer(profile: HourlyProfile) -> bool:
+    """Whether it was put on standard time, and so differs from the wall clock in summer."""
+    return not profile.clock.wall.equals(profile.hourly.index)
+
+
+def plant_rows(case: Case, kind: str) -> np.ndarray:
+    """The units whose buses get solar or wind plants: small ones, spread through the case."""
+    rows = case.dispatchable
+    if not rows.size:
+        raise InputError(f"{case.name} has no dispatchable unit in service")
+    count = 2 * max(1, round(len(rows) * 10 / 54))  # The 118-bus grid has 10 of each, from 54.
+    capacity = case.gen[rows, PMAX]
+    small = rows[capacity <= np.sort(capacity)[:count].max()]
+    chosen = small[np.linspace(0, len(small) - 1, count).round().astype(int)]
+    return chosen[0::2] if kind == "solar" else chosen[1::2]
+
+
+def default_buses(case: Case, kind: str) -> np.ndarray:
+    if kind != "load":
+        return case.rows(case.gen[plant_rows(case, kind), GEN_BUS])
+    if not case.demand.any():
+        raise InputError(f"{case.name} has no bus with a demand")
+    return np.flatnonzero(case.demand)
+
+
+def scaled(case: Case, kind: str, shapes: np.ndarray) -> Sites:
+    """Deal hourly shapes, in order, onto the default sites, and size them for the case."""
+    bus = default_buses(case, kind)
+    if shapes.shape[1] > len(bus):
+        shapes = np.add.reduceat(shapes, np.arange(len(bus)) * shapes.shape[1] // len(bus), axis=1)
+    shapes = shapes[:, np.arange(len(bus)) * shapes.shape[1] // len(bus)]
+    demand = case.demand.sum()
+    if kind != "load":
+        return Sites(bus, _over(shapes, shapes.max(axis=0)) * PLANT_SHARE * demand / len(bus))
+    mw = _over(shapes, shapes.mean(axis=0)) * case.demand[bus]
+    return Sites(bus, _over(mw, mw.sum(axis=1).max()) * demand)
+
+
+def attach(
+    case: Case, kind: str, profile: HourlyProfile, hourly: pd.DataFrame, notes: list[str]
+) -> Sites:
+    """The sites that these hours of a profile feed. Notes and errors name its file."""
+    own: list[str] = []
+    with errors_in(profile.name):
+        sites = _sites(case, kind, hourly, profile.captions, own)
+    notes += [f"{profile.name}: {note}" for note in own]
+    return sites
+
+
+def _sites(
+    case: Case, kind: str, hourly: pd.DataFrame, captions: dict[str, str], notes: list[str]
+) -> Sites:
+    """Columns named for plants, buses or areas go there, in MW. Any others are scaled."""
+    if negative := np.count_nonzero(hourly < 0):
+        notes.append(f"negative values set to 0: {negative}")
+    hourly = hourly.clip(lower=0)
+    mw = hourly.to_numpy() * [megawatts(name, captions.get(name, "")) for name in hourly]
+
+    targets = _targets(case, kind, list(hourly.columns), mw.sum(axis=1).max())
+    if targets is None:
         notes.append(
-            f"empty cells: {np.count_nonzero(empty)}, the first on line {line}. An hour takes the "
-            "mean of its other readings, or is interpolated"
+            f"its columns are no plants, buses or areas of {case.name}, so they are scaled to "
+            f"make the {kind}: {listed(hourly.columns)}"
         )
-    hours = times.dt.floor("h")
-    readings = times.groupby(hours).nunique()
-    if (partial := readings < readings.median()).any():
-        notes.append(f"hours with readings missing: {partial.sum()}, the first {partial.idxmax()}")
+        return scaled(case, kind, mw)
+    counts = pd.Series([what for what, _ in targets]).value_counts()
+    notes += [f"columns attached, in MW, to the {what} named: {n}" for what, n in counts.items()]
+    shares = [_shares(case, target) for target in targets]
+    if kind != "load":
+        plants = np.array([row for what, row in targets if what == "plant"], dtype=int)
+        return Sites(np.argmax(shares, axis=1), mw, replaces=plants)
 
-    # Repeats are averaged first, so that they weigh no more than the hour's other readings.
-    hourly = values.groupby(times).mean().resample("h").mean()
-    for day in {hour.normalize() for hour in hourly.index[hourly.index.day_of_year == 60]}:
-        before = slice(day - 24 * HOUR, day - HOUR)
-        absent = day.is_leap_year and not (hours.dt.normalize() == day).any()
-        if absent and len(hourly.loc[before]) == 24:
-            notes.append(f"{day:%Y-%m-%d} is missing, and repeats the day before")
-            hourly.loc[day : day + 23 * HOUR] = hourly.loc[before].to_numpy()
-    _check_gaps(hourly, hours, notes)
-    return hourly.interpolate(limit_direction="both")
+    covered = np.any(shares, axis=0)
+    bus = np.flatnonzero(covered | (case.demand > 0))
+    load = mw @ np.array(shares)[:, bus]
+    if rest := np.count_nonzero(~covered[bus]):
+        notes.append(f"loads with no column follow the total, and peak at their demand: {rest}")
+        total = mw.sum(axis=1, keepdims=True)
+        load += _over(total, total.max()) * (case.demand * ~covered)[bus]
+    return Sites(bus, load)
 
 
-def _check_size(times: pd.Series, width: int) -> None:
-    if times.iloc[-1] - times.iloc[0] > pd.Timedelta(days=366 * MAX_YEARS):
+def _over(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    return values / np.where(scale > 0, scale, 1)
+
+
+def _targets(case: Case, kind: str, names: list[str], peak: float) -> list[Target] | None:
+    """What each column names, or None if the file was not written for this grid."""
+    known = {"bus": set(case.bus[:, BUS_I]), "area": set(case.bus[:, BUS_AREA])}
+    plants: dict[str, list[int]] = {}
+    for row, plant in enumerate(case.gen_names if kind != "load" else ()):
+        if name_key(plant):  # A case need not name its units.
+            plants.setdefault(name_key(plant), []).append(row)
+    bare = {int(key) for key in map(name_key, names) if re.fullmatch(r"\d{1,9}", key)}
+    # Many cases have both a bus 1 and an area 1.
+    areas = bare == known["area"] or (bare <= known["area"] and not bare <= known["bus"])
+
+    def target(name: str) -> Target | None:
+        if rows := plants.get(name_key(name)):
+            if len(rows) > 1:
+                raise InputError(f"{case.name} has {len(rows)} units named {name!r}")
+            return "plant", rows[0]
+        if not (match := PLACE.fullmatch(name_key(name))):
+            return None
+        what = "bus" if match[1] == "bus" or not (match[1] or areas) else "area"
+        return (what, int(match[2])) if int(match[2]) in known[what] else None
+
+    found = {name: each for name in names if (each := target(name))}
+    if len(found) < len(names):
+        # Plain numbers and zones match a few of any case's by chance.
+        insists = any(
+            what == "plant" or name_key(name).startswith("bus") for name, (what, _) in found.items()
+        )
+        if not insists and (case.built_in or len(found) <= len(names) / 2):
+            return None
+        stray = next(name for name in names if name not in found)
         raise InputError(
-            f"line {times.index[0]} is in {times.iloc[0].year} and line {times.index[-1]} in "
-            f"{times.iloc[-1].year}: the span is above the limit of {MAX_YEARS} years"
+            f"the column {stray!r} is no plant, bus or area of {case.name}, though "
+            f"{next(iter(found))!r} is: correct its name, or choose others with --columns"
         )
-    if (span := (times.iloc[-1] - times.iloc[0]) // HOUR) * width > MAX_CELLS:
-        raise InputError(
-            f"{span:,} hours of {width:,} columns are above the limit of {MAX_CELLS:,} cells"
-        )
+    if len(set(found.values())) < len(found):
+        raise InputError("two columns name the same plant, bus or area")
+    if kind == "load" and len(bare) == len(names) and not areas:
+        partial = not set(case.bus[case.demand > 0, BUS_I]) <= bare
+        if partial and peak > 1.5 * case.demand.sum() > 0:
+            return None  # A few buses cannot draw more than the whole grid: another grid's areas.
+    return list(found.values())
 
 
-def _check_spacing(times: pd.Series, notes: list[str]) -> None:
-    if (repeated := times[times.duplicated()]).size:
-        where = f"line {repeated.index[0]} repeats the time {repeated.iloc[0]}"
-        count = repeated.dt.floor("h").nunique()
-        if too_many_repeats(times, times.duplicated()) or repeated.duplicated().any():
-            raise InputError(
-                f"{where}, and {len(repeated) - 1} more lines repeat one. A profile needs one row "
-                "for each time, or a column that names each row's series. If another column holds "
-                "the times, name it with --time-column"
-            )
-        notes.append(f"{where}. Repeated hours averaged: {count}")
-    if step(times) > HOUR:
-        raise InputError(
-            f"lines such as {times.index[1]} are {step(times) / HOUR:g} hours apart, but a profile "
-            "must be hourly or finer"
-        )
-    # Checked before the hours are laid out, as two rows can span any number of them.
-    if (wide := times.diff() > 25 * HOUR).any():
-        raise _gap(f"the hours before line {wide.idxmax()} ({times[wide.idxmax()]}) are missing")
-
-
-def _check_gaps(hourly: pd.DataFrame, hours: pd.Series, notes: list[str]) -> None:
-    def line(hour: pd.Timestamp) -> int:
-        return hours.index[hours.searchsorted(hour)]
-
-    long = hourly.isna().rolling(MAX_GAP_HOURS + 1).sum().to_numpy() > MAX_GAP_HOURS
-    if long.any():
-        row, column = np.argwhere(long)[0]
-        start = hourly.index[row - MAX_GAP_HOURS]
-        where = f"{hourly.columns[column]!r} has no value from {start} (line {line(start)})"
-        raise _gap(where, ". Choose other columns with --columns" if hourly.shape[1] > 1 else "")
-    if (blank := hourly.isna().all()).any():
-        raise InputError(f"{blank.idxmax()!r} has no value in the hours that the others cover")
-    if (missing := hourly.index[hourly.isna().all(axis=1)]).size:
-        notes.append(
-            f"missing hours interpolated: {missing.size}, the first {missing[0]} "
-            f"(line {line(missing[0])})"
-        )
-
-
-def _gap(where: str, advice: str = "") -> InputError:
-    return InputError(
-        f"{where}, and a gap of more than {MAX_GAP_HOURS} hours is not filled{advice}"
-    )
+def _shares(case: Case, target: Target) -> np.ndarray:
+    """Each bus's share of a column."""
+    what, number = target
+    if what == "area":
+        inside = case.bus[:, BUS_AREA] == number
+        weights = inside * case.demand if case.demand[inside].any() else inside
+    else:
+        weights = case.bus[:, BUS_I] == (case.gen[number, GEN_BUS] if what == "plant" else number)
+    return weights / weights.sum()

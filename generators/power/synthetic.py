@@ -45,7 +45,7 @@ def forecast_and_actual(times: pd.DatetimeIndex, seed: int) -> tuple[Weather, We
     return _weather(times, forecast), _weather(times, forecast + FORECAST_ERROR * error)
 
 
-def profile(
+def shapes(
     kind: str, times: pd.DatetimeIndex, weather: Weather, region: np.ndarray, seed: int
 ) -> np.ndarray:
     """The hourly shape of a load, solar plant or wind plant in each of these regions."""

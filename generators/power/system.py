@@ -12,12 +12,18 @@ from pypower.idx_bus import BUS_I
 
 from generators.instance import DispatchFiles, InputError
 from generators.power import synthetic
-from generators.power.case import Case, built_in_case, read_case
-from generators.power.columns import listed
 from generators.power.grid import Grid, Sites, build_grid
 from generators.power.network import build_network
-from generators.power.profiles import Profile, on_shared_clock, read_profile
-from generators.power.sites import attach, default_buses, plant_rows, scaled
+from generators.power.profiles import (
+    attach,
+    default_buses,
+    plant_rows,
+    read_profiles,
+    scaled,
+    shared_days,
+)
+from generators.readers.matpower.case import Case, built_in_case, read_case
+from generators.readers.profile.columns import listed
 
 KINDS = ("load", "solar", "wind")
 CALENDAR_FEATURES = 4  # The sine and cosine of the weekday and of the hour come first.
@@ -41,7 +47,6 @@ class System:
     notes: tuple[str, ...]
     observations: tuple[Observation, ...]
     n_lagged: int  # The last features are this many profiles, 24 hours earlier.
-    calendar_features: int = 4
 
     @cached_property
     def features(self) -> np.ndarray:
@@ -93,9 +98,9 @@ def load_system(files: DispatchFiles, seed: int) -> System:
     paths = {kind: path for kind in (*KINDS, "weather") if (path := getattr(files, kind))}
     if list(paths) == ["weather"]:
         raise InputError("a weather file needs a load, solar or wind profile that it explains")
-    profiles = {kind: read_profile(path, kind, case.gen_names) for kind, path in paths.items()}
+    profiles = read_profiles(paths, case)
     notes = [*case.notes, *(note for each in profiles.values() for note in each.notes)]
-    times, frames = _shared_days(profiles, notes) if profiles else (synthetic.YEAR, {})
+    times, frames = shared_days(profiles, notes) if profiles else (synthetic.YEAR, {})
     if len(times) * len(case.bus) > MAX_BUS_HOURS:
         raise InputError(
             f"{len(times):,} hours at {len(case.bus):,} buses are above the limit of "
@@ -111,9 +116,9 @@ def load_system(files: DispatchFiles, seed: int) -> System:
     sites = {}
     for kind in KINDS:
         if kind in profiles:
-            sites[kind] = _attached(case, kind, profiles[kind], frames[kind], notes)
+            sites[kind] = attach(case, kind, profiles[kind], frames[kind], notes)
         elif kind in made_up:
-            shapes = synthetic.profile(kind, times, actual, region[default_buses(case, kind)], seed)
+            shapes = synthetic.shapes(kind, times, actual, region[default_buses(case, kind)], seed)
             sites[kind] = scaled(case, kind, shapes)
     if made_up:
         notes[:0] = ["synthetic data"] + [
@@ -133,7 +138,9 @@ def load_system(files: DispatchFiles, seed: int) -> System:
     elif "weather" in profiles:
         name = profiles["weather"].name
         observations = _weather(case, _without_targets(frames, name, notes), name)
-    lagged = [partial(_previous_day, case, each) for each in sites.values() if profiles]
+    lagged: list[Observation] = [
+        partial(_previous_day, case, each) for each in sites.values() if profiles
+    ]
     load, solar, wind = (
         sites[kind].mw / case.base_mva if kind in sites else np.zeros((len(times), 0))
         for kind in KINDS
@@ -161,38 +168,6 @@ def _without_targets(
     if copies.size:
         notes.append(f"{source}: left out as what is to be forecast: {listed(copies)}")
     return weather.drop(columns=copies)
-
-
-def _shared_days(
-    profiles: dict[str, Profile], notes: list[str]
-) -> tuple[pd.DatetimeIndex, dict[str, pd.DataFrame]]:
-    """The whole days that every file covers."""
-    frames = on_shared_clock(profiles, notes)
-    start = pd.Series([frame.index.min() for frame in frames.values()]).max(skipna=False)
-    end = pd.Series([frame.index.max() for frame in frames.values()]).min(skipna=False)
-    start, end = start.ceil("D"), (end + pd.Timedelta(hours=1)).floor("D")
-    if not start < end:
-        spans = "; ".join(
-            f"{each.name} runs from {each.hourly.index[0]} to {each.hourly.index[-1]}"
-            for each in profiles.values()
-        )
-        raise InputError(f"there is no whole day that every profile covers: {spans}")
-    times = pd.date_range(start, end, freq="h", inclusive="left")
-    if any(len(each.hourly) > len(times) for each in profiles.values()):
-        notes.append(f"kept the {len(times) // 24} whole days from {start:%Y-%m-%d} that all cover")
-    return times, {kind: frame.loc[times] for kind, frame in frames.items()}
-
-
-def _attached(
-    case: Case, kind: str, profile: Profile, hourly: pd.DataFrame, notes: list[str]
-) -> Sites:
-    own: list[str] = []
-    try:
-        sites = attach(case, kind, hourly, profile.captions, own)
-    except InputError as error:
-        raise InputError(f"{profile.name}: {error}") from None
-    notes += [f"{profile.name}: {note}" for note in own]
-    return sites
 
 
 def _weather(case: Case, hourly: pd.DataFrame, source: str) -> list[Observation]:

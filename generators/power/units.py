@@ -8,7 +8,7 @@ from pypower.idx_cost import COST, MODEL, NCOST, POLYNOMIAL, PW_LINEAR
 from pypower.idx_gen import GEN_BUS, GEN_STATUS, PMAX, PMIN, RAMP_AGC
 
 from generators.instance import InputError
-from generators.power.case import Case
+from generators.readers.matpower.case import Case
 
 MAX_UNITS = 5_000
 RAMP_SHARE = 0.25  # Of a unit's capacity per hour, where the case gives no rate.

@@ -266,7 +266,7 @@ def test_a_large_grid_is_built_with_angles_and_no_ptdf_or_else_refused(case_path
 
 def test_storage_couples_the_hours_and_lowers_the_cost():
     system = load_system(SMALL, 2)
-    plain, stored = (economic_dispatch(system.grid, 24, name) for name in ("flows", "storage"))
+    plain, stored = (economic_dispatch(system.grid, 24, storage=on) for on in (False, True))
     solve(plain, peak(system, 24))
     x = solve(stored, peak(system, 24))
     assert stored.value < plain.value - 1e-4

@@ -6,7 +6,7 @@ import pytest
 
 @pytest.fixture(scope="session")
 def awkward():
-    return Path(__file__).with_name("awkward.m")
+    return Path(__file__).with_name("power") / "awkward.m"
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import pytest
 
 from generators.instance import InputError
 from generators.power import describe_profile
-from generators.power.profiles import MAX_MIB, read_profile
+from generators.readers.profile.hourly import MAX_MIB, read_profile
 
 TIMES = pd.date_range("2020-02-28", periods=72, freq="h")  # Over a leap day.
 VALUES = np.random.default_rng(0).uniform([800, -20], [1500, 90], (72, 2)).round(2)
@@ -200,7 +200,7 @@ def test_a_small_file_that_spans_too_many_cells_is_refused(read):
     hours = np.cumsum([1, 1, 25, 24] * 200)
     rows = [f"{TIMES[0] + pd.Timedelta(hours=hour)},1" for hour in hours]
     header = "time," + ",".join(f"c{index}" for index in range(2000))
-    with pytest.raises(InputError, match="hours of 2,000 columns are above the limit"):
+    with pytest.raises(InputError, match="hours of 2,000 columns, above the limit"):
         read("\n".join([header, rows[0] + ",1" * 1999, *rows[1:]]))
 
 

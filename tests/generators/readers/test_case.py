@@ -2,11 +2,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
 
+from generators import describe
 from generators.instance import DispatchFiles, InputError
 from generators.power import describe_grid, load_system
-from generators.power.case import BUILT_IN, MAX_MIB, MAX_ROWS, read_case
-from generators.power.matlab import read_fields
+from generators.readers.matpower.case import BUILT_IN, MAX_MIB, MAX_ROWS, read_case
+from generators.readers.matpower.statements import read_fields
 
 
 @pytest.mark.parametrize(
@@ -240,3 +242,46 @@ def test_a_small_file_with_a_huge_ptdf_is_described_but_not_modelled(tmp_path):
     assert describe_grid(path)["buses"] == 15_000
     with pytest.raises(InputError, match="above the limit"):
         load_system(DispatchFiles(case=path), 0)
+
+
+@pytest.mark.parametrize("compress", [False, True])
+@pytest.mark.parametrize("name", ["mpc", "my_grid", None])
+def test_a_mat_file_gives_the_same_case_as_the_m_file(tmp_path, awkward, name, compress):
+    case, fields = read_case(awkward), read_fields(awkward.read_text())
+    fields = {key: np.array(v, object) if isinstance(v, list) else v for key, v in fields.items()}
+    path = tmp_path / "grid.mat"
+    scipy.io.savemat(path, {name: fields} if name else fields, do_compression=compress)
+    for key, value in vars(read_case(path)).items():
+        np.testing.assert_array_equal(value, path.name if key == "name" else getattr(case, key))
+    assert describe(path) == describe_grid(str(awkward))
+
+
+def test_a_mat_file_with_one_unit_and_one_branch_keeps_its_tables(tmp_path):
+    mpc = {
+        "baseMVA": np.uint8(100),
+        "bus": np.array([[1, 3, 0, 0, 0, 0, 1], [2, 1, 200, 0, 0, 0, 1]], np.uint8),
+        "gen": [1, 0, 0, 0, 0, 1, 100, 1, 300, 0],
+        "branch": [1, 2, 0, 0.1, 0, 0, 0, 0, 0, 0, 1],
+        "gencost": [2, 0, 0, 2, 30, 0],
+        "gen_name": np.array(["Mill"], object),
+        "reserves": {"req": 5},
+    }
+    scipy.io.savemat(tmp_path / "two.mat", {"mpc": mpc})
+    case = read_case(tmp_path / "two.mat")
+    assert (list(case.demand), case.gen_names, case.gen.shape) == ([0, 200], ("Mill",), (1, 10))
+    assert case.notes == ("mpc.reserves ignored: reserve requirements",)
+
+    scipy.io.savemat(tmp_path / "both.mat", {"a": mpc, "b": mpc})
+    with pytest.raises(InputError, match=r"both\.mat: it holds several cases \(a, b\)"):
+        read_case(tmp_path / "both.mat")
+
+    rng, content, refused = np.random.default_rng(0), (tmp_path / "two.mat").read_bytes(), 0
+    for _ in range(300):
+        damaged = bytearray(content)
+        damaged[rng.integers(120, len(content))] = rng.integers(256)
+        (tmp_path / "two.mat").write_bytes(damaged)
+        try:
+            read_case(tmp_path / "two.mat")
+        except InputError:
+            refused += 1
+    assert refused > 100

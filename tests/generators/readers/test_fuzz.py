@@ -4,6 +4,7 @@ import json
 import os
 import random
 import re
+import time
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +12,10 @@ import pandas as pd
 import pytest
 
 from generators import InputError, ProfileFile, describe
-from generators.power.case import read_case
 from generators.power.network import build_network
-from generators.power.profiles import read_profile
 from generators.power.units import build_units
+from generators.readers.matpower.case import read_case
+from generators.readers.profile.hourly import read_profile
 
 CASES = int(os.environ.get("FUZZ_CASES", "150"))
 TIMES = pd.date_range("2021-11-06 23:00", periods=6, freq="h", tz="America/Chicago")
@@ -31,6 +32,13 @@ PROFILES = [
         "# time in UTC\ntimestamp a": lambda t: f"{t.timestamp():.0f} {t.hour}",
     }.items()
 ]
+PROFILES += [
+    "date,"
+    + ",".join(f"h{n}" for n in range(1, 26))
+    + f"\n2021-11-06{',1' * 24}\n2021-11-07{',2' * 25}",
+    "date,period,load\n" + "".join(f"2021-03-28,{n},{n}\n" for n in range(1, 47)),
+    "time,GHI\n2005-01-31 22:00,1\n2005-01-31 23:00,1\n1999-02-01 00:00,2\n1999-02-01 01:00,2\n",
+]
 CHOICES = [
     *[{}] * 4,
     {"time_zone": "America/Chicago"},
@@ -41,7 +49,7 @@ CHOICES = [
     {"columns": ["mw"]},
     {"columns": ["A"]},
 ]
-CASE = (Path(__file__).with_name("power") / "awkward.m").read_text()
+CASE = (Path(__file__).parents[1] / "power" / "awkward.m").read_text()
 STATEMENTS = """
 [~, PV] = idx_bus; k = find(isinf(mpc.gen(:, 4)) & 1); x = [1:2:5; zeros(1, 3)]';
 if size(x, 1) > 2
@@ -74,6 +82,15 @@ QMATRIX
     Y         X         1.0
     Y         Y         2.0
 ENDATA
+"""
+LP = """\
+Maximize
+ cost: 6.5 x[1] - [ 2 x[1]^2 + 2 y^2 ] / 2
+Subject To
+ gap: -1 <= x[1] - y <= 2
+Bounds
+ y free
+End
 """
 ODD = [
     *"\"',;:|\t\n ()[]{}%#$*/^+-.=~0Z²٣é\0",
@@ -125,6 +142,7 @@ READERS = {
     "f.csv": (profile, PROFILES),
     "f.m": (grid, [CASE + STATEMENTS, re.sub(r"%{[^}]*}|%.*", "", CASE) + 9 * STATEMENTS]),
     "f.qps": (problem, [MPS]),
+    "f.lp": (problem, [LP]),
 }
 
 
@@ -143,5 +161,7 @@ def test_a_long_run_of_one_thing_does_not_stall_a_reader(tmp_path, name):
     for piece in ("1", " ", "'", '"', "(", "a.", "1,", "\n", "%{\n", "a in "):
         run = piece * (100_000 // len(piece))
         middle = samples[0].index("5")
-        is_read(read, tmp_path / name, run + samples[0], rng)
-        is_read(read, tmp_path / name, samples[0][:middle] + run + samples[0][middle:], rng)
+        for text in (run + samples[0], samples[0][:middle] + run + samples[0][middle:]):
+            start = time.process_time()
+            is_read(read, tmp_path / name, text, rng)
+            assert time.process_time() - start < 10, f"a run of {piece!r}"

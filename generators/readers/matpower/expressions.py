@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from generators.instance import InputError
-from generators.power.matlab_tokens import Tokens
+from generators.readers.matpower.tokens import Tokens
 
 MAX_ROWS = 200_000
 MAX_DEPTH = 32

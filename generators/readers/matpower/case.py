@@ -1,4 +1,4 @@
-"""MATPOWER cases: those that PYPOWER ships, and `.m` files, which are parsed and never run."""
+"""MATPOWER cases: those that PYPOWER ships, `.mat` files, and `.m` files, which are never run."""
 
 import importlib
 from dataclasses import dataclass
@@ -12,10 +12,11 @@ from pypower.idx_bus import BUS_AREA, BUS_I, BUS_TYPE, GS, NONE, PD
 from pypower.idx_gen import GEN_BUS, GEN_STATUS, PMAX, PMIN, RAMP_10, RAMP_30, RAMP_AGC
 from scipy.sparse.csgraph import connected_components
 
-from generators.input_file import read_text
 from generators.instance import InputError
-from generators.power.matlab import read_fields
-from generators.power.matlab_expressions import MAX_ROWS
+from generators.readers.files import errors_in, read_bytes, read_text, suffix
+from generators.readers.mat import read_variables
+from generators.readers.matpower.expressions import MAX_ROWS
+from generators.readers.matpower.statements import read_fields
 
 BUILT_IN = (
     *("case6ww", "case9", "case14", "case24_ieee_rts", "case30", "case30pwl"),
@@ -82,11 +83,17 @@ def read_case(path: Path) -> Case:
     """Read a MATPOWER file or, where no file has that name, one of PYPOWER's cases."""
     if str(path) in BUILT_IN and not path.is_file():
         return built_in_case(str(path))
-    text = read_text(path, MAX_MIB)
-    try:
-        return _case(path.name, _parse(text), built_in=False)
-    except InputError as error:
-        raise InputError(f"{path.name}: {error}") from None
+    content = read_bytes(path, MAX_MIB) if suffix(path) == ".mat" else read_text(path, MAX_MIB)
+    with errors_in(path.name):
+        fields = _saved_fields(content) if isinstance(content, bytes) else read_fields(content)
+        return _case(path.name, _tables(fields), built_in=False)
+
+
+def holds_case(path: Path) -> bool:
+    """Whether a `.mat` file is a grid, and not a problem."""
+    content = read_bytes(path)
+    with errors_in(path):
+        return bool(_saved_fields(content))
 
 
 def built_in_case(name: str) -> Case:
@@ -94,9 +101,9 @@ def built_in_case(name: str) -> Case:
     return _case(name, tables, built_in=True)
 
 
-def describe_grid(path: Path) -> dict[str, Any]:
+def describe_grid(path: Path | str) -> dict[str, Any]:
     """What `inspect` prints for a case. It counts only what is in service."""
-    case = read_case(path)
+    case = read_case(Path(path))
     return {
         "buses": len(case.bus),
         "branches": len(case.branch),
@@ -107,8 +114,24 @@ def describe_grid(path: Path) -> dict[str, Any]:
     }
 
 
-def _parse(text: str) -> dict[str, Any]:
-    fields: dict[str, Any] = read_fields(text)
+def _saved_fields(content: bytes) -> dict[str, Any]:
+    """A `.mat` file's case, as `read_fields` gives it. It is a struct, or else loose variables."""
+    variables = read_variables(content, simplify_cells=True)
+    structs = {"the file": variables, **variables}
+    cases = {name: s for name, s in structs.items() if isinstance(s, dict) and "bus" in s}
+    if len(cases) > 1 and "mpc" not in cases:
+        raise InputError(f"it holds several cases ({', '.join(cases)}): call one of them mpc")
+    fields: dict[str, Any] = {}
+    for name, value in cases.get("mpc", next(iter(cases.values()), {})).items():
+        if name == "gen_name":
+            fields[name] = [np.atleast_1d(row).tolist() for row in np.atleast_1d(value)]
+        elif not name.startswith("__"):
+            numeric = np.asarray(value, object if isinstance(value, list) else None)
+            fields[name] = np.atleast_2d(value).real + 0.0 if numeric.dtype.kind in "iufc" else None
+    return fields
+
+
+def _tables(fields: dict[str, Any]) -> dict[str, Any]:
     base = fields.get("baseMVA")
     if not isinstance(base, np.ndarray) or base.size != 1:
         raise InputError("no number for mpc.baseMVA: this is not a version 2 MATPOWER case")

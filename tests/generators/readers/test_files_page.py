@@ -6,7 +6,7 @@ from pathlib import Path
 
 from generators.power import describe_profile
 
-PAGE = (Path(__file__).parents[2] / "docs" / "files.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[3] / "docs" / "files.md").read_text(encoding="utf-8")
 
 
 def test_the_example_profile_is_described_as_shown(tmp_path, monkeypatch):

@@ -1,6 +1,4 @@
-"""MPS and QPS files, in free or fixed format, read by HiGHS."""
-
-from __future__ import annotations
+"""MPS, QPS and CPLEX LP files, read by HiGHS."""
 
 import re
 import tempfile
@@ -11,18 +9,30 @@ import numpy as np
 import scipy.sparse as sp
 
 from generators.instance import InputError
-from generators.mps_dialects import plain_mps, users_names
-from generators.problem_file import RangedQP, check_dimensions
+from generators.readers.qp.mps_dialects import check_continuous, plain_mps, users_names
+from generators.readers.qp.ranged import RangedQP
 
 _LOST_DATA = re.compile("not defined|duplicate|same name|inconsistent|ignored$", re.I)
 
 
 def read_mps(text: str) -> RangedQP:
-    plain = plain_mps(text)
-    model, warnings = _parse(plain.text)
+    return _read(*plain_mps(text), "MPS")
+
+
+def read_lp(text: str) -> RangedQP:
+    """HiGHS lacks Gurobi's names such as x[1], lazy constraints, and rows with two bounds."""
+    text = re.sub(r"(?<=\w)\[([^][\s^*]*+)\]", r"(\1)", text)
+    text = re.sub(r"(?im)^ *+lazy constraints *$", "", text)
+    text = re.sub(r":\s*+([-+]? ?[\d.][-+\d.eE]*+) *<=?([^<>=:\\]++)<", r":\2>= \1\n\2<", text)
+    return _read(text + "\n", (), "LP")
+
+
+def _read(text: str, notes: tuple[str, ...], form: str) -> RangedQP:
+    model, warnings = _parse(text, form)
     lp, hessian = model.lp_, model.hessian_
     n, m = lp.num_col_, lp.num_row_
-    check_dimensions((m, n), "the constraint matrix")
+    for name, kind in zip(lp.col_names_, lp.integrality_, strict=False):
+        check_continuous(name, kind == highspy.HighsVarType.kContinuous)
     rows = lp.a_matrix_
     A = sp.csc_array((rows.value_, rows.index_, rows.start_), shape=(m, n), dtype=float)
     P = sp.csr_array((n, n))
@@ -37,16 +47,16 @@ def read_mps(text: str) -> RangedQP:
         A=sp.vstack([A, sp.eye_array(n)], format="csr"),
         lower=np.r_[lp.row_lower_, lp.col_lower_],
         upper=np.r_[lp.row_upper_, lp.col_upper_],
-        maximise=plain.maximise,
-        notes=plain.notes + warnings,
+        maximise=lp.sense_ == highspy.ObjSense.kMaximize,
+        notes=notes + warnings,
     )
 
 
-def _parse(text: str) -> tuple[highspy.HighsModel, tuple[str, ...]]:
+def _parse(text: str, form: str) -> tuple[highspy.HighsModel, tuple[str, ...]]:
     highs = highspy.Highs()
     with tempfile.TemporaryDirectory() as folder:
         # HiGHS reads only from a file, and tells what it left out only to its log.
-        copy, log = Path(folder, "problem.mps"), Path(folder, "log")
+        copy, log = Path(folder, f"problem.{form.lower()}"), Path(folder, "log")
         copy.write_text(text, encoding="utf-8")
         highs.setOptionValue("log_to_console", False)
         highs.setOptionValue("log_file", str(log))
@@ -57,7 +67,7 @@ def _parse(text: str) -> tuple[highspy.HighsModel, tuple[str, ...]]:
     found = re.findall(r"^(?:WARNING|ERROR):(.*)", users_names(logged), re.M)
     messages = [" ".join(message.split()) for message in found]
     if status == highspy.HighsStatus.kError:
-        raise InputError(f"not a valid MPS file. {'. '.join(messages[:3])}")
+        raise InputError(f"not a valid {form} file. {'. '.join(messages[:3])}")
     for message in messages:
         if _LOST_DATA.search(message) and "|value|" not in message:
             raise InputError(f"{message}. Correct the file: that would change the problem.")

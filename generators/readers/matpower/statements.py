@@ -8,8 +8,8 @@ import numpy as np
 from pypower import idx_brch, idx_bus, idx_cost, idx_gen
 
 from generators.instance import InputError
-from generators.power.matlab_expressions import Expressions, RaggedRow, Value, matrix, scalar
-from generators.power.matlab_tokens import Tokens
+from generators.readers.matpower.expressions import Expressions, RaggedRow, Value, matrix, scalar
+from generators.readers.matpower.tokens import Tokens
 
 _CODES = {"PQ": 1, "PV": 2, "REF": 3, "NONE": 4, "PW_LINEAR": 1, "POLYNOMIAL": 2}
 # What each of MATPOWER's functions returns, in order. PYPOWER counts the columns from 0.

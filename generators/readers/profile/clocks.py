@@ -6,8 +6,9 @@ from datetime import UTC, timezone, tzinfo
 import pandas as pd
 
 from generators.instance import InputError
-from generators.power.stamps import HOUR, Stamps
-from generators.power.zones import local_offsets, offsets_at
+from generators.readers.profile.stamps import Timestamps
+from generators.readers.profile.times import HOUR
+from generators.readers.profile.zones import local_offsets, offsets_at
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +22,7 @@ class Clock:
 
 
 def on_one_clock(
-    rows: pd.DataFrame, stamps: Stamps, zone: tzinfo | None, blank: pd.Series, notes: list[str]
+    rows: pd.DataFrame, stamps: Timestamps, zone: tzinfo | None, blank: pd.Series, notes: list[str]
 ) -> pd.DataFrame:
     """Each row's `time` in the profile, and how far that is from `utc` and from the `wall` clock.
 
@@ -35,14 +36,16 @@ def on_one_clock(
         utc = (wall - offsets).dropna()
         offsets = offsets_at(utc, zone)
         wall = utc + offsets
-    elif offsets.isna().all() and stamps.zone is not None:
-        offsets = local_offsets(wall, stamps.zone)
+    elif offsets.isna().all() and (stated := stamps.zone or stamps.summer_rules):
+        offsets = local_offsets(wall, stated)
 
     times = wall
-    if zone is not None or stamps.written_offsets:
+    if zone is not None or stamps.written_offsets or stamps.summer_rules:
         times = wall - offsets + offsets.min()
         if offsets.nunique() > 1:
             notes.append("the UTC offset changes, so all times are given in standard time")
+    if stamps.summer_rules and not (zone or stamps.zone):
+        offsets = offsets.where(offsets.isna())  # The rules tell summer time, but not the zone.
     return pd.DataFrame({"time": times, "utc": times - wall + offsets, "wall": wall - times})
 
 
@@ -51,28 +54,12 @@ def hourly_clock(rows: pd.DataFrame, hours: pd.DatetimeIndex) -> Clock:
     by_hour = rows.groupby(rows["time"].dt.floor("h")).first().reindex(hours)
     steady = not (by_hour["time"].isna().any() or rows["time"].duplicated().any())
     ahead, summer = (by_hour[name].ffill().bfill() for name in ("utc", "wall"))
+    wall = hours + summer.to_numpy()
     if ahead.isna().all():
-        return Clock(None, hours, steady, "local time, zone not stated")
+        return Clock(None, wall, steady, "local time, zone not stated")
     names = [str(timezone(each.to_pytimedelta())) for each in sorted(ahead.unique())]
     name = names[0] if len(names) == 1 else f"local time, {' and '.join(names)}"
-    return Clock(hours - ahead.to_numpy(), hours + summer.to_numpy(), steady, name)
-
-
-def in_step(
-    hourly: pd.DataFrame, own: Clock, other: Clock, hours: pd.DatetimeIndex
-) -> pd.DataFrame:
-    """A profile's values at the `hours` of another, whose clock's offset from UTC is known."""
-    if own.utc is not None:
-        hourly, wanted = hourly.set_axis(own.utc), other.utc
-        hourly = hourly[~hourly.index.duplicated("last")].sort_index()
-    else:
-        # A file that runs evenly through a change of the clocks is on standard time.
-        summer = (other.wall - hours)[hours.isin(hourly.index)]
-        wanted = hours if own.steady and summer.nunique() > 1 else other.wall
-    assert wanted is not None
-    covered = (wanted > hourly.index[0] - HOUR) & (wanted < hourly.index[-1] + HOUR)
-    nearest = hourly.index.get_indexer(wanted[covered], method="nearest")
-    return hourly.iloc[nearest].set_axis(hours[covered])
+    return Clock(hours - ahead.to_numpy(), wall, steady, name)
 
 
 def _in_zone(times: pd.Series, zone: tzinfo, blank: pd.Series) -> pd.Series:

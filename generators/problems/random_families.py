@@ -15,7 +15,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from generators.instance import InputError, Instance
-from generators.standard_form import Matrix, stack, standard_form
+from generators.problems.standard_form import Matrix, stack, standard_form
 
 SIGMA = 0.1
 DENSITY = 0.1

@@ -9,15 +9,17 @@ import pandas as pd
 from dateutil import parser
 
 from generators.instance import InputError
+from generators.readers.files import check_limit
 
+HOUR, DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
 YEARS = range(1900, 2200)
 
 _ROLES = {
-    "year": r"year|yr|yyyy",
-    "month": r"month|mo",
-    "day": r"day|dy",
-    "period": r"(settlement |trading )?(period|interval)",
-    "hour": r"(hour|hr) ?(end(ing)?|beginning|of day|number)?|he",
+    "year": r"year|yr|yyyy|jahr|année|año|anno",
+    "month": r"month|mo|monat|mois|mes|mese",
+    "day": r"day|dy|tag|jour|d[ií]a|giorno",
+    "period": r"(settlement|trading|delivery)? ?(periodo?|interval)|sp",
+    "hour": r"(delivery ?)?(hour|hr) ?(end(ing)?|beginning|of day|number)?|he|stunde|heure|h?ora",
     "minute": r"minute|min",
     "zone": r"time ?zone|tz",
     "other": r"weekday|day of (the )?(week|year)|doy|week|dst( ?flag)?",
@@ -53,6 +55,10 @@ def is_date(cell: str) -> bool:
     return not cell.replace(".", "", 1).isdigit() and _parts(cell) is not None
 
 
+def is_clock(cell: str) -> bool:
+    return bool(re.match(r"\d\d?(:\d\d| ?[AaPp][Mm]$)", cell))
+
+
 def require(sound: pd.Series, cells: pd.Series, complaint: str) -> None:
     """Refuse the first cell that is not sound. Both are indexed by line number."""
     if not sound.all():
@@ -79,6 +85,20 @@ def read_times(text: pd.Series, order: str | None, notes: list[str]) -> pd.DataF
     return pd.DataFrame({"day": days, "clock": clock, "zone": parts["zone"].str.strip("()")})
 
 
+def typical_year(days: pd.Series, year: int | None) -> pd.Series | None:
+    """The days moved into one year, if each month is taken from a year of its own. Else None."""
+    month, day = days.dt.month, days.dt.day
+    # A month's last hour may be named by its end, on the first of the next month.
+    inner = days[day > 1]
+    if not days.max() - days.min() > 366 * DAY or inner.dt.year.groupby(month).nunique().max() != 1:
+        return None
+    year = year or (2020 if ((month == 2) & (day == 29)).sum() > 1 else 2019)
+    moved = month.map({n: pd.Timestamp(year, n, 1) for n in range(1, 13)}) + (day - 1) * DAY
+    if moved.iloc[-1] == moved.iloc[0] and moved.iloc[-2] == moved.max():
+        moved.iloc[-1] = moved.max() + DAY
+    return moved if moved.sort_values().diff().max() <= 2 * DAY else None
+
+
 def _parts(cell: str) -> tuple[str, ...] | None:
     match = _STAMP.fullmatch(" ".join(cell.casefold().split())) if len(cell) < 100 else None
     return match.groups("") if match else None
@@ -100,8 +120,7 @@ def _clock(text: str) -> timedelta | None:
 
 def _days(dates: pd.Series, order: str | None, notes: list[str]) -> pd.Series:
     """Dates such as 01/02/2020 are read in the one order that suits the whole column."""
-    if dates.nunique() > 366 * 50:
-        raise InputError(f"it has {dates.nunique():,} different dates, more than any limit allows")
+    check_limit(dates.nunique(), 366 * 50, "different dates")
     orders = {each: _in_order(dates, each) for each in ([order] if order else ["day", "month"])}
     valid = {each: days for each, days in orders.items() if days.notna().all()}
     best = max(orders.values(), key=pd.Series.count)

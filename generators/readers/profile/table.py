@@ -3,29 +3,39 @@
 import io
 import re
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
 
 import pandas as pd
 
 from generators.instance import InputError
-from generators.power.times import is_date, time_role
-from generators.power.values import is_number
+from generators.readers.files import check_limit
+from generators.readers.profile.times import is_date, time_role
+from generators.readers.profile.values import is_number
 
 MAX_COLUMNS = 10_000
 MAX_CELLS = 20_000_000
 MAX_ROWS = 2_000_000
 TOP = 200  # The header must be among this many rows.
+# EnergyPlus weather files have eight lines about the site, and then these columns with no header.
+_EPW = (
+    "Year,Month,Day,Hour,,,Temperature,Dew point,Humidity,Pressure,ETR,ETRN,Infrared,GHI,DNI,DHI,"
+    ",,,,Wind direction,Wind speed,Cloud cover"
+)
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class CsvTable:
     cells: pd.DataFrame  # Text, under the header's names, indexed by line number.
     delimiter: str
     captions: dict[str, str]  # What else the file says of a column, such as its unit.
 
 
-def read_table(text: str, notes: list[str]) -> Table:
+def read_table(text: str, notes: list[str]) -> CsvTable:
+    if text.startswith("LOCATION,") and "\nDATA PERIODS," in text:
+        rows = (line.split(",") for line in [_EPW, *text.split("\n")[8:]])
+        text = "\n" * 7 + "\n".join(",".join(row[:4] + row[6:16] + row[20:23]) for row in rows)
     delimiter = _delimiter(text)
     if delimiter == " ":
         # In columns lined up with spaces, a single space may be inside a timestamp.
@@ -56,7 +66,15 @@ def read_table(text: str, notes: list[str]) -> Table:
             f"A number that holds {delimiter!r} needs quotes"
         )
     data = data.iloc[:, : len(names)].set_axis(names, axis=1)
-    return Table(_without_footer(data, notes), delimiter, captions)
+    # A column with neither a name nor a value is only a stray delimiter.
+    stray = [n for n, cell in zip(names, header, strict=True) if not (cell or data[n].any())]
+    return CsvTable(_without_footer(data.drop(columns=stray), notes), delimiter, captions)
+
+
+def find_name(wanted: str, names: Iterable[str]) -> str | None:
+    """The name that a user means, whatever their letter case and spacing."""
+    alike = (name for name in names if name.casefold().split() == wanted.casefold().split())
+    return next(alike, None)
 
 
 def _delimiter(text: str) -> str:
@@ -77,15 +95,11 @@ def _without_delimiters(quoted: re.Match[str]) -> str:
 
 def _cells(text: str, delimiter: str) -> pd.DataFrame:
     """The rows that hold anything, by line number."""
-    if (count := text.count("\n")) > MAX_ROWS:
-        raise InputError(f"it has more lines than the limit of {MAX_ROWS:,}")
-    width = 1 + max(line.count(delimiter) for line in io.StringIO(text))
+    count, width = text.count("\n"), 1 + max(line.count(delimiter) for line in io.StringIO(text))
+    check_limit(count, MAX_ROWS, "lines")
+    check_limit(width, MAX_COLUMNS, "columns")
     # Delimiters within quotes count too, so the width may be well above the table's.
-    if width > MAX_COLUMNS or text.count(delimiter) > MAX_CELLS or width * count > 5 * MAX_CELLS:
-        raise InputError(
-            f"{count:,} lines of up to {width:,} cells are above the limit of {MAX_COLUMNS:,} "
-            f"columns or {MAX_CELLS:,} cells"
-        )
+    check_limit(max(text.count(delimiter), width * count // 5), MAX_CELLS, "cells")
     try:
         cells = pd.read_csv(
             io.StringIO(text),
@@ -138,14 +152,12 @@ def _header_and_data(top: list[list[str]]) -> tuple[int, int]:
             "Year, Month, Day and Period columns, and a column of numbers for each series"
         )
     named = [any(time_role(cell.lstrip("# ")) for cell in row[:20]) for row in top]
-    # A title may hold a date and a number too, as AEMO's do. Then a header follows it at once.
-    if (
-        len(data) > 1
-        and data[1] == data[0] + 2
-        and named[data[0] + 1]
-        and not any(named[: data[0]])
-    ):
-        del data[0]
+    # Titles may look like data: AEMO's has a date and a number, and PVGIS lists months and years.
+    headers = [n for n in range(data[-1]) if named[n] and n not in data]
+    widest = max(headers, key=lambda n: len(top[n]), default=0)
+    titles = [n for n in data if n < widest]
+    if len(titles) == 1 or all(len(top[n]) < 3 and not any(dates[n]) for n in titles):
+        data = data[len(titles) :]
 
     def likeness(n: int) -> tuple[bool, bool, bool, int, int]:
         full = len(top[n]) >= len(top[data[0]])

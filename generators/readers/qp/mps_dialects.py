@@ -8,6 +8,7 @@ OBJSENSE on one line or two, or PuLP's *SENSE:Maximize    The objective's sense
     Several N rows                       The objective is OBJNAME's, or else the first
     QUADOBJ or QSECTION; QMATRIX         One triangle of P; all of it. They may follow an ENDATA
     LAZYCONS                             Ordinary constraints
+    FR, MI or PL, and then a value       The value
     A negative UP with no lower bound    The lower bound is minus infinity, with a note
     $ comments, unnamed sets, names with spaces, 1D3          Read
 
@@ -15,11 +16,10 @@ A second set of RHS, RANGES or BOUNDS, a malformed number, an undeclared name an
 are refused.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from math import inf, isinf
 
 from generators.instance import InputError
 
@@ -33,21 +33,17 @@ _QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
 _UNSUPPORTED = ("QCMATRIX", "CSECTION", "SOS", "SETS", "INDICATORS", "GENCONS", "PWLOBJ")
 _WITH_ARGUMENT = ("OBJSENSE", "OBJSENS", "OBJNAME", "QSECTION", "QCMATRIX")
 _SECTIONS = {*_WRITTEN, *_QUADRATIC, *_UNSUPPORTED, *_WITH_ARGUMENT, "LAZYCONS", "ENDATA"}
-_VALUED_BOUNDS, _BARE_BOUNDS = ("UP", "LO", "FX"), ("FR", "MI", "PL")
+_SIDES = {"LO": ["LO"], "MI": ["LO"], "UP": ["UP"], "PL": ["UP"]}
+_SIDES |= {"FX": ["LO", "UP"], "FR": ["LO", "UP"]}
+_VALUED_BOUNDS = ("UP", "LO", "FX")
 _INTEGER_BOUNDS = ("BV", "LI", "UI", "SC", "SI")
 # Where the fixed format has its fields. A number may spill into the gaps beside its own.
 _FIXED = ((0, 4), (4, 14), (14, 22), (22, 39), (39, 47), (47, 72))
 _MARK, _SPACE = "\u2063", "\u2423"  # Before each name, and for a space within one.
 
 
-@dataclass(frozen=True)
-class PlainMPS:
-    text: str
-    maximise: bool
-    notes: tuple[str, ...]
-
-
-def plain_mps(text: str) -> PlainMPS:
+def plain_mps(text: str) -> tuple[str, tuple[str, ...]]:
+    """The rewritten text, and notes on what was assumed."""
     if not re.search(r"^[ \t]*ENDATA", text, re.I | re.M):
         raise InputError(
             "it has no ENDATA line: it is truncated, or not an MPS file. Netlib's own packed "
@@ -78,8 +74,8 @@ class _Rewriter:
     sets: dict[str, str] = field(default_factory=dict)  # The name of each section's one set.
     # The entries of Q as written, each with its line.
     quadratic: dict[tuple[str, str], tuple[float, int]] = field(default_factory=dict)
-    # By the format's custom, a negative upper bound on its own lifts the lower bound of 0.
-    needs_no_lower: dict[str, bool] = field(default_factory=dict)
+    # The "LO" and "UP" of each column, where the file gives them.
+    bounds: dict[str, dict[str, float]] = field(default_factory=dict)
     objective: str | None = None
     maximise: bool = False
     integer: bool = False
@@ -109,19 +105,22 @@ class _Rewriter:
         else:
             raise InputError(f"{line[:80]!r} stands before any section of an MPS file.")
 
-    def finish(self) -> PlainMPS:
+    def finish(self) -> tuple[str, tuple[str, ...]]:
         if self.section != "ENDATA":
             raise InputError(f"its {self.section} section has no ENDATA line: it is truncated.")
         if self.objective is not None and self.rows.get(self.objective) != "N":
             raise InputError(f"OBJNAME names {self.objective!r}, which is no row of type N.")
         self._one_triangle()
-        for column in filter(self.needs_no_lower.get, self.needs_no_lower):
-            self.lines["BOUNDS"].append(f" MI set {_name(column)}")
-            note = f"a negative upper bound leaves no lower bound, as for {column!r}"
-            self.notes.setdefault("lower", note)
+        for column, given in self.bounds.items():
+            # By the format's custom, a negative upper bound on its own lifts the lower bound of 0.
+            if "LO" not in given and given["UP"] < 0:
+                given["LO"] = -inf
+                note = f"a negative upper bound leaves no lower bound, as for {column!r}"
+                self.notes.setdefault("lower", note)
+            self.lines["BOUNDS"] += [f" {side} set {_name(column)} {given[side]}" for side in given]
+        head = ["NAME problem", "OBJSENSE", " MAX" if self.maximise else " MIN"]
         body = [line for name, lines in self.lines.items() for line in (name, *lines)]
-        text = "\n".join(["NAME problem", *body, "ENDATA\n"])
-        return PlainMPS(text, self.maximise, tuple(self.notes.values()))
+        return "\n".join([*head, *body, "ENDATA\n"]), tuple(self.notes.values())
 
     def _open(self, section: str, arguments: list[str]) -> None:
         if section in _UNSUPPORTED:
@@ -185,7 +184,7 @@ class _Rewriter:
             sound = len(fields) == 2 and kind in ("N", "E", "L", "G")
             return None if sound else "expected a row's type (N, E, L or G) and its name"
         if self.section == "BOUNDS":
-            if kind not in (*_VALUED_BOUNDS, *_BARE_BOUNDS, *_INTEGER_BOUNDS):
+            if kind not in (*_SIDES, *_INTEGER_BOUNDS):
                 return "the type of bound is unknown"
             sound = len(fields) == 4 or (len(fields) == 3 and kind not in _VALUED_BOUNDS)
             rows, columns, numbers = [], fields[2:3], fields[3:]
@@ -219,7 +218,7 @@ class _Rewriter:
             if self.section != "COLUMNS":
                 self._one_set(first)
             else:
-                _continuous(first, not self.integer)
+                check_continuous(first, not self.integer)
                 self.columns.add(first)
                 self.column = first
             owner = _name(first) if self.section == "COLUMNS" else "set"
@@ -243,13 +242,13 @@ class _Rewriter:
             self.lines["ROWS"].append(f" {kind} {_name(name)}")
 
     def _bound(self, kind: str, column: str, text: str = "0") -> None:
-        _continuous(column, kind not in _INTEGER_BOUNDS)
-        value = _value(text) if kind in _VALUED_BOUNDS else ""
-        self.lines["BOUNDS"].append(f" {kind} set {_name(column)} {value}")
-        if kind not in ("UP", "PL"):
-            self.needs_no_lower[column] = False
-        elif kind == "UP" and _value(text) < 0:
-            self.needs_no_lower.setdefault(column, True)
+        check_continuous(column, kind not in _INTEGER_BOUNDS)
+        given = self.bounds.setdefault(column, {})
+        for side in _SIDES[kind]:
+            value = _value(text) if kind in _VALUED_BOUNDS else inf if side == "UP" else -inf
+            if not isinf(before := given.get(side, inf)) and before != value:
+                raise InputError(f"a duplicate bound for {column!r}, which already has {before:g}.")
+            given[side] = value
 
     def _one_set(self, name: str) -> None:
         if name and (first := self.sets.setdefault(self.section, name)) != name:
@@ -290,9 +289,9 @@ def _value(text: str) -> float:
     return float(text.lower().replace("d", "e"))  # Fortran writes 1D+3.
 
 
-def _continuous(name: str, continuous: bool) -> None:
+def check_continuous(name: str, continuous: bool) -> None:
     if not continuous:
         raise InputError(
             f"variable {name!r} is integer or semi-continuous. Only continuous problems have "
-            "gradients: remove the markers to benchmark the relaxation."
+            "gradients: make it continuous to benchmark the relaxation."
         )

@@ -8,14 +8,22 @@ from itertools import product
 
 import pandas as pd
 
-from generators.instance import InputError
-from generators.power.table import Table
-from generators.power.times import AmbiguousDates, for_each, is_date, read_times, require, time_role
-from generators.power.zones import header_zone, offset_of
-from generators.profile_file import ProfileFile
-
-HOUR = pd.Timedelta(hours=1)
-PERIODS_PER_DAY = (24, 48, 96, 144, 288, 1440)
+from generators.instance import InputError, ProfileFile
+from generators.readers.profile.columns import listed
+from generators.readers.profile.periods import period_starts
+from generators.readers.profile.table import CsvTable, find_name
+from generators.readers.profile.times import (
+    HOUR,
+    AmbiguousDates,
+    for_each,
+    is_clock,
+    is_date,
+    read_times,
+    require,
+    time_role,
+    typical_year,
+)
+from generators.readers.profile.zones import header_zone, named_zone, offset_of
 
 _ENDING = re.compile(r"end(ing)?(?![a-z])|^he$", re.IGNORECASE)
 _BEGINNING = re.compile(r"begin|start", re.IGNORECASE)
@@ -25,13 +33,19 @@ _BOOKKEEPING = re.compile(r"updat|chang|creat|publish|issue|evaluat|export|modif
 
 
 @dataclass(frozen=True, eq=False)
-class Stamps:
+class Timestamps:
     # By line: the `start` of each interval on the file's clock, and its `offset` from UTC or NaT.
     rows: pd.DataFrame
     columns: list[str]
     marks: str  # "start" or "end".
     zone: tzinfo | None  # That the header names.
     written_offsets: bool  # Whether the rows state their offsets, as +01:00 or EDT does.
+    summer_rules: tzinfo | None  # A zone whose clocks change when the file's periods show.
+    typical: bool  # Whether its months come from different years.
+
+
+class DatesOnly(InputError):
+    """The rows have dates, and no time of day."""
 
 
 def step(times: pd.Series) -> pd.Timedelta:
@@ -40,13 +54,21 @@ def step(times: pd.Series) -> pd.Timedelta:
     return steps.mode().iloc[0] if len(steps) else HOUR
 
 
-def read_stamps(table: Table, source: ProfileFile, named: str | None, notes: list[str]) -> Stamps:
-    """`named` is the time column, if the user chose one."""
+def read_stamps(
+    table: CsvTable, source: ProfileFile, year: int | None, notes: list[str]
+) -> Timestamps:
+    """The time of each row. A typical year is moved into `year`, if that is given."""
+    named = source.time_column and find_name(source.time_column, table.cells)
+    if source.time_column and not named:
+        raise InputError(
+            f"--time-column {source.time_column!r} is none of its columns: it has "
+            f"{listed(table.cells.columns)}"
+        )
     cells, marks, order = table.cells, source.time_marks, source.date_order
     first = cells.iloc[0]
     in_order = sorted(cells.columns, key=lambda name: name != named)
     roles = {time_role(name): name for name in reversed(in_order)}
-    clocks = [name for name in in_order if re.match(r"\d\d?:\d\d", first[name])]
+    clocks = [name for name in in_order if is_clock(first[name])]
     counter = roles.get("hour", roles.get("period"))
     dated, utc = _dated_columns(table, named, clocks, bool(clocks or counter))
 
@@ -54,8 +76,8 @@ def read_stamps(table: Table, source: ProfileFile, named: str | None, notes: lis
         dated and (dated[0] == named or is_date(first[dated[0]]))
     ):
         used = [roles[part] for part in ("year", "month", "day")]
-        year, month, day = (_integers(cells[name]).astype(str) for name in used)
-        text = year.str.zfill(4) + "-" + month + "-" + day
+        years, months, days = (_integers(cells[name]).astype(str) for name in used)
+        text = years.str.zfill(4) + "-" + months + "-" + days
     elif dated:
         used, text = dated[:1], cells[dated[0]]
     else:
@@ -70,19 +92,23 @@ def read_stamps(table: Table, source: ProfileFile, named: str | None, notes: lis
             raise
         notes.append(f"the dates are ambiguous: read them {order} first (--date-order)")
         parts = read_times(text, order, notes)
-    dates_only, counted = parts["clock"].max() == pd.Timedelta(0), False
+    if (moved := typical_year(parts["day"], year)) is not None:
+        notes.append(f"its months are from different years: read as a typical {moved.min().year}")
+        parts["day"] = moved
+    dates_only, counted, rules = parts["clock"].max() == pd.Timedelta(0), False, None
     if dates_only and clocks:
         used.append(clocks[0])
         text = parts["day"].astype(str) + " " + cells[clocks[0]]
         parts = read_times(text, None, notes)
     elif dates_only and counter:
         used += [counter, *([roles["minute"]] if "minute" in roles else [])]
-        parts["clock"], marks = _counted(cells, roles, parts["day"], marks, notes)
+        parts["clock"], marks, rules = _counted(cells, roles, parts["day"], source, notes)
         counted = True
-    elif dates_only and len(parts) > 1:
-        raise InputError(
+    elif dates_only:
+        raise DatesOnly(
             f"line {parts.index[0]} has a date but no time of day: a profile must be hourly or "
-            "finer, with the time in its timestamps or in a column named Period or Hour"
+            "finer, with the time in its timestamps, in a column named Period or Hour, or in the "
+            "names of a column for each hour"
         )
     times = parts["day"] + parts["clock"]
 
@@ -104,15 +130,15 @@ def read_stamps(table: Table, source: ProfileFile, named: str | None, notes: lis
         times -= step(times)
     zone = next(filter(None, (_stated_zone(table, name) for name in used)), None)
     rows = pd.DataFrame({"start": times, "offset": offsets})
-    return Stamps(rows, used, marks or "start", zone, written)
+    return Timestamps(rows, used, marks or "start", zone, written, rules, moved is not None)
 
 
-def _stated_zone(table: Table, name: str) -> tzinfo | None:
+def _stated_zone(table: CsvTable, name: str) -> tzinfo | None:
     return header_zone(f"{name} {table.captions.get(name, '')}")
 
 
 def _dated_columns(
-    table: Table, named: str | None, clocks: list[str], timed: bool
+    table: CsvTable, named: str | None, clocks: list[str], timed: bool
 ) -> tuple[list[str], list[str]]:
     """The columns of dates, the best first, and those of them that give whole times in UTC.
 
@@ -137,11 +163,11 @@ def _dated_columns(
         or local[:1] not in ([], [name])
     ]
 
-    def demerits(name: str) -> tuple[bool, ...]:
+    def rank(name: str) -> tuple[bool, ...]:
         useless = bool(_BOOKKEEPING.search(name)) or (coarse[name] and not timed)
         return name != named, useless, name in utc, coarse[name], bool(_ENDING.search(name))
 
-    return sorted(dated, key=demerits), [name for name in utc if name not in local]
+    return sorted(dated, key=rank), [name for name in utc if name not in local]
 
 
 def _evident_order(cells: pd.DataFrame, names: list[str], utc: list[str]) -> str | None:
@@ -166,14 +192,14 @@ def _counted(
     cells: pd.DataFrame,
     roles: dict[str | None, str],
     days: pd.Series,
-    marks: str | None,
+    source: ProfileFile,
     notes: list[str],
-) -> tuple[pd.Series, str]:
-    """The intervals' starts from a Period or an Hour column, and what that column marks.
+) -> tuple[pd.Series, str, tzinfo | None]:
+    """The intervals' starts from a Period or an Hour column, what it marks, and `summer_rules`.
 
     A count from 1 marks the ends: hour 1 is the one that ends at 01:00.
     """
-    hourly = "hour" in roles
+    hourly, marks = "hour" in roles, source.time_marks
     column = cells[roles["hour" if hourly else "period"]]
     count = _integers(column)
     if not marks:
@@ -182,20 +208,13 @@ def _counted(
         if hourly and marks == "end":
             notes.append("the hours count from 1, so hour 1 starts at midnight")
     count -= marks == "end"
-    lengths = set() if hourly else set(count.groupby(days).max() + 1)
-    per_day = max(lengths & set(PERIODS_PER_DAY), default=24)
-    require(
-        count < per_day,
-        column,
-        f"is beyond the day's {per_day} periods. Where the clocks change, or no day is whole, "
-        "give timestamps",
-    )
-    minutes = count * (1440 // per_day)
+    zone = named_zone(source.time_zone) if source.time_zone else None
+    clock, rules = period_starts(count, days, hourly, zone, column)
     if "minute" in roles:
         minute = _integers(cells[roles["minute"]])
         require(minute < 60, cells[roles["minute"]], "is not a minute")
-        minutes += minute
-    return pd.to_timedelta(minutes, unit="min"), marks
+        clock += pd.to_timedelta(minute, unit="min")
+    return clock, marks, rules
 
 
 def _written_offsets(labels: pd.Series, text: pd.Series) -> pd.Series:

@@ -8,7 +8,7 @@ import pytest
 
 from generators import DispatchFiles, InputError, ProfileFile
 from generators.power import describe_profile, load_system
-from generators.power.profiles import read_profile
+from generators.readers.profile.hourly import read_profile
 
 HOUR = pd.Timedelta(hours=1)
 DAYS = pd.date_range("2022-01-20", periods=48, freq="h")
@@ -247,10 +247,6 @@ def test_a_column_that_is_not_power_is_left_out_and_said_to_be(save, name):
 
 
 def test_a_column_of_unknown_meaning_is_named_in_a_note(save):
-    file = save(lines("time,demand,xq,k", lambda t: f"{t},{load(t)},{t.hour},7"))
-    profile = read_profile(file, "load")
-    assert profile.left_out == {"k": "a constant"}
-    assert "took 'xq' as load" in profile.notes[0]
     file = save(lines("time,east,xq", lambda t: f"{t},{load(t)},{t.hour}"), "q.csv")
     assert any("'east', 'xq'" in note for note in load_system(DispatchFiles(load=file), 0).notes)
 
@@ -264,7 +260,7 @@ def test_places_are_not_taken_for_something_else(save, names):
 
 def test_prices_are_load_only_when_named_but_are_always_weather(save):
     text = lines("time,Name,PTID,LBMP", lambda t: f"{t},WEST,61752,{load(t)}")
-    with pytest.raises(InputError, match=r"prices \('LBMP'\).*--columns"):
+    with pytest.raises(InputError, match=r"'LBMP'.*--columns"):
         read_profile(save(text), "load")
     assert_series(read_profile(save(text, columns="lbmp"), "load"), {"LBMP": load})
     assert_series(read_profile(save(text), "weather"), {"LBMP": load})

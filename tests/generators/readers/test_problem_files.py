@@ -11,7 +11,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from generators import InputError, build, describe
-from generators.problem_file import MAX_BYTES
+from generators.readers.files import MAX_BYTES
 
 # Minimise x² + xy + y² − 6.5x + 4 with x + y = 3, −1 ≤ x − y ≤ 2, 0 ≤ x ≤ 10 and y free.
 ARRAYS = {
@@ -214,6 +214,10 @@ DIALECTS = {
     "dollar comments": (QPS.replace(".0\n", ".0   $ 2 3\n").replace("M\n", "M $ a\n"), OPTIMUM),
     "a line of comment": (QPS.replace("RHS\n", "RHS\n$ the limits\n"), OPTIMUM),
     "text after the end": (QPS + "written by hand\n", OPTIMUM),
+    "free, then bounded": (QPS.replace(" UP BND", " FR BND       X\n UP BND"), OPTIMUM),
+    "free, then x <= 2": (QPS.replace("BND       X         10.0", "BND X 2\n MI BND X"), -2),
+    "free, then y >= 1": (QPS.replace("QUADOBJ", " LO BND       Y         1\nQUADOBJ"), -2),
+    "free, then y <= 0.4": (QPS.replace("QUADOBJ", " UP BND Y 0.4\nQUADOBJ"), np.inf),
     "negative upper bound": (QPS.replace("10.0", "-1.0").replace("P       3.0", "P 9"), 23.5),
 }
 
@@ -222,6 +226,53 @@ DIALECTS = {
 def test_each_dialect_of_mps_is_read_as_its_writer_meant(qps, dialect):
     text, value = DIALECTS[dialect]
     assert optimum(qps(text)) == pytest.approx(value)
+
+
+LP = """\
+\\ The same problem.
+Minimize
+ cost: - 6.5 x + [ 2 x^2 + 2 x * y + 2 y ^2 ] / 2 + 4
+Subject To
+ sum: x + y = 3
+ low: x - y >= -1
+ high: x - y <= 2
+Bounds
+ x <= 10
+ y free
+End
+"""
+LP_DIALECTS = {
+    "plain": (LP, OPTIMUM),
+    "windows": ("\ufeff" + LP.replace("\n", "\r\n").rstrip(), OPTIMUM),
+    "gurobi's names": (LP.replace(" x", " x[0,1]").replace("sum:", "sum[2]:"), OPTIMUM),
+    "lazy constraints": (LP.replace(" high", "Lazy Constraints\n high"), OPTIMUM),
+    "two bounds on a row": (LP.replace("x - y >= -1\n high:", "-1 <="), OPTIMUM),
+    "maximise": (LP.replace("Minimize", "MAX").replace("+ [", "- ["), 4 - 6.5 - 7),
+}
+
+
+@pytest.mark.parametrize("dialect", LP_DIALECTS)
+def test_an_lp_file_is_read(tmp_path, dialect):
+    text, value = LP_DIALECTS[dialect]
+    (tmp_path / "small.LP").write_bytes(text.encode())
+    assert optimum(tmp_path / "small.LP") == pytest.approx(value)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("End", "", "expected `end`"),
+        ("End", "Binaries\n y\nEnd", "'y' is integer"),
+        ("6.5", "6,5", "not a valid LP file"),
+        ("x + y =", "x + y + 1 =", "constant on the left-hand side"),
+        ("x + y =", "x + [ y^2 ] =", "quadratic constraints"),
+        ("Minimize", "Maximize", "not convex"),
+    ],
+)
+def test_a_wrong_lp_file_is_refused(tmp_path, old, new, cause):
+    (tmp_path / "small.lp").write_text(LP.replace(old, new))
+    with pytest.raises(InputError, match=f"small.lp: .*{cause}"):
+        describe(tmp_path / "small.lp")
 
 
 def test_a_gzipped_file_is_read_like_the_plain_one(mat, qps):
@@ -268,6 +319,7 @@ def test_a_description_agrees_with_the_model_that_is_built(qps):
         ("RHS       COST", "RHS2      COST", "line 12: RHS has a second set"),
         ("FR BND", "FR TWO", "line 17: BOUNDS has a second set"),
         ("ENDATA", "    Y         X         1.0\nENDATA", "line 22: .* both orders"),
+        (" FR BND", " UP BND X 9\n FR BND", "line 17: a duplicate bound for 'X'"),
         ("QUADOBJ", "QMATRIX", "line 20: .* one order only"),
         ("ENDATA", "ENDATA\n" + QPS, "line 24: a second problem"),
         ("ROWS", "OBJSENSE UP\nROWS", "line 2: .* MAX or MIN"),

@@ -1,0 +1,1 @@
+"""Readers of users' files: QPs (`qp`), grids (`matpower`) and time series (`profile`)."""

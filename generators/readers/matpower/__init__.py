@@ -1,0 +1,1 @@
+"""MATPOWER cases. `case` checks the tables, which `statements` parses from a `.m` file."""

@@ -1,0 +1,75 @@
+"""Days that are divided into numbered periods, down a column or across the header."""
+
+import re
+from datetime import tzinfo
+from zoneinfo import ZoneInfo
+
+import pandas as pd
+
+from generators.readers.files import check_limit
+from generators.readers.profile.columns import is_label
+from generators.readers.profile.table import MAX_ROWS, CsvTable
+from generators.readers.profile.times import DAY, HOUR, is_clock, require, time_role
+from generators.readers.profile.values import MISSING, is_number
+
+PERIODS_PER_DAY = (24, 48, 96, 144, 288, 1440)
+
+# With no --time-zone, a day of 23 or 25 hours shows which of these regions' rules hold.
+_REGIONS = ("Europe/Brussels", "America/New_York", "Australia/Sydney", "Pacific/Auckland")
+_NUMBERED = re.compile(r"([a-z]{0,2}|(hour|period|stunde|heure|h?ora|value)\D*)\W?_?(\d{1,3})h?")
+
+
+def period_starts(
+    count: pd.Series, days: pd.Series, hourly: bool, zone: tzinfo | None, cells: pd.Series
+) -> tuple[pd.Series, tzinfo | None]:
+    """The clock time of each period, counted from 0, and the zone that explains odd days.
+
+    On a day when the clocks change, periods count the time that has passed since midnight.
+    """
+    periods = count.groupby(days).max() + 1
+    found = set() if hourly else set(periods)
+    near = (n for n in PERIODS_PER_DAY if found & {n * 23 // 24, n * 25 // 24})
+    per_day = max(found & set(PERIODS_PER_DAY) or near, default=24)
+    clock, lengths = count * DAY / per_day, periods * DAY / per_day
+    sound, rules = count < per_day, None
+    for each in [zone] if zone else list(map(ZoneInfo, _REGIONS)):
+        start, end = (_midnight(lengths.index + shift, each) for shift in (0 * DAY, DAY))
+        if (changes := (lengths == end - start) & ((lengths - DAY).abs() == HOUR)).any():
+            odd, rules = days.isin(lengths.index[changes]), each
+            shown = (_midnight(pd.DatetimeIndex(days[odd]), each) + clock[odd]).dt.tz_localize(None)
+            clock, sound = clock.mask(odd, shown - days[odd]), sound | odd
+            break
+    advice = "If the clocks change on that day, give the region's --time-zone"
+    require(sound, cells, f"is beyond the day's {per_day} periods. {advice}")
+    return clock, rules
+
+
+def hours_down(table: CsvTable) -> CsvTable | None:
+    """A table with a column for each period of the day, given a row for each. None for another."""
+    cells = table.cells
+    numbered = {n: m[3] for n in cells if (m := _NUMBERED.fullmatch(n.casefold()))}
+    across = {name: name for name in cells if is_clock(name)} or numbered
+    per_day = next((n for n in PERIODS_PER_DAY if n <= len(across) <= n * 25 // 24), None)
+    if per_day is None:
+        return None
+    check_limit(len(cells) * len(across), MAX_ROWS, "readings")
+    if re.fullmatch(r"0?0:00(:00)?|12:00(:00)? ?AM", last := list(across)[-1]):
+        across[last] = "24:00"
+    # The columns for the long day's extra hour are filled with blanks, or else with zeros.
+    for name in list(across)[per_day:]:
+        if cells[name].map(is_number).all():
+            cells = cells.assign(**{name: cells[name].str.replace(r"^[0.,]+$", "", regex=True)})
+    # Any other number on a day's row, such as its total, is no hourly series.
+    first = cells.iloc[0].drop(list(across))
+    kept = [n for n in first.index if time_role(n) or is_label(n) or not is_number(first[n])]
+    readings = cells[list(across)].stack()
+    readings = readings[~readings.str.casefold().isin(MISSING)]
+    lines, names = (readings.index.get_level_values(level) for level in (0, 1))
+    rows = cells.loc[lines, kept].assign(Period=names.map(across), value=readings.to_numpy())
+    # The index is what messages give as the line.
+    rows.index = pd.Index([f"{line} ({name})" for line, name in readings.index])
+    return CsvTable(rows, table.delimiter, {}) if len(rows) else None
+
+
+def _midnight(days: pd.DatetimeIndex, zone: tzinfo) -> pd.DatetimeIndex:
+    return days.tz_localize(zone, ambiguous=[True] * len(days), nonexistent="shift_forward")

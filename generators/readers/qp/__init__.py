@@ -1,0 +1,1 @@
+"""Problem files. `formats.read_problem` reads any of them as a `RangedQP`."""
