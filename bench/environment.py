@@ -4,32 +4,44 @@ from __future__ import annotations
 
 import hashlib
 import json
+import os
 import platform
 import subprocess
 from collections.abc import Iterable
-from importlib import metadata
+from importlib import metadata, util
 from pathlib import Path
 from typing import Any
 
 from bench import machine, methods
+from bench.solvers import SOLVERS
 from bench.sources import version
-
-__all__ = ["FACTS", "SOFTWARE", "Environment", "describe", "differences", "key", "user_commit"]
+from reports.privacy import hide_paths
 
 Environment = dict[str, Any]
 
 ROOT = Path(__file__).resolve().parents[1]
 SOFTWARE = ("python", "packages", "code")
-_MACHINE = ("cpu", "cores", "memory_gib", "platform", "blas")
+_MACHINE = ("cpu", "cores", "memory_gib", "platform", "blas", "variables")
 FACTS = _MACHINE + SOFTWARE
+THREAD_VARIABLES = (
+    *(f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "BLIS", "RAYON")),
+    "VECLIB_MAXIMUM_THREADS",
+)
+# A cell never inherits these. Dask's nanny sets the last, which slows every large allocation.
+CONTROLLED_VARIABLES = {*THREAD_VARIABLES, "MALLOC_TRIM_THRESHOLD_"}
+# Other variables that tune the allocator or the numerical libraries are part of the environment.
+_TUNING_PREFIXES = (
+    *("MALLOC_", "GLIBC_TUNABLES", "LD_PRELOAD", "PYTHONMALLOC", "OMP_", "GOMP_", "OPENBLAS_"),
+    *("MKL_", "KMP_AFFINITY", "KMP_BLOCKTIME", "NUMBA_DISABLE_JIT", "NUMBA_OPT", "NUMBA_CPU_"),
+)
+_GIT_LOCATIONS = ("GIT_DIR", "GIT_COMMON_DIR", "GIT_INDEX_FILE", "GIT_WORK_TREE")
 _CPU_INFO = Path("/proc/cpuinfo")
 _CPU_DESIGN = ("cpu family", "model", "CPU implementer", "CPU part")
-# Only these can move a figure. The docs, the reports and the command line cannot.
-_MEASURED_CODE = ("diffapqp", "generators", "bench/measuring", "bench/methods", "bench/training")
-# Each built-in method adds its own.
+# Every package that measures. `reports` only reads what they have stored.
+_MEASURING = ("diffapqp", "generators", "bench")
+# Each solver and each built-in method adds its own.
 _PACKAGES = (
-    *("clarabel", "cvxpy", "daqp", "gurobipy", "highspy", "moreau", "numpy", "osqp", "piqp"),
-    *("pypower", "qdldl", "qpalm", "scipy", "scs", "torch"),
+    *("cvxpy", "daqp", "highspy", "numba", "numpy", "piqp", "pypower", "qdldl", "scipy", "torch"),
 )
 
 
@@ -40,8 +52,11 @@ def describe() -> Environment:
     blas = np.show_config(mode="dicts")["Build Dependencies"]["blas"]
     packages = {
         *_PACKAGES,
+        *(solver.package for solver in SOLVERS.values() if solver.package),
         *(p for name in methods.built_in() for p in methods.find(name).packages),
     }
+    tuning = sorted(name for name in os.environ if name.startswith(_TUNING_PREFIXES))
+    variables = {name: os.environ[name] for name in tuning if name not in CONTROLLED_VARIABLES}
     return {
         "cpu": _cpu(),
         "cores": machine.cores(),
@@ -49,6 +64,7 @@ def describe() -> Environment:
         "platform": f"{platform.system()} {platform.machine()}",
         "python": platform.python_version(),
         "blas": f"{blas.get('name')} {blas.get('version')}",
+        "variables": hide_paths(variables),
         "packages": {name: version(name) for name in sorted(packages) if version(name)},
         "code": _code_digest(),
         "commit": _commit(),
@@ -80,8 +96,8 @@ def differences(old: Environment, new: Environment, names: Iterable[str] = FACTS
 
 def _facts(environment: Environment, names: Iterable[str]) -> dict[str, Any]:
     facts = {name: environment[name] for name in names if name in environment}
-    packages = facts.pop("packages", {})
-    return facts | packages
+    packages, variables = facts.pop("packages", {}), facts.pop("variables", {})
+    return facts | packages | variables
 
 
 def _cpu() -> str:
@@ -95,17 +111,20 @@ def _cpu() -> str:
 
 
 def _code_digest() -> str:
+    """Of the packages as this process imports them, since the layer may be another tree's."""
     digest = hashlib.sha256()
-    for package in _MEASURED_CODE:
-        for path in sorted((ROOT / package).rglob("*.py")):
-            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    for spec in filter(None, map(util.find_spec, _MEASURING)):
+        for path in sorted(Path(spec.origin or "").parent.rglob("*.py")):
+            # The suites are in a clone and not in its wheel, and the two measure alike.
+            if not path.parent.name.endswith("_suite"):
+                digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()[:12]
 
 
 def _commit() -> str | None:
     """The checkout's commit, or the one that pip installed from. A plain wheel has none."""
     if (ROOT / ".git").exists():
-        return _head(ROOT, *_MEASURED_CODE)
+        return _head(ROOT, *_MEASURING)
     try:
         origin = metadata.distribution("diffapqp-bench").read_text("direct_url.json")
     except metadata.PackageNotFoundError:
@@ -123,7 +142,10 @@ def _head(folder: Path, *watched: str) -> str | None:
 
 
 def _output(*command: str) -> str | None:
+    # In a git hook, GIT_DIR and its kin would name the hook's repository whatever the folder.
+    environ = {name: value for name, value in os.environ.items() if name not in _GIT_LOCATIONS}
     try:
-        return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+        done = subprocess.run(command, capture_output=True, text=True, check=True, env=environ)
     except (OSError, subprocess.CalledProcessError):
         return None
+    return done.stdout.strip()

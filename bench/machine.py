@@ -9,8 +9,6 @@ from pathlib import Path
 
 import psutil
 
-__all__ = ["cores", "cpus", "free_memory", "total_memory"]
-
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # For versions 2 and 1 of Linux's control groups: the controller, the files that hold the limit and
 # the use, and the part of the use that is only cached files, which the kernel can take back.

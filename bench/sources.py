@@ -9,10 +9,8 @@ from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 
-from generators.input_file import check_file
+from generators import check_file
 from generators.user_imports import project_folders
-
-__all__ = ["file_label", "neighbours", "source_label", "version"]
 
 _DIGITS = 12
 
@@ -52,6 +50,20 @@ def neighbours(path: Path) -> list[Path]:
         found |= new
         queue += new
     return sorted(found - {path})
+
+
+def bundle(path: Path) -> dict[str, bytes]:
+    """A file and then the neighbours that it imports, by their places within its project."""
+    folder, imported = path.resolve().parent, neighbours(path)
+    home = min(project_folders(path) if imported else [folder], key=lambda each: len(each.parts))
+    files = {str(folder.relative_to(home) / path.name): path.read_bytes()}
+    files |= {str(other.relative_to(home)): other.read_bytes() for other in imported}
+    # By these empty files, another machine finds the same folders to import from.
+    places = [each for each in (folder, *folder.parents) if each.is_relative_to(home)]
+    marks = [each / "__init__.py" for each in places if (each / "__init__.py").exists()]
+    for mark in [*marks, home / "pyproject.toml"] if imported else ():
+        files.setdefault(str(mark.relative_to(home)), b"")
+    return files
 
 
 def _imported(path: Path, root: Path) -> Iterator[Path]:

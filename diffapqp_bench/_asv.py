@@ -44,7 +44,7 @@ class AsvSuite(abc.ABC):
     options: ClassVar[Mapping[str, Any]] = {}
     param_names = ("problem", "method")
     # asv joins only results of one version. Raise it when the options or a figure change meaning.
-    version = "1"
+    version = "2"
     timeout = 3600
 
     def __init_subclass__(cls) -> None:

@@ -1,4 +1,4 @@
-"""Asks `bench.tracking`, in a process of its own, to measure one cell."""
+"""Asks `bench.api_server`, in a process of its own, to measure one cell."""
 
 from __future__ import annotations
 
@@ -83,7 +83,7 @@ class Engine:
     def __init__(self, top: Path, tree: Path, cwd: Path) -> None:
         self._connection, theirs = Pipe()
         with theirs:
-            arguments = ["bench.tracking", theirs.fileno(), top, tree]
+            arguments = ["bench.api_server", theirs.fileno(), top, tree]
             self._process = subprocess.Popen(
                 [sys.executable, "-P", _launch.__file__, *map(str, arguments)],
                 stdin=subprocess.DEVNULL,

@@ -10,9 +10,8 @@ from generators import RANDOM_PROBLEMS
 
 Options = dict[str, Any]
 
-# Two rounds of five calls keep the whole sweep short. The linear loss shows errors in a gradient
-# that the objective hides.
-OPTIONS: Options = {"batch": 2, "cores": 1, "loss": "linear", "rounds": 2, "repeats": 5}
+# Two rounds of five calls keep the whole sweep short.
+OPTIONS: Options = {"batch": 2, "cores": 1, "rounds": 2, "repeats": 5}
 
 # The LPs have the paper's regulariser. The grid is small enough for Gurobi's bundled licence.
 PROBLEMS: dict[str, Options] = {
@@ -36,8 +35,7 @@ def _baseline(solver: str) -> Options:
 
 
 def _layer(solver: str, mode: str, backward: str) -> Options:
-    loss = {"loss": "objective"} if backward == "value" else {}
-    return {"solver": solver, "mode": mode, "backward": backward} | loss | _baseline(solver)
+    return {"solver": solver, "mode": mode, "backward": backward} | _baseline(solver)
 
 
 _LAYERS = [

@@ -1,4 +1,4 @@
-"""The `diffapqp-bench` command, with a file for each of its commands.
+"""The `diffapqp-bench` command. It only parses: `bench.plan` decides what is measured.
 
 Every file here is imported at each start, so a command imports what is slow inside its function.
 """
@@ -7,12 +7,11 @@ import sys
 
 import typer
 
-from bench.cli import compare, gate, inspect, listing, options, report, reproduce, run, train
-from bench.cli.sweeping import complain
+from bench.cli import compare, gate, reading, sweeps
+from bench.cli.options import Command
+from bench.display import plain
 from generators import InputError
-from reports import store
-
-__all__ = ["main"]
+from reports.result import ResultsError
 
 app = typer.Typer(
     help="Measure the DiffAPQP layer against CvxpyLayers, and draw the results.",
@@ -21,31 +20,27 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(reproduce.reproduce)
-app.command()(run.run)
-app.command()(train.train)
-app.command()(report.report)
-app.command()(compare.compare)
-app.command()(gate.gate)
-app.command()(inspect.inspect)
-app.command("list")(listing.list_all)
+app.command(cls=Command)(sweeps.reproduce)
+app.command(cls=Command)(sweeps.run)
+app.command(cls=Command)(sweeps.train)
+app.command(cls=Command)(reading.report)
+app.command(cls=Command)(compare.compare)
+app.command(cls=Command)(gate.gate)
+app.command(cls=Command)(reading.inspect)
+app.command("list")(reading.list_all)
 
 
 def main() -> int:
     """Exit 2 for a mistake or a full disk, and 130 when interrupted. A failed cell is a row."""
     try:
-        code = app(
-            options.spread(sys.argv[1:]) or ["--help"], "diffapqp-bench", standalone_mode=False
-        )
+        return app(sys.argv[1:] or ["--help"], "diffapqp-bench", standalone_mode=False) or 0
     except typer.TyperException as error:
         message = error.format_message()
-    except (InputError, store.ResultsError) as error:
+    except (InputError, ResultsError) as error:
         message = str(error)
     except MemoryError as error:
         message = f"There is not enough memory for this. {error}"
     except OSError as error:
         message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
-    else:
-        return code or 0
-    complain(f"Error: {message}")
+    print(plain(f"Error: {message}"), file=sys.stderr)
     return 2

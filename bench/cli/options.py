@@ -1,69 +1,105 @@
-"""The command line's options, and the two things that Typer does not do for them."""
+"""From a command line to specs. The options themselves are declared in `bench.plan.spec`."""
 
 import functools
 import inspect
-import json
 import math
+import os
+import shlex
+import sys
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, fields, is_dataclass
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_origin
 
 from typer import BadParameter, Option
+from typer.core import TyperCommand
 
-from bench.profile_options import ProfileOptions
-from bench.solvers import MODES
+from bench.plan.options import Options, flag
+from generators import InputError
+from reports.privacy import hide_paths
 
-PASSES = ("full", "reduced", "value", "direct")
-
-# Each takes several values: `--mode cs ws`, or `--mode cs --mode ws`.
-_MULTI_VALUED = (
-    "--problem",
-    "--method",
-    "--solver",
-    "--mode",
-    "--backward",
-    "--loss",
-    "--only",
-    "--accept",
-    "--options",
-    *(f"--{f.name.replace('_', '-')}" for f in fields(ProfileOptions)),
+_PLACEHOLDERS = {"--out": "DIR", "--scheduler": "ADDRESS"}
+_FILE_OPTIONS = (
+    *("--problem", "--method", "--forecaster", "--dispatch"),
+    *("--case", "--load", "--solar", "--wind", "--weather"),
 )
 
 
-def spread(arguments: Sequence[str]) -> list[str]:
-    """Repeat a multi-valued option before each of its values, which is the form Typer reads."""
-    result: list[str] = []
-    option = None
-    for argument in arguments:
-        if argument.startswith("-"):
-            name = argument.partition("=")[0]
-            option = name if name in _MULTI_VALUED else None
-        elif option and result[-1] != option:
-            result.append(option)
-        result.append(argument)
-    return result
+class Command(TyperCommand):
+    """Reads `--mode cs ws` as `--mode cs --mode ws`, and refuses `--seed 1 --seed 2`."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        several = {name for param in self.params if param.multiple for name in param.opts}
+        spread: list[str] = []
+        option = ""
+        for word in args:
+            if word.startswith("-"):
+                option = word.partition("=")[0]
+            elif option in several and spread[-1] != option:
+                spread.append(option)
+            spread.append(word)
+        given = self.make_parser(ctx).parse_args(list(spread))[2]
+        for param in given:
+            if given.count(param) > 1 and not (param.multiple or getattr(param, "is_flag", False)):
+                raise InputError(f"{param.opts[0]} is given more than once, and takes one value.")
+        return super().parse_args(ctx, spread)
 
 
-def flattened(command: Callable[..., None]) -> Callable[..., None]:
-    """Let a command take a dataclass of options as one parameter."""
-    parameters = inspect.signature(command).parameters
-    groups: dict[str, Any] = {
-        name: p.annotation for name, p in parameters.items() if is_dataclass(p.annotation)
-    }
+def with_spec(
+    *specs: type[Options], without: Collection[str] = ()
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command an option for each field of `specs`, which it takes as typed parameters."""
 
-    @functools.wraps(command)
-    def wrapper(**values: Any) -> None:
-        for name, group in groups.items():
-            values[name] = group(**{f.name: values.pop(f.name) for f in fields(group)})
-        command(**values)
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        own = inspect.signature(command, eval_str=True).parameters
+        taken = {name: p.annotation for name, p in own.items() if p.annotation in specs}
 
-    flat = [p for name, p in parameters.items() if name not in groups]
-    flat += [p for group in groups.values() for p in inspect.signature(group).parameters.values()]
-    signature = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])
-    vars(wrapper)["__signature__"] = signature
-    wrapper.__annotations__ = {p.name: p.annotation for p in flat}
-    return wrapper
+        @functools.wraps(command)
+        def wrapper(**values: Any) -> None:
+            for name, spec in taken.items():
+                values[name] = spec(**{key: values.pop(key, None) for key in spec.model_fields})
+            command(**values)
+
+        flat = [p.replace(kind=p.KEYWORD_ONLY) for name, p in own.items() if name not in taken]
+        flat += [p for spec in specs for p in _parameters(spec) if p.name not in without]
+        vars(wrapper)["__signature__"] = inspect.Signature(flat)
+        wrapper.__annotations__ = {p.name: p.annotation for p in flat}
+        return wrapper
+
+    return decorate
+
+
+def _parameters(spec: type[Options]) -> list[inspect.Parameter]:
+    """Typer passes the values on as text. A spec's own options come before those it inherits."""
+    names = dict.fromkeys(name for cls in spec.mro() for name in inspect.get_annotations(cls))
+    parameters = []
+    for name in filter(spec.model_fields.__contains__, names):
+        field = spec.model_fields[name]
+        kind = list[str] if get_origin(field.annotation) is Sequence else str
+        option = Option(flag(name), metavar=field.title, help=field.description)
+        annotation: Any = Annotated[bool if field.annotation is bool else kind | None, option]
+        default = inspect.Parameter.empty if field.is_required() else field.default or None
+        parameters.append(
+            inspect.Parameter(
+                name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
+            )
+        )
+    return parameters
+
+
+def public_command() -> str:
+    """The command as typed, for a results folder: less any local path, and a cluster's address."""
+    words, option = ["diffapqp-bench"], ""
+    for value in sys.argv[1:]:
+        if value.startswith("--"):
+            option, equals, value = value.partition("=")
+            words.append(option)
+            if not equals:
+                continue
+        if option in _FILE_OPTIONS:
+            value = os.path.basename(value.rstrip("/"))
+        # The cells store these two as they are.
+        shown = value if option in ("--time-zone", "--columns") else hide_paths(value)
+        words.append(_PLACEHOLDERS.get(option, shown))
+    return shlex.join(words)
 
 
 def one_of(names: Collection[str], help: str) -> Any:
@@ -75,20 +111,6 @@ def one_of(names: Collection[str], help: str) -> Any:
         return text.lower()
 
     return Option(parser=parse, metavar="NAME", help=f"{help}: {', '.join(names)}.")
-
-
-def _counts(metavar: str, least: tuple[int, int, int], help: str) -> Any:
-    def parse(text: str) -> tuple[int, ...]:
-        parts = [part.strip() for part in text.split(",")]
-        if len(parts) != len(least) or not all(part.isdecimal() for part in parts):
-            raise BadParameter(f"{text!r} is not three whole numbers, {metavar}.")
-        counts = tuple(map(int, parts))
-        for name, count, bound in zip(metavar.split(","), counts, least, strict=True):
-            if count < bound:
-                raise BadParameter(f"{name} must be at least {bound}, not {count}.")
-        return counts
-
-    return Option(parser=parse, metavar=metavar, help=help)
 
 
 def amount(metavar: str, help: str, *, zero: bool = False) -> Any:
@@ -104,99 +126,8 @@ def amount(metavar: str, help: str, *, zero: bool = False) -> Any:
     return Option(parser=parse, metavar=metavar, help=help)
 
 
-def _json_object(text: str) -> dict[str, Any]:
-    try:
-        value = json.loads(text)
-        json.dumps(value, allow_nan=False)
-    except (ValueError, RecursionError) as error:
-        raise BadParameter(f"{text!r} is not JSON: {error}.") from error
-    if not isinstance(value, dict):
-        raise BadParameter(f'{text!r} is not a JSON object, such as {{"eps_abs": 1e-8}}.')
-    return value
-
-
-def _whole(metavar: str, help: str, least: int = 1, most: int | None = None) -> Any:
-    return Option(min=least, max=most, metavar=metavar, help=help)
-
-
-def _file(help: str) -> Any:
-    return Option(metavar="FILE", help=help)
-
-
-Size = Annotated[
-    Any, _counts("N,M_IN,M_EQ", (1, 0, 0), "A random problem's variables and rows of each kind.")
-]
-Days = Annotated[Any, _counts("TRAIN,VAL,TEST", (1, 1, 1), "Days in each part of the split.")]
-Batch = Annotated[int | None, _whole("B", "Samples in a batch.", most=1_000_000)]
-Repeats = Annotated[int | None, _whole("R", "Timed repeats of each cell.", most=100_000)]
-Epochs = Annotated[int | None, _whole("E", "Epochs, of which the first only evaluates.")]
-PretrainSteps = Annotated[int | None, _whole("K", "The step budget of pre-training.", least=0)]
-Seed = Annotated[int | None, _whole("S", "Seeds the problems, data and forecaster.", least=0)]
-Regularization = Annotated[float, amount("EPS", "Add EPS/2 |x|^2 to the cost.", zero=True)]
 Drift = Annotated[
     float | None,
     amount("SHARE", "How far the machine's own speed may differ between the runs.", zero=True),
 ]
 MinEffect = Annotated[float, amount("SHARE", "The least change that counts.", zero=True)]
-Methods = Annotated[
-    list[str] | None,
-    Option(metavar="NAME", help="Methods, as `list` shows them, or mine.py:Class."),
-]
-Passes = Annotated[
-    list[str] | None,
-    Option(metavar="NAME", help="Backward passes: direct, full, reduced, value, lpgd or none."),
-]
-Options = Annotated[
-    list[Any] | None,
-    Option(
-        "--options",
-        parser=_json_object,
-        metavar="JSON",
-        help='Options for the methods, as in {"eps_abs": 1e-8}, or for one, as in {"osqp": {...}}.',
-    ),
-]
-Modes = Annotated[list[str] | None, one_of(MODES, "Cold, warm start, update or both")]
-Solvers = Annotated[list[str] | None, Option(metavar="NAME", help="Solvers; `list` shows them.")]
-
-
-@dataclass(frozen=True)
-class DispatchOptions(ProfileOptions):
-    """Wherever ED or RD is built."""
-
-    hours: Annotated[int | None, _whole("H", "The dispatch horizon.")] = None
-    case: Annotated[Path | None, _file("A MATPOWER case, or a name such as case30.")] = None
-    load: Annotated[Path | None, _file("Load profiles, as CSV.")] = None
-    solar: Annotated[Path | None, _file("Solar profiles, as CSV.")] = None
-    wind: Annotated[Path | None, _file("Wind profiles, as CSV.")] = None
-    weather: Annotated[Path | None, _file("Weather features, as CSV.")] = None
-
-
-@dataclass(frozen=True)
-class SweepOptions:
-    """Wherever cells run."""
-
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="The results folder. Use it again to resume.")
-    ] = None
-    timeout: Annotated[float | None, amount("SECONDS", "The time limit of each process.")] = None
-    max_memory: Annotated[float | None, amount("GIB", "The memory cap of each process.")] = None
-    cores: Annotated[int | None, _whole("N", "Cores for each cell. All, by default.")] = None
-    rounds: Annotated[
-        int | None, _whole("K", "Spread each cell's repeats over K processes.", most=10_000)
-    ] = None
-    strict: Annotated[
-        bool, Option("--strict", help="Exit 1 if a cell is wrong, fails or passes a limit.")
-    ] = False
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster, which you trust.")
-    ] = None
-    dry_run: Annotated[
-        bool, Option("--dry-run", help="List the cells, estimate their time, and run none.")
-    ] = False
-    retry_failed: Annotated[
-        bool, Option("--retry-failed", help="Run again each cell that left no figures.")
-    ] = False
-    accept_environment: Annotated[
-        bool,
-        Option("--accept-environment", help="Resume though the machine or software has changed."),
-    ] = False

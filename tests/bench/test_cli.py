@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -9,9 +10,9 @@ from pathlib import Path
 import pytest
 
 from bench import cli, methods, sources
-from bench.cli import planning
-from bench.experiments import PROFILES
+from bench.cli.options import public_command
 from bench.methods import _shared  # noqa: F401
+from bench.plan import ReproduceSpec, plan
 from reports import store
 
 STORED = Path(__file__).parents[1] / "reports" / "format1"
@@ -44,8 +45,7 @@ def test_an_option_takes_several_values_however_they_are_written(command, modes)
     code, output, _ = command(f"run --problem QP-dense-random {modes} --solver OSQP --dry-run")
     assert code == 0
     assert listed(output) == [
-        ["qp-dense-random", "diffapqp", "osqp", mode, "direct", "objective"]
-        for mode in ("cs", "wu")
+        ["qp-dense-random", "diffapqp", "osqp", mode, "direct", "linear"] for mode in ("cs", "wu")
     ]
     assert not Path("results").exists()
 
@@ -56,7 +56,7 @@ def test_a_baseline_is_not_repeated_for_settings_that_it_lacks(command):
         "--backward full reduced --dry-run"
     )
     assert [words[1:] for words in listed(output)] == [
-        ["cvxpylayers", "scs", "default", "objective"],
+        ["cvxpylayers", "scs", "default", "linear"],
         ["cvxpy", "scs", "cs"],
         ["cvxpy", "scs", "wu"],
     ]
@@ -97,9 +97,18 @@ def test_filters_narrow_an_experiment(command):
         ("run --problem ed --method magic", "Unknown method 'magic'"),
         ("run --problem ed --options {eps:1}", "is not JSON"),
         ("run --problem ed --options [1]", "is not a JSON object"),
-        ("run --problem empty", "holds no .mat, .qps or .mps file"),
+        ("run --problem empty", "holds no problem file"),
         ("run --problem huge.mps", "larger than the limit"),
         ("run --problem pipe.mps", "a pipe"),
+        ("run --problem ed --reference-timeout 0", "--reference-timeout"),
+        ("run --problem ed --seed 1 --seed 2", "--seed is given more than once"),
+        ("run --problem ed --load=a/p.mps --load b/p.mps", "--load is given more than once"),
+        ("reproduce --profile smoke --profile paper", "--profile is given more than once"),
+        ("train --setting closed-loop --lr 1 --lr 2", "--lr is given more than once"),
+        ("gate --problem ed --against a --against b", "--against is given more than once"),
+        ("compare a b --min-effect 1 --min-effect 2", "--min-effect is given more than once"),
+        ("report a --out b --out c", "--out is given more than once"),
+        ("inspect a.csv --as load --as wind", "--as is given more than once"),
         ("reproduce --profile huge", "smoke, quick, paper"),
         ("reproduce --only interfaces --problem ed", "No cell of interfaces matches --problem ed"),
         ("train --setting closed-loop --days 0,1,1", "TRAIN must be at least 1"),
@@ -129,12 +138,42 @@ def test_unsupported_cells_are_rows_in_the_default_folder_and_resume(command):
     assert "3 distinct cells: 2 done, 1 to run" in command(f"{SKIPPED} cs --dry-run")[1]
 
 
-def test_the_stored_command_has_no_path_or_address():
+def test_the_stored_command_has_no_path_or_address(monkeypatch):
     typed = "run --problem /a/b/m.py:f c/d.mat --load=/x/l.csv --out /o --scheduler tcp://h:1"
-    assert planning.public_command([*typed.split(), "--batch", "2"]) == (
+    more = "--time-zone Asia/Tokyo --batch 2 --markdown ~/x.md --options"
+    monkeypatch.setattr(sys, "argv", ["", *typed.split(), *more.split(), '{"a": "/x y/z"}', "{}"])
+    assert re.sub("@[0-9a-f]+", "", public_command()) == (
         "diffapqp-bench run --problem m.py:f d.mat --load l.csv --out DIR --scheduler ADDRESS "
-        "--batch 2"
+        "--time-zone Asia/Tokyo --batch 2 --markdown path --options path '{}'"
     )
+
+
+def test_the_default_loss_sees_the_gradient_except_in_the_value_layer(command):
+    output = command("run --problem qp-dense-random --backward direct value none --dry-run")[1]
+    assert [words[4:] for words in listed(output)] == [
+        *(["direct", "linear"], ["value", "objective"], [])
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("plan.json", "{}"),
+        ("plan.json", '{"budget": 3}'),
+        ("results.jsonl", "half a thought"),
+        ("results.jsonl", '{"accuracy": 0.9}\n'),
+        ("environments.json", '{"staging": {}}'),
+        (".lock", "mine"),
+        ("report/index.html", "mine"),
+    ],
+)
+def test_a_run_replaces_no_file_that_it_did_not_write(command, name, text):
+    (path := Path("site", name)).parent.mkdir(parents=True)
+    path.write_text(text)
+    code, _, message = command(f"{SKIPPED} --out site")
+    assert (code, path.read_text()) == (2, text)
+    assert path.name in message
+    assert [each for each in Path("site").rglob("*") if each.is_file()] == [path]
 
 
 def test_options_go_to_every_method_or_to_the_one_named(command):
@@ -168,9 +207,9 @@ def test_a_figure_asks_for_its_experiments_and_the_time_is_estimated(command):
 )
 def test_the_pieces_of_an_experiment_add_up_to_it(command, experiment, name, pieces, field, values):
     def cells(filters):
-        return planning.experiments(PROFILES["paper"], [experiment], filters)[experiment]
+        return plan(ReproduceSpec(profile="paper", only=experiment, **filters)).cells
 
-    parts = [cells({name: [piece]}) for piece in pieces]
+    parts = [cells({name: piece}) for piece in pieces]
     assert [{getattr(cell, field) for cell in part} for part in parts] == [{v} for v in values]
     assert len(parts[0] + parts[1]) == len(cells({}))
     line = f"reproduce --profile paper --only {experiment} --{name} {pieces[1]} --dry-run"

@@ -3,9 +3,9 @@ from dataclasses import replace
 import pytest
 
 from bench.cells import reference_key
-from bench.cli.planning import experiments
-from bench.experiments import EXPERIMENTS, PROFILES
-from bench.methods import find, load, skip_reason
+from bench.methods import find, skip_reason
+from bench.plan import ReproduceSpec, plan
+from bench.plan.experiments import EXPERIMENTS, PROFILES
 
 PAPER = PROFILES["paper"]
 
@@ -79,7 +79,7 @@ def test_the_fast_path_grows_the_horizon_and_the_batch_tenfold():
 
 
 def test_the_leaderboard_has_each_method_cold_and_warm_on_its_own_spellings():
-    cells = experiments(PAPER, ["leaderboard"], {"problem": ["ed"]})["leaderboard"]
+    cells = plan(ReproduceSpec(profile="paper", only="leaderboard", problem="ed")).cells
     assert {(c.problem, c.mode) for c in cells if c.method == "diffapqp"} == {
         (problem, mode) for problem in ("ed", "ed-angles") for mode in ("cs", "wu")
     }
@@ -92,8 +92,8 @@ def test_the_leaderboard_has_each_method_cold_and_warm_on_its_own_spellings():
 
 def test_a_users_method_joins_every_experiment_on_each_of_its_problems(tmp_path):
     (tmp_path / "guest.py").write_text("class Guest:\n    def __call__(self): ...")
-    name = load(f"{tmp_path}/guest.py:Guest").name
-    chosen = experiments(PROFILES["smoke"], None, {"method": [name, "diffapqp"]})
+    name, given = "guest.py:Guest", [f"{tmp_path}/guest.py:Guest", "diffapqp"]
+    chosen = plan(ReproduceSpec(profile="smoke", method=given)).experiments
     assert list(chosen) == list(EXPERIMENTS)
     for cells in chosen.values():
         guest, ours = (

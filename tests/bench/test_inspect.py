@@ -1,6 +1,7 @@
 """`inspect` on data files, and the options that settle how a profile is read."""
 
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,7 +10,9 @@ import pandas as pd
 import pytest
 
 from bench import cli
-from bench.profile_options import ProfileOptions, dispatch_files
+from bench.cells import dispatch_files
+from bench.plan import RunSpec, plan
+from bench.plan.spec import ReadingOptions
 from generators import InputError, ProfileFile
 
 CASE = Path(__file__).parents[1] / "generators" / "power" / "awkward.m"
@@ -61,12 +64,14 @@ def test_inspecting_a_file_loads_no_solver_or_plotting_library(profile, tmp_path
     subprocess.run([sys.executable, "-c", script, profile, CASE, problem], check=True)
 
 
-def test_the_choices_are_part_of_a_cells_inputs_and_come_back_from_them():
-    paths = {"load": Path("a.csv"), "wind": Path("b.csv")}
-    assert ProfileOptions().choice_inputs(paths) == {}
-    options = ProfileOptions(columns=["load=x=1", "load=Süd"], time_zone=["UTC", "wind=CET"])
-    inputs = {"load": "a@1", "wind": "b@2", "case": "case9"} | options.choice_inputs(paths)
-    files = dispatch_files(inputs, {"a@1": paths["load"], "b@2": paths["wind"]})
+def test_the_choices_are_part_of_a_cells_inputs_and_come_back_from_them(profile):
+    paths = {"load": profile, "wind": shutil.copy(profile, profile.with_name("q.csv"))}
+    given = {"problem": "ed", "case": "case9", **paths}
+    assert set(plan(RunSpec(**given)).cells[0].inputs) == {"case", "load", "wind"}
+    planned = plan(
+        RunSpec(**given, columns=["load=x=1", "load=Süd"], time_zone=["UTC", "wind=CET"])
+    )
+    files = dispatch_files(planned.cells[0].inputs, planned.paths)
     assert files.load == ProfileFile(paths["load"], columns=["x=1", "Süd"], time_zone="UTC")
     assert files.wind == ProfileFile(paths["wind"], time_zone="CET")
     assert files.case == Path("case9")
@@ -82,4 +87,4 @@ def test_the_choices_are_part_of_a_cells_inputs_and_come_back_from_them():
 )
 def test_a_choice_that_would_not_apply_is_refused(options, paths, message):
     with pytest.raises(InputError, match=message):
-        ProfileOptions(**options).profile_files(paths)
+        ReadingOptions(**options).profile_files(paths)

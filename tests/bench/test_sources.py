@@ -1,6 +1,6 @@
 import pytest
 
-from bench.sources import file_label, source_label
+from bench.sources import bundle, file_label, source_label
 
 FILES = {
     "model.py": "import numpy, costs\nfrom grid.lines import limit\n"
@@ -43,10 +43,8 @@ def test_a_model_in_a_subfolder_follows_its_projects_files_to_a_worker(project, 
     (project / "late.py").write_text("# edited")
     assert source_label(model) != before
 
-    pytest.importorskip("distributed")
-    from bench.sweep.cluster import _packed
-    from bench.sweep.remote import apply
-
-    worker, files = tmp_path_factory.mktemp("worker"), _packed(model)
-    apply(worker, files)
+    worker, files = tmp_path_factory.mktemp("worker"), bundle(model)
+    for name, content in files.items():
+        (worker / name).parent.mkdir(exist_ok=True)
+        (worker / name).write_bytes(content)
     assert source_label(worker / next(iter(files))) == source_label(model)

@@ -6,14 +6,14 @@ from pathlib import Path
 import pytest
 
 import diffapqp_bench
-from bench import methods, tracking
+from bench import api_server, methods
 from bench.asv_suite import benchmarks, selection
 from bench.pytest_suite.test_sweep import CELLS
 
 
 def test_every_tracked_variant_is_a_cell_of_its_own_that_exists():
     named = [options for name, options in CELLS.items() if name.startswith("ed-")]
-    cells = {tracking.planned(each | {"baseline": None}, Path())[0].cell for each in named}
+    cells = {api_server.plan_cell(each | {"baseline": None}).cells[0] for each in named}
     assert len(cells) == len(selection.VARIANTS)
     reasons = filter(None, map(methods.skip_reason, cells))
     assert all("not installed" in reason for reason in reasons)
@@ -46,7 +46,7 @@ def test_a_cell_that_is_not_ok_raises():
         ({"bach": 2}, "No such option: --bach"),
         ({"batch": 0}, "--batch"),
         ({"mode": ["cs", "wu"]}, "give 2 cells"),
-        ({"out": Path("results")}, "out belongs to a sweep"),
+        ({"out": Path("results")}, "No such option: --out"),
         ({"baseline": "nobody"}, "Unknown method 'nobody'"),
     ],
 )

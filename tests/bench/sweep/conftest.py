@@ -139,7 +139,8 @@ class Lab:
 
     def sweep(self, functions, *arguments, **options):
         problems = [f"{self.model}:{name}" for name in functions]
-        settings = ["--batch", 1, "--repeats", 1, "--cores", 1, "--out", self.out]
+        repeats = [] if "--repeats" in arguments else ["--repeats", 1]
+        settings = ["--batch", 1, *repeats, "--cores", 1, "--out", self.out]
         return self.start(
             "diffapqp-bench", "run", "--problem", *problems, *settings, *arguments, **options
         )

@@ -11,13 +11,14 @@ import pytest
 from reports import store
 
 pytest.importorskip("distributed")
+DASK = "python", "-P", "-m", "dask"
 
 
 def start_cluster(lab):
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     contact = lab.folder / "scheduler.json"
-    lab.start("dask", "scheduler", *local, "--port", 0, "--scheduler-file", contact, **quiet)
+    lab.start(*DASK, "scheduler", *local, "--port", 0, "--scheduler-file", contact, **quiet)
     lab.until(lambda: contact.exists() and contact.read_text().endswith("}"))
     address = json.loads(contact.read_text())["address"]
     workers = []
@@ -26,7 +27,7 @@ def start_cluster(lab):
         home.mkdir()
         (home / "bench.py").write_text("raise SystemExit('the wrong bench')")
         options = ["--no-nanny", "--nthreads", 2, "--local-directory", home]
-        workers.append(lab.start("dask", "worker", address, *local, *options, cwd=home, **quiet))
+        workers.append(lab.start(*DASK, "worker", address, *local, *options, cwd=home, **quiet))
     return address, workers
 
 

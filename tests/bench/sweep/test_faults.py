@@ -31,7 +31,7 @@ def faulty(make_lab):
     ("model", "status", "reason"),
     [
         ("hang", "timeout", "passed the time limit of 5 s"),
-        ("never", "timeout", "while preparing the reference"),
+        ("never", "timeout", "while preparing the reference: passed the time limit of 5 s"),
         ("crash", "failed", "Segmentation fault"),
         ("leave", "failed", "exited with code 0"),
         ("mutiny", "failed", "watched the cell died"),

@@ -3,16 +3,14 @@
 import itertools
 import os
 import signal
+from collections import Counter
 from contextlib import closing
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
-from bench.sweep import rounds
-from bench.sweep.duel import Duel
-from bench.sweep.job import Job, Limits
-from bench.sweep.merging import joined
-from bench.sweep.runner import Runner
+from bench.running import Job, Limits, Outcome, Runner, Series, interleaving, measure_rounds
 from reports import store
 from reports.cell import Cell
 
@@ -49,26 +47,31 @@ class B(A):
 
 @pytest.mark.parametrize(("repeats", "count"), [(3, 3), (7, 3), (10, 4), (2, 5)])
 def test_the_repeats_are_shared_out_evenly(repeats, count):
-    shares = [rounds.share(repeats, count, number) for number in range(count)]
+    series = Series(Job(Cell("mpc", repeats=repeats), Path(), {}), Runner(Limits(1)), count)
+    while series.rounds_left:
+        series.add(Outcome("ok", figures={"forward_s": [1.0] * series.next_job().repeats}))
+    shares = Counter(series.result.round).values()
+    assert len(shares) == count
     assert sum(shares) == max(repeats, count)
     assert max(shares) - min(shares) <= 1
 
 
 def test_each_cell_precedes_each_other_in_half_of_the_rounds():
-    orders = [rounds.order(6, number, 404) for number in range(6)]
+    orders = [interleaving.order(6, number, 404) for number in range(6)]
     for a, b in itertools.combinations(range(6), 2):
         assert sum(order.index(a) < order.index(b) for order in orders) == 3
     assert orders[0] != orders[2]
-    assert orders[0] == rounds.order(6, 0, 404) != rounds.order(6, 0, 405)
+    assert orders[0] == interleaving.order(6, 0, 404) != interleaving.order(6, 0, 405)
 
 
 def test_a_wrong_round_makes_the_row_wrong_and_memory_is_the_median():
-    row = None
+    series = Series(Job(Cell("mpc"), Path(), {}), Runner(Limits(1)))
     for turn, status, error, memory in zip(
         "abc", ("ok", "wrong", "ok"), ([0.3, 0], [0.1, 0.2], [0, None]), (1, 90, 2), strict=True
     ):
         figures = {"forward_s": [memory, 7], "gradient_error": error, "peak_memory_bytes": memory}
-        row = joined(row, figures | {"status": status, "reason": turn}, turn)
+        series.add(Outcome(status, turn, figures), turn)
+    row = series.result.to_row()
     assert (row["status"], row["reason"], row["gradient_error"]) == ("wrong", "b", [0.3, None])
     assert (row["forward_s"], row["round"]) == ([1, 7, 90, 7, 2, 7], [0, 0, 1, 1, 2, 2])
     assert (row["peak_memory_bytes"], row["turns"]) == (2, ["a", "b", "c"])
@@ -159,11 +162,11 @@ def test_without_room_for_both_the_sides_run_one_after_the_other(tmp_path, monke
                 yield outcome
 
         monkeypatch.setattr(runner, "turns", turns)
-        monkeypatch.setattr(rounds, "_LEAST_FREE", 2.0)
-        duel = Duel([(runner, job)] * 2).play(2)
+        monkeypatch.setattr(interleaving, "_LEAST_FREE", 2.0)
+        first, second = measure_rounds([Series(job, runner, 2), Series(job, runner, 2)])
     assert steps[: steps.index(True) + 1] * 4 == steps
-    low, high = duel.ratio().interval
-    assert 0 < low < duel.ratio().value < high
+    assert first.ok and second.ok
+    assert first.turns == second.turns and len(set(first.turns)) == 2
 
 
 def test_a_method_on_two_cores_can_use_torchs_batched_lu(tmp_path):

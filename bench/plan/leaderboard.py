@@ -12,8 +12,6 @@ from typing import Any
 from bench import methods
 from generators import APPLICATION_PROBLEMS, SPELLINGS
 
-__all__ = ["Board", "fields"]
-
 _DENSE, _SPARSE = "qp-dense-conditioned", "qp-sparse-conditioned"
 _TINY = 10, 20, 0
 

@@ -12,22 +12,24 @@ import sys
 
 import generators
 from bench import methods
-from bench.sweep.job import Job, environment_key
+from bench.cells import dispatch_files
+from bench.resources import loaded_threadpools
+from bench.running.job import Job
+from bench.tasks import task_of
 
 
 def common() -> None:
-    _load("bench.measuring.run", "multiprocessing.dummy", "multiprocessing.synchronize")
-    _load("multiprocessing.queues", "joblib", "encodings.cp437", "scs._scs_mkl")
+    _load("multiprocessing.dummy", "multiprocessing.synchronize", "multiprocessing.queues")
+    _load("joblib", "encodings.cp437", "scs._scs_mkl")
     layer = importlib.import_module("diffapqp")
     _load(*(part.name for part in pkgutil.walk_packages(layer.__path__, "diffapqp.")))
     _compile_toys()
 
 
 def for_job(job: Job) -> None:
-    """These take seconds, so a sweep that does not need them goes without."""
-    from diffapqp import threadpools
-
+    """These take seconds, so a run that does not need them goes without."""
     cell, loaded = job.cell, len(sys.modules)
+    _load(*task_of(cell).preload)
     if cell.method in methods.built_in():
         _load(*methods.find(cell.method).preload)
     if cell.problem in generators.DISPATCH_PROBLEMS:
@@ -37,17 +39,13 @@ def for_job(job: Job) -> None:
 
             # It keeps the synthetic year. A mistake in the grid's name is the cell's to report.
             with contextlib.suppress(generators.InputError):
-                load_system(job.files, cell.seed)
+                load_system(dispatch_files(cell.inputs, {}), cell.seed)
     if "problem" in cell.inputs:
-        _load(*(f"generators.{name}" for name in ("mat_file", "mps_file", "problem_file")))
-    if cell.setting:
-        # Torch's optimisers pull in its compiler.
-        _load("bench.training.run", "torch._dynamo", "torch.utils.serialization")
-        environment_key()
+        _load("generators.problems.from_file")
     # An import that registers an abstract class empties the caches of them all.
     if len(sys.modules) > loaded:
         _compile_toys()
-    threadpools.loaded()
+    loaded_threadpools()
 
 
 def _compile_toys() -> None:

@@ -4,21 +4,19 @@ from __future__ import annotations
 
 import shutil
 import threading
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from distributed import get_worker
 
-from bench.sweep.job import Job, Limits, Outcome
-from bench.sweep.rounds import play
-from bench.sweep.runner import Runner
-from reports.cell import Cell
+from bench.running import Job, Limits, Outcome, Runner
+from bench.running.interleaving import run_interleaved
 from reports.store import write_atomically
 
 # The parts of a results folder that one cell leaves for another.
 _SHARED = ("references", "training")
-# A sweep that was killed cannot say goodbye, so its fork server ends after this long unused.
+# A sweep that was killed cannot call `finish`, so its fork server ends after this long unused.
 _IDLE_S = 30.0
 
 Stamps = dict[str, tuple[int, int]]
@@ -27,12 +25,11 @@ Changes = dict[str, bytes | None]
 
 
 @dataclass(frozen=True)
-class Parcel:
+class RoundTask:
     """One round for a worker, with the files that the worker does not have yet."""
 
     sweep: str
-    # Each cell, with the number of its round and its repeats in that.
-    jobs: list[tuple[Cell, int, int | None]]
+    jobs: list[Job]
     limits: Limits
     slot: int
     inputs: Mapping[str, dict[str, bytes]]
@@ -77,20 +74,23 @@ def apply(folder: Path, changes: Changes) -> None:
             write_atomically(path, content)
 
 
-def measure(parcel: Parcel) -> tuple[dict[int, Outcome], Changes]:
+def run(task: RoundTask) -> tuple[list[tuple[int, Outcome]], Changes]:
     """A Dask task. It waits its turn however many threads the worker has."""
-    cancelled = _cancellation()
+    worker = get_worker()
+    state = worker.state.tasks[worker.get_current_task()]
     with _one_at_a_time:
-        if parcel.sweep not in _sessions:
-            home = Path(get_worker().local_directory).absolute() / parcel.sweep
-            _sessions[parcel.sweep] = _Session(home, Runner(parcel.limits, parcel.slot))
-        session = _sessions[parcel.sweep]
+        if task.sweep not in _sessions:
+            home = Path(worker.local_directory).absolute() / task.sweep
+            _sessions[task.sweep] = _Session(home, Runner(task.limits, task.slot))
+        session = _sessions[task.sweep]
         if session.idle:
             session.idle.cancel()
+        # Dask cannot interrupt a running task, but marks it once nobody wants its result.
+        session.runner.cancelled = lambda: state.state == "cancelled"
         try:
-            return _measure(session, parcel, cancelled)
+            return _measure(session, task)
         finally:
-            session.idle = threading.Timer(_IDLE_S, _rest, [session])
+            session.idle = threading.Timer(_IDLE_S, _stop_server, [session])
             session.idle.daemon = True
             session.idle.start()
 
@@ -107,30 +107,20 @@ def finish(sweep: str) -> None:
     threading.Thread(target=clear, daemon=True).start()
 
 
-def _measure(
-    session: _Session, parcel: Parcel, cancelled: Callable[[], bool]
-) -> tuple[dict[int, Outcome], Changes]:
-    for label, files in parcel.inputs.items():
+def _measure(session: _Session, task: RoundTask) -> tuple[list[tuple[int, Outcome]], Changes]:
+    for label, files in task.inputs.items():
         place = session.home / "inputs" / str(len(session.paths))
         apply(place, {**files})
         session.paths[label] = place / next(iter(files))
     folder = session.home / "results"
     folder.mkdir(parents=True, exist_ok=True)
-    apply(folder, parcel.changes)
+    apply(folder, task.changes)
     before = stamps(folder)
-    session.runner.cancelled = cancelled
-    jobs = [Job(cell, folder, session.paths, n, repeats) for cell, n, repeats in parcel.jobs]
-    outcomes = dict(play([(session.runner, job) for job in jobs]))
+    jobs = [replace(job, folder=folder, paths=session.paths) for job in task.jobs]
+    outcomes = list(run_interleaved([session.runner] * len(jobs), jobs))
     return outcomes, changes_since(folder, before)
 
 
-def _cancellation() -> Callable[[], bool]:
-    """Dask cannot interrupt a running task, but marks it once nobody wants its result."""
-    worker = get_worker()
-    task = worker.state.tasks[worker.get_current_task()]
-    return lambda: task.state == "cancelled"
-
-
-def _rest(session: _Session) -> None:
+def _stop_server(session: _Session) -> None:
     with _one_at_a_time:
         session.runner.close()

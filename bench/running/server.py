@@ -1,8 +1,8 @@
-"""The fork server: imports everything once, then forks and watches one child for each job.
+"""The fork server: imports everything once, then forks and watches one worker for each job.
 
-It runs no solver and starts no thread, so every child begins from the same clean state.
-It is a process apart from the sweep so that it can still clean up when the sweep is killed.
-Several children can be alive, but all except the one whose turn it is are stopped: a library's idle
+It runs no solver and starts no thread, so every worker begins from the same clean state.
+It is a process of its own so that it can still clean up when the command is killed.
+Several workers can be alive, but all except the one whose turn it is are stopped: a library's idle
 threads would otherwise go on spinning into the next cell's time.
 """
 
@@ -24,11 +24,11 @@ from typing import Any, NoReturn
 import psutil
 
 from bench import machine
+from bench.environment import THREAD_VARIABLES
 from bench.resources import descendants, limited_threads
-from bench.sweep import preload
-from bench.sweep.job import WAITING, Job, Limits, Outcome, Stage, perform, receive, send
+from bench.running import preload
+from bench.running.job import WAITING, Job, Outcome, Stage, perform, receive, send
 
-THREAD_VARIABLES = tuple(f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "RAYON"))
 _POLL_S = 0.1
 _OUTPUT_BYTES = 2**16
 _DEFAULT_SHARE_OF_FREE_MEMORY = 0.9
@@ -36,11 +36,10 @@ _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
 
 
 @dataclass
-class _Child:
+class _Worker:
     pid: int
     connection: Connection
     output: int
-    seconds: float
     cap: float
     system_kills: int
     # Only its own turns count against its time limit.
@@ -56,63 +55,63 @@ def main() -> NoReturn:
     os._exit(0)
 
 
-def _serve(sweep: Connection) -> None:
+def _serve(command: Connection) -> None:
     preload.common()
     # A process that a cell orphans becomes this one's child, and so stays in the watched tree.
     _prctl(_PR_SET_CHILD_SUBREAPER, 1)
-    waiting: dict[int, _Child] = {}
+    waiting: dict[int, _Worker] = {}
     try:
         with contextlib.suppress(EOFError, ConnectionError):
             while True:
-                send(sweep, _turn(receive(sweep), waiting, sweep))
+                send(command, _turn(receive(command), waiting, command))
     finally:
         _kill_descendants()
 
 
-def _turn(request: dict[str, Any], waiting: dict[int, _Child], sweep: Connection) -> Outcome:
-    """Start or continue a child, and watch it until it waits again or ends."""
-    if child := waiting.pop(request["process"], None):
-        _signal(child.stopped, signal.SIGCONT)
+def _turn(request: dict[str, Any], waiting: dict[int, _Worker], command: Connection) -> Outcome:
+    """Start or continue a worker, and watch it until it waits again or ends."""
+    if worker := waiting.pop(request["process"], None):
+        _signal(worker.stopped, signal.SIGCONT)
         with contextlib.suppress(ConnectionError):  # It has died, which `_watch` will find.
-            send(child.connection, None)
+            send(worker.connection, None)
     else:
-        child = _start(request, sweep)
+        worker = _start(request, command)
     others = {pid for other in waiting.values() for pid in other.stopped}
     started = time.monotonic()
-    outcome = _watch(child, others, sweep)
-    child.spent += time.monotonic() - started
+    outcome = _watch(worker, request["seconds"], others, command)
+    worker.spent += time.monotonic() - started
     if outcome.status == WAITING:
-        child.stopped = set()
+        worker.stopped = set()
         # Again and again, as a process may fork between the listing and the signal.
-        while running := set(descendants(os.getpid(), others)) - child.stopped:
+        while running := set(descendants(os.getpid(), others)) - worker.stopped:
             _signal(running, signal.SIGSTOP)
-            child.stopped |= running
-        waiting[request["process"]] = child
+            worker.stopped |= running
+        waiting[request["process"]] = worker
         return outcome
     _kill_descendants(others)
-    child.connection.close()
-    os.close(child.output)
-    return replace(outcome, output=child.printed.decode(errors="replace"))
+    worker.connection.close()
+    os.close(worker.output)
+    return replace(outcome, output=worker.printed.decode(errors="replace"))
 
 
-def _start(request: dict[str, Any], sweep: Connection) -> _Child:
-    job, limits = Job.of(request["job"]), Limits(**request["limits"])
+def _start(request: dict[str, Any], command: Connection) -> _Worker:
+    job, memory_gib = Job.of(request["job"]), request["memory_gib"]
     preload.for_job(job)
-    # A collection in the child would otherwise copy every page that holds an object.
+    # A collection in the worker would otherwise copy every page that holds an object.
     gc.freeze()
     free = _DEFAULT_SHARE_OF_FREE_MEMORY * machine.free_memory()
-    cap = limits.memory_gib * 2**30 if limits.memory_gib else free
+    cap = memory_gib * 2**30 if memory_gib else free
     (ours, theirs), (output, printed) = Pipe(), os.pipe()
     system_kills = _system_kills()
     if (pid := os.fork()) == 0:
-        sweep.close()
-        _child(job, request["stage"], cap, request["slot"], theirs, printed)
+        command.close()
+        _work(job, request["stage"], cap, request["slot"], theirs, printed)
     theirs.close()
     os.close(printed)
-    return _Child(pid, ours, output, limits.seconds, cap, system_kills)
+    return _Worker(pid, ours, output, cap, system_kills)
 
 
-def _child(
+def _work(
     job: Job, stage: Stage, cap: float, slot: int, server: Connection, printed: int
 ) -> NoReturn:
     def wait_for_turn() -> None:
@@ -123,7 +122,7 @@ def _child(
         os.dup2(printed, 1)
         os.dup2(printed, 2)
         _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-        # If the system runs out of memory, it should take this process and not the sweep.
+        # If the system runs out of memory, it should take this process and not the command.
         with contextlib.suppress(OSError):
             Path("/proc/self/oom_score_adj").write_text("1000")
         _use_cores(job.cell.cores, slot)
@@ -137,7 +136,7 @@ def _child(
 
 
 def _use_cores(count: int, slot: int) -> None:
-    """Sweeps that share a machine pass different slots, and get different cores while any last."""
+    """Runners that share a machine pass different slots, and get different cores while any last."""
     allowed = machine.cpus()
     # A container with a quota sees all the host's processors. So do its neighbours, and they would
     # all choose the same ones.
@@ -146,38 +145,38 @@ def _use_cores(count: int, slot: int) -> None:
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(count)))
 
 
-def _watch(child: _Child, others: Container[int], sweep: Connection) -> Outcome:
-    over_cap = Outcome("out_of_memory", f"passed the memory cap of {child.cap / 2**30:.3g} GiB")
-    deadline = time.monotonic() + child.seconds - child.spent
+def _watch(worker: _Worker, seconds: float, others: Container[int], command: Connection) -> Outcome:
+    over_cap = Outcome("out_of_memory", f"passed the memory cap of {worker.cap / 2**30:.3g} GiB")
+    deadline = time.monotonic() + seconds - worker.spent
     next_poll = time.monotonic() + _POLL_S
-    sources: list[Connection | int] = [sweep, child.connection, child.output]
+    sources: list[Connection | int] = [command, worker.connection, worker.output]
     outcome = None
     while outcome is None:
         ready = wait(sources, max(0.0, min(next_poll, deadline) - time.monotonic()))
-        if sweep in ready:
-            raise EOFError("the sweep has gone")
-        if child.output in ready:
-            chunk = os.read(child.output, _OUTPUT_BYTES)
-            child.printed = (child.printed + chunk)[-_OUTPUT_BYTES:]
+        if command in ready:
+            raise EOFError("the command has gone")
+        if worker.output in ready:
+            chunk = os.read(worker.output, _OUTPUT_BYTES)
+            worker.printed = (worker.printed + chunk)[-_OUTPUT_BYTES:]
             if not chunk:
-                sources.remove(child.output)
-        if child.connection in ready:
+                sources.remove(worker.output)
+        if worker.connection in ready:
             try:
-                outcome = Outcome(**receive(child.connection))
+                outcome = Outcome(**receive(worker.connection))
             except (EOFError, OSError):
-                sources.remove(child.connection)
+                sources.remove(worker.connection)
         elif time.monotonic() >= deadline:
-            outcome = Outcome("timeout", f"passed the time limit of {child.seconds:g} s")
+            outcome = Outcome("timeout", f"passed the time limit of {seconds:g} s")
         elif time.monotonic() >= next_poll:
             next_poll = time.monotonic() + _POLL_S
-            exceeds = _exceeds(descendants(os.getpid(), others), child.cap)
-            outcome = over_cap if exceeds else _death(child.pid, child.system_kills)
+            exceeds = _exceeds(descendants(os.getpid(), others), worker.cap)
+            outcome = over_cap if exceeds else _death(worker.pid, worker.system_kills)
     # The cell's own figure includes the kernel's high-water mark, which sees between two polls.
-    return over_cap if (outcome.figures.get("peak_memory_bytes") or 0) > child.cap else outcome
+    return over_cap if (outcome.figures.get("peak_memory_bytes") or 0) > worker.cap else outcome
 
 
 def _death(pid: int, system_kills: int) -> Outcome | None:
-    """What became of a child that ended without answering, or None while it lives."""
+    """What became of a worker that ended without answering, or None while it lives."""
     ended, status = os.waitpid(pid, os.WNOHANG)
     code = os.waitstatus_to_exitcode(status)
     if not ended:

@@ -6,12 +6,12 @@ from dataclasses import replace
 import pytest
 
 from bench import environment, sources
-from bench.sweep.display import Bar
-from bench.sweep.job import BAD_INPUT, Job, Limits, Outcome, drop_foreign_epochs, perform
-from bench.sweep.ledger import Ledger
-from bench.sweep.plan import Request
-from bench.sweep.privacy import anonymous
-from bench.sweep.runner import Runner
+from bench.plan import Plan
+from bench.running import Job, Limits, Outcome, Runner
+from bench.running.job import BAD_INPUT, perform
+from bench.sweep.progress import Progress
+from bench.sweep.schedule import Schedule
+from bench.sweep.writer import ResultsWriter
 from generators import InputError
 from reports import store
 from reports.cell import Cell
@@ -22,22 +22,38 @@ SCS = replace(OSQP, solver="scs")
 OTHER_PROBLEM = replace(OSQP, problem="lp-dense-random")
 
 
-def opened(folder, cells, experiment="run", **options):
-    ledger = Ledger(Request({experiment: cells}, folder, f"command {len(cells)}", **options))
-    ledger.begin(print)
-    return ledger
+def opened(folder, cells, experiment="run", rounds=1, profile=None, **options):
+    plan = Plan({experiment: cells}, Limits(1), rounds=rounds, profile=profile)
+    writer = ResultsWriter(folder, plan, f"command {len(cells)}")
+    writer.begin()
+    return Schedule(plan, writer, Runner(plan.limits), **options)
+
+
+def assigned(schedule, group, where):
+    """The cells of the group that are to be measured there."""
+    schedule.assign(group, environment.key(where))
+    return [cell for cell in group if cell in schedule.pending]
+
+
+def record(schedule, cell, outcome):
+    series = schedule.pending[cell]
+    series.job = replace(series.job, environment=environment.key(HERE))
+    series.add(outcome, "turn")
+    schedule.record(series, HERE)
+    for result in schedule.pop_finished([cell]):
+        schedule.writer.finish(result)
 
 
 def recorded(folder, statuses, cells=None, **options):
-    ledger = opened(folder, cells or list(statuses), **options)
+    schedule = opened(folder, cells or list(statuses), **options)
     for cell, status in statuses.items():
-        ledger.record(cell, Outcome(status), HERE)
+        record(schedule, cell, Outcome(status))
 
 
 def test_a_resumed_sweep_runs_what_has_no_row_and_retries_only_on_request(tmp_path):
     cells = {replace(OSQP, solver=status): status for status in store.STATUSES}
     recorded(tmp_path, cells)
-    assert opened(tmp_path, [*cells, SCS]).pending == {SCS}
+    assert opened(tmp_path, [*cells, SCS]).pending.keys() == {SCS}
     retried = opened(tmp_path, list(cells), retry_failed=True).pending
     assert {cell.solver for cell in retried} == {"failed", "timeout", "out_of_memory", "skipped"}
 
@@ -45,29 +61,29 @@ def test_a_resumed_sweep_runs_what_has_no_row_and_retries_only_on_request(tmp_pa
 def test_a_cell_resumed_with_fewer_rounds_still_gets_all_its_repeats(tmp_path):
     cell = replace(OSQP, repeats=8)
     for rounds in (4, 1):
-        ledger = opened(tmp_path, [cell], rounds=rounds)
-        (job,) = ledger.next_round([cell])
-        ledger.record(cell, Outcome("ok", figures={"forward_s": [1.0] * job.repeats}), HERE)
+        schedule = opened(tmp_path, [cell], rounds=rounds)
+        (job,) = next(schedule.rounds([cell])).jobs
+        record(schedule, cell, Outcome("ok", figures={"forward_s": [1.0] * job.repeats}))
     assert store.read(tmp_path).rows[cell]["round"] == [0] * 2 + [1] * 6
 
 
 def test_rounds_from_another_environment_are_refused_or_measured_again(tmp_path):
     cell, elsewhere = replace(OSQP, repeats=2), HERE | {"cpu": "Z80"}
-    opened(tmp_path, [cell], rounds=2).record(cell, Outcome("ok", None, {"forward_s": [1]}), HERE)
-    ledger = opened(tmp_path, [cell], rounds=2)
+    record(opened(tmp_path, [cell], rounds=2), cell, Outcome("ok", None, {"forward_s": [1]}))
+    schedule = opened(tmp_path, [cell], rounds=2)
     with pytest.raises(InputError, match="Z80"):
-        ledger.admit(elsewhere)
-    assert ledger.job(cell).round == 1
-    ledger.claim([cell], environment.key(elsewhere))
-    assert ledger.job(cell).round == 0
+        schedule.admit(elsewhere)
+    assert schedule.pending[cell].done == 1
+    schedule.assign([cell], environment.key(elsewhere))
+    assert schedule.pending[cell].done == 0
 
 
 def test_in_training_the_baseline_goes_first_and_alone(tmp_path):
     ours = Cell("ed", solver="clarabel", setting="closed-loop")
-    baseline = replace(ours, method="cvxpylayers")
-    ledger = opened(tmp_path, [ours, baseline], rounds=3)
-    assert [job.cell for job in ledger.next_round(*ledger.groups())] == [baseline]
-    assert ledger.rounds_left(baseline) == 1
+    baseline = replace(ours, method="cvxpylayers", backward="default")
+    schedule = opened(tmp_path, [ours, baseline], rounds=3)
+    assert [job.cell for job in next(schedule.rounds(*schedule.groups())).jobs] == [baseline]
+    assert schedule.pending[baseline].rounds_left == 1
 
 
 def test_pieces_accumulate_in_the_plan_and_share_cells(tmp_path):
@@ -106,7 +122,7 @@ def test_a_replay_joins_real_training_of_another_batch(tmp_path):
     real = Cell("ed", solver="scs", setting="closed-loop", batch=2)
     replay = replace(real, batch=32, replay_days=4)
     recorded(tmp_path, {real: "ok"})
-    assert opened(tmp_path, [replay]).pending == {replay}
+    assert opened(tmp_path, [replay]).pending.keys() == {replay}
     assert store.read(tmp_path).experiments == {"run": [real, replay]}
     with pytest.raises(InputError, match="batch 2 -> 32"):
         opened(tmp_path, [replace(real, batch=32)])
@@ -115,11 +131,11 @@ def test_a_replay_joins_real_training_of_another_batch(tmp_path):
 def test_progress_weighs_a_replay_and_real_training_by_the_days_they_solve(tmp_path):
     real = Cell("ed", solver="scs", setting="closed-loop", days=(100, 10, 10), n_epochs=5)
     replay = replace(real, replay_days=4)
-    ledger = opened(tmp_path, [replay, real])
-    bar = Bar(ledger)
-    ledger.record(replay, Outcome("ok"), HERE)
+    schedule = opened(tmp_path, [replay, real])
+    bar = Progress(schedule)
+    record(schedule, replay, Outcome("ok"))
     bar.advance()
-    (task,) = bar.progress.tasks
+    (task,) = bar.bar.tasks
     assert (task.completed, task.remaining) == (8, 500)
 
 
@@ -132,7 +148,7 @@ def test_a_changed_profile_is_refused(tmp_path):
 def test_cells_without_figures_give_way_to_new_settings(tmp_path):
     recorded(tmp_path, {OSQP: "timeout"}, [OSQP, SCS])
     smaller = replace(OSQP, batch=1)
-    assert opened(tmp_path, [smaller]).pending == {smaller}
+    assert opened(tmp_path, [smaller]).pending.keys() == {smaller}
     assert store.read(tmp_path).experiments == {"run": [smaller]}
 
 
@@ -156,41 +172,20 @@ def test_a_changed_environment_is_named_and_refused(tmp_path, change, difference
 
 def test_a_commit_that_changes_no_measuring_code_resumes(tmp_path):
     recorded(tmp_path, {OSQP: "ok"})
-    ledger, later = opened(tmp_path, [OSQP, SCS]), HERE | {"commit": "docs only"}
-    ledger.admit(later)
-    assert ledger.claim([OSQP, SCS], environment.key(later)) == [SCS]
-
-
-def test_the_code_digest_follows_the_measuring_code_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr(environment, "ROOT", tmp_path)
-    digests = []
-    for name in ("diffapqp/layer.py", "reports/page.py", "diffapqp/notes.md", "generators/a.py"):
-        (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).write_text("x = 1")
-        digests.append(environment.describe()["code"])
-    assert digests[0] == digests[1] == digests[2] != digests[3]
+    schedule, later = opened(tmp_path, [OSQP, SCS]), HERE | {"commit": "docs only"}
+    schedule.admit(later)
+    assert assigned(schedule, [OSQP, SCS], later) == [SCS]
 
 
 def test_in_an_accepted_environment_a_begun_problem_starts_again(tmp_path):
     recorded(tmp_path, {OSQP: "ok", OTHER_PROBLEM: "ok"})
     elsewhere = HERE | {"cpu": "Z80"}
     key = environment.key(elsewhere)
-    ledger = opened(tmp_path, [OSQP, SCS, OTHER_PROBLEM], accept_environment=True)
-    ledger.admit(elsewhere)
-    assert [ledger.claim(group, key) for group in ledger.groups()] == [[OSQP, SCS]]
+    schedule = opened(tmp_path, [OSQP, SCS, OTHER_PROBLEM], accept_environment=True)
+    schedule.admit(elsewhere)
+    assert [assigned(schedule, group, elsewhere) for group in schedule.groups()] == [[OSQP, SCS]]
     with pytest.raises(InputError, match="1 other cells of qp-dense-random"):
-        opened(tmp_path, [SCS], accept_environment=True).claim([SCS], key)
-
-
-def test_epochs_from_another_environment_are_not_resumed(tmp_path):
-    job, checkpoint = Job(OSQP, tmp_path, {}), tmp_path / "training" / f"{OSQP.key}-checkpoint.pt"
-    checkpoint.parent.mkdir()
-    drop_foreign_epochs(job, "here")
-    checkpoint.touch()
-    drop_foreign_epochs(job, "here")
-    assert checkpoint.exists()
-    drop_foreign_epochs(job, "elsewhere")
-    assert not checkpoint.exists()
+        opened(tmp_path, [SCS], accept_environment=True).assign([SCS], key)
 
 
 def test_a_file_edited_during_the_sweep_is_not_measured_under_its_old_name(tmp_path):
@@ -199,8 +194,8 @@ def test_a_file_edited_during_the_sweep_is_not_measured_under_its_old_name(tmp_p
     label = sources.file_label(path)
     job = Job(Cell("model.py:f", inputs={"problem": label}), tmp_path, {label: path})
     path.write_text("newer")
-    outcome = Runner(Limits(1)).measure(job)
-    assert outcome == Outcome(BAD_INPUT, f"{path} has changed since the sweep began.")
+    outcome = Runner(Limits(1)).prepare(job)
+    assert outcome == Outcome(BAD_INPUT, f"{path} has changed since the run began.")
 
 
 def test_a_batch_that_cannot_fit_is_refused_before_it_is_built(tmp_path):
@@ -210,32 +205,23 @@ def test_a_batch_that_cannot_fit_is_refused_before_it_is_built(tmp_path):
 
 
 def test_a_reference_that_does_not_fit_on_the_disk_is_not_held_against_the_cell(tmp_path):
-    ledger, before = opened(tmp_path, [OSQP]), resource.getrlimit(resource.RLIMIT_FSIZE)
-    assert perform(ledger.job(OTHER_PROBLEM), "prepare", 2**30).status == "ok"
+    schedule, before = opened(tmp_path, [OSQP]), resource.getrlimit(resource.RLIMIT_FSIZE)
+    assert perform(Job(OTHER_PROBLEM, tmp_path, {}), "prepare", 2**30).status == "ok"
     with contextlib.redirect_stderr(io.StringIO()):
         resource.setrlimit(resource.RLIMIT_FSIZE, (100, before[1]))
         try:
-            outcome = perform(ledger.job(OSQP), "prepare", 2**30)
+            outcome = perform(Job(OSQP, tmp_path, {}), "prepare", 2**30)
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, before)
     with pytest.raises(OSError, match="File too large"):
-        ledger.record(OSQP, outcome, HERE)
-    assert opened(tmp_path, [OSQP]).pending == {OSQP}
+        record(schedule, OSQP, outcome)
+    assert opened(tmp_path, [OSQP]).pending.keys() == {OSQP}
 
 
 def test_a_figure_that_is_not_finite_is_stored_as_null(tmp_path):
     outcome = Outcome("wrong", figures={"objective": [float("nan"), 1.0]})
-    opened(tmp_path, [OSQP]).record(OSQP, outcome, HERE)
+    record(opened(tmp_path, [OSQP]), OSQP, outcome)
     assert store.read(tmp_path).rows[OSQP]["objective"] == [None, 1.0]
-
-
-def test_reasons_and_notes_lose_paths_and_the_host_but_not_their_arithmetic(tmp_path, monkeypatch):
-    monkeypatch.setattr("socket.gethostname", lambda: "node7.lab.example")
-    job = Job(OSQP, tmp_path / "out", {"a": tmp_path / "my data" / "load.csv"})
-    text = f"{tmp_path}/my data/load.csv and '/opt/lib/x.so' on node7, at 1/2 of q/h/b"
-    outcome = anonymous(Outcome("failed", text, {"notes": [text]}, text), job)
-    clean = "load.csv and 'x.so' on HOST, at 1/2 of q/h/b"
-    assert outcome == Outcome("failed", clean, {"notes": [clean]}, clean)
 
 
 @pytest.mark.parametrize(
@@ -248,6 +234,6 @@ def test_reasons_and_notes_lose_paths_and_the_host_but_not_their_arithmetic(tmp_
 )
 def test_experiments_that_share_no_ratio_may_each_have_their_own_machine(tmp_path, first, second):
     recorded(tmp_path, {first: "ok"}, experiment="first")
-    ledger = opened(tmp_path, [second], experiment="second", accept_environment=True)
-    assert ledger.claim([second], environment.key(HERE | {"cpu": "Z80"})) == [second]
-    assert ledger.status(first) == "ok"
+    schedule = opened(tmp_path, [second], experiment="second", accept_environment=True)
+    assert assigned(schedule, [second], HERE | {"cpu": "Z80"}) == [second]
+    assert schedule.writer.results[first].ok
