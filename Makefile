@@ -30,7 +30,7 @@ test-lowest:
 	.venv-lowest/bin/pytest -q -n 2 --dist loadfile
 
 gate: setup
-	$(BIN)/python -m bench.gate
+	$(BIN)/python -m tools.budgets
 
 lint: setup
 	$(BIN)/ruff check .

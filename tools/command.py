@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
+import subprocess
 import sys
-from collections.abc import Callable, Mapping
-from typing import TypeVar
+from collections.abc import Callable, Iterator
 
 import typer
 
 from generators import InputError
 
-__all__ = ["chosen", "run_command"]
-
-T = TypeVar("T")
+# It ends by itself if the tool is killed, since it then gets another parent.
+_SPIN = "import os\nparent = os.getppid()\nwhile os.getppid() == parent: sum(range(10**5))"
 
 
 def run_command(command: Callable[..., None]) -> None:
@@ -26,9 +26,11 @@ def run_command(command: Callable[..., None]) -> None:
         sys.exit(2)
 
 
-def chosen(names: list[str] | None, known: Mapping[str, T]) -> dict[str, T]:
-    """The entries whose names begin with one of `names`, or all of them."""
-    for name in names or ():
-        if not any(key.startswith(name) for key in known):
-            raise InputError(f"no name begins with '{name}'; there are: {', '.join(known)}")
-    return {key: value for key, value in known.items() if key.startswith(tuple(names or [""]))}
+@contextlib.contextmanager
+def busy_core(wanted: bool) -> Iterator[None]:
+    """If wanted, keep one core busy during the block."""
+    with contextlib.ExitStack() as stack:
+        if wanted:
+            process = stack.enter_context(subprocess.Popen([sys.executable, "-c", _SPIN]))
+            stack.callback(process.kill)
+        yield

@@ -31,4 +31,4 @@ jobs:
         with:
           python: .venv/bin/python
           problem: qp-dense-conditioned ed portfolio
-          arguments: --hours 2 --mode cs wu --loss linear
+          arguments: --hours 2 --mode cs wu

@@ -23,10 +23,14 @@ def compare(
     accept_packages: Annotated[
         bool, Option("--accept-packages", help="Compare though a package's version has changed.")
     ] = False,
+    accept_unchecked: Annotated[
+        bool, Option("--accept-unchecked", help="Pass a gradient that could not be checked.")
+    ] = False,
     drift: options.Drift = None,
 ) -> None:
     """Compare two folders. Exit 0: no regression; 1: a regression; 2: cannot compare."""
-    accept = [n for n, given in (("model", accept_model), ("packages", accept_packages)) if given]
+    flags = {"model": accept_model, "packages": accept_packages, "unchecked": accept_unchecked}
+    accept = [name for name, is_set in flags.items() if is_set]
     given: dict[str, Any] = {} if drift is None else {"drift": drift}
     comparison = reports.compare(base, new, min_effect, accept=accept, **given)
     print(comparison.text())

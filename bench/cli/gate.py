@@ -78,5 +78,5 @@ def gate(
         with open(step_summary, "a", encoding="utf-8") as file:
             print(comparison.markdown(), file=file)
     if out:
-        save(tests, versions, out, public_command(spec))
+        save(tests, versions, out, public_command())
     raise typer.Exit(comparison.exit_code)

@@ -1,72 +1,88 @@
-"""The two sides of the gate: whose code each runs, and how a cell is placed on one."""
+"""The two versions that the gate compares, and how a cell is run with each one's own files."""
 
 from __future__ import annotations
 
+import contextlib
 import os
 import shutil
-import sys
+import symtable
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
-from bench.environment import Environment
+from bench import environment
 from bench.regression import checkout
+from bench.running import Job, Limits, Outcome, Runner, Series
 from bench.sources import source_label
-from bench.sweep.job import Job, Limits, Outcome
-from bench.sweep.runner import Runner
 from generators import InputError
 from reports.cell import Cell
 
-__all__ = ["ABSENT", "Side", "against_commit", "against_python", "runner_in", "started"]
-
-# The status of a cell on a side that lacks one of its files.
-ABSENT = "absent"
-# Neither side leaves compiled files in the user's tree, and both lay out their sets alike.
+# Neither version leaves compiled files in the user's tree, and both order their sets alike.
 _ENVIRON = {"PYTHONDONTWRITEBYTECODE": "1", "PYTHONHASHSEED": os.getenv("PYTHONHASHSEED", "0")}
+# For starting a fork server. The plan's limits then take their place.
+_LIMITS = Limits(600)
 
 
 @dataclass(frozen=True)
-class Side:
+class Version:
+    """A source tree in a Python environment."""
+
     name: str
     runner: Runner
-    # For the side's own references.
+    # Where its exact references are kept.
     folder: Path
-    # The repository, and where this side has its files. They are equal for the working tree.
+    # The repository, and this version's copy of it. They are equal for the working tree.
     top: Path = Path("/")
     tree: Path = Path("/")
-    # What the side's server cannot find out, as a copy of a commit is no repository.
-    facts: Environment = field(default_factory=dict)
-    # Known once the side has started, and None if it could not.
-    environment: Environment | None = None
+    # What its fork server cannot find out, since a copy of a commit is no repository.
+    facts: environment.Environment = field(default_factory=dict)
+    notes: Sequence[str] = ()
 
-    def place(self, path: Path) -> Path:
-        """This side's version of a file. One from outside the repository is the same for both."""
+    @cached_property
+    def environment(self) -> environment.Environment:
+        """Its machine and software, or nothing if its fork server cannot start."""
+        described = self.runner.describe()
+        return described | self.facts if described else {}
+
+    def locate(self, path: Path) -> Path:
+        """This version of a file. One outside the repository, or data that it lacks, is shared."""
         path = path.absolute().parent.resolve() / path.name
-        return self.tree / path.relative_to(self.top) if path.is_relative_to(self.top) else path
+        own = self.tree / path.relative_to(self.top) if path.is_relative_to(self.top) else path
+        return own if own.exists() or path.suffix.lower() == ".py" else path
 
-    def job(self, cell: Cell, paths: Mapping[str, Path]) -> Job | Outcome:
-        """The cell with this side's files and its method's own defaults, or why there is none."""
-        if self.environment is None:
-            return Outcome(
-                "failed", "the layer or a package that the harness needs fails to import"
-            )
-        inputs, own = dict(cell.inputs), {}
-        for role, label in cell.inputs.items():
-            if label in paths:
-                path = self.place(paths[label])
+    def lacks(self, cell: Cell, paths: Mapping[str, Path]) -> str | None:
+        """The cell's model or method, if this version does not define it."""
+        for role, name in (("problem", cell.problem), ("method", cell.method)):
+            if ".py:" in name.lower():
+                path = self.locate(paths[cell.inputs[role]])
                 if not path.is_file():
-                    return Outcome(ABSENT, f"it has no {self.shorten(str(path))}")
-                inputs[role] = source_label(path)
-                own[inputs[role]] = path
-        job = Job(replace(cell, inputs=inputs), self.folder, own)
-        if (checked := self.runner.check(job)).status != "ok":
-            return checked
-        return replace(job, cell=replace(job.cell, solver_args=checked.figures["solver_args"]))
+                    return name
+                with contextlib.suppress(SyntaxError, ValueError):
+                    # Bytes are accepted too, and decoded as Python does.
+                    defined = symtable.symtable(path.read_bytes(), path.name, "exec")  # type: ignore[arg-type]
+                    if name.rpartition(":")[2] not in defined.get_identifiers():
+                        return name
+        return None
 
-    def shorten(self, text: str) -> str:
-        """With paths as the repository knows them."""
-        return text.replace(f"{self.tree}/", "")
+    def series(self, cell: Cell, paths: Mapping[str, Path]) -> Series:
+        """The cell with this version's files and defaults. If it cannot run, that is its result."""
+        series = Series(Job(cell, self.folder, {}), self.runner)
+        own = {role: self.locate(paths[key]) for role, key in cell.inputs.items() if key in paths}
+        if not self.environment:
+            outcome = Outcome("failed", "the layer or a package that it needs fails to import")
+        elif missing := [path for path in own.values() if not path.is_file()]:
+            outcome = Outcome("failed", f"there is no {missing[0]}")
+        else:
+            labels = {role: source_label(path) for role, path in own.items()}
+            cell = replace(cell, inputs=cell.inputs | labels)
+            job = Job(cell, self.folder, {labels[role]: path for role, path in own.items()})
+            outcome = self.runner.check(job)
+            args = outcome.figures.get("solver_args", cell.solver_args)
+            series.job = replace(job, cell=replace(cell, solver_args=args))
+        if outcome.status != "ok":
+            series.add(outcome)
+        return series
 
 
 def runner_in(top: Path, tree: Path, limits: Limits) -> Runner:
@@ -82,47 +98,31 @@ def runner_in(top: Path, tree: Path, limits: Limits) -> Runner:
     return Runner(limits, environ=_ENVIRON | {"PYTHONPATH": path}, cwd=cwd)
 
 
-def against_commit(ref: str, limits: Limits, scratch: Path) -> tuple[Side, Side]:
-    """A copy of the commit, and the working tree."""
+def against_commit(ref: str, scratch: Path) -> tuple[Version, Version]:
+    """A copy of the commit, made under `scratch`, and the working tree."""
     top = checkout.top_folder()
     commit = checkout.commit_of(top, ref)
-    copy, _ = checkout.copy_commit(top, commit, scratch.resolve() / "tree")
-
-    def side(name: str, tree: Path, folder: str) -> Side:
-        return Side(name, runner_in(top, tree, limits), scratch / folder, top, tree)
-
+    copy, notes = checkout.copy_commit(top, commit, scratch.resolve() / "tree")
     name = commit[:7] if commit.startswith(ref) else f"{ref} ({commit[:7]})"
     facts = {"user_commit": commit[:12]}
     if (copy / "diffapqp").is_dir():
         facts |= {"commit": commit[:12], "code": f"layer of {commit[:12]}"}
-    return replace(side(name, copy, "base"), facts=facts), side("the working tree", top, "new")
+    return (
+        Version(name, runner_in(top, copy, _LIMITS), scratch / "base", top, copy, facts, notes),
+        Version("the working tree", runner_in(top, top, _LIMITS), scratch / "new", top, top),
+    )
 
 
-def against_python(python: str, limits: Limits, scratch: Path) -> tuple[Side, Side]:
+def against_environment(python: str, scratch: Path) -> tuple[Version, Version]:
     """Another environment and this one, on the same files."""
     if (found := shutil.which(python)) is None:
         raise InputError(
             f"--against-python {python}: there is no such program. Give an environment's "
             "interpreter, such as old-venv/bin/python."
         )
-
-    def side(name: str, python: str, folder: str) -> Side:
-        # Not resolved: an environment's interpreter is a link, and is known by where the link is.
-        runner = Runner(limits, python=os.path.abspath(python), environ=_ENVIRON)
-        return Side(name, runner, scratch / folder)
-
-    return side("the other environment", found, "base"), side(
-        "this environment", sys.executable, "new"
+    # Not resolved: an environment's interpreter is a link, and is known by where the link is.
+    other = Runner(_LIMITS, python=os.path.abspath(found), environ=_ENVIRON)
+    return (
+        Version("the other environment", other, scratch / "base"),
+        Version("this environment", Runner(_LIMITS, environ=_ENVIRON), scratch / "new"),
     )
-
-
-def started(sides: Sequence[Side]) -> list[Side]:
-    """Both at once, as each imports for some seconds and nothing is being timed yet."""
-
-    def start(side: Side) -> Side:
-        outcome = side.runner.describe()
-        found = outcome.figures | side.facts
-        return replace(side, environment=found) if outcome.status == "ok" else side
-
-    with ThreadPoolExecutor() as pool:
-        return list(pool.map(start, sides))

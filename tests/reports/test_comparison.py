@@ -27,10 +27,10 @@ def compared(folder):
 @pytest.mark.parametrize(
     ("changes", "regression"),
     [
-        ({"factor": 1.7}, "time"),
-        ({"factor": 2.2, "round": None}, "time"),
+        ({"factor": 1.7}, "70% slower"),
+        ({"factor": 2.2, "round": None}, "119% slower"),
         ({"gradient_coverage": [0.01, 0.01]}, "gradient error 0.0001 to not checked"),
-        ({"peak_memory_bytes": 2**31}, "peak memory"),
+        ({"peak_memory_bytes": 2**31}, "memory (MiB) 1,024 to 2,048"),
         ({"gradient_error": [1e-4, 1e-2]}, "gradient error"),
         ({"gradient_error": None}, "not checked"),
         ({"violation": [1e-3, 0.0]}, "violation"),
@@ -41,8 +41,8 @@ def compared(folder):
 def test_a_regression_is_named(compared, timed, changes, regression):
     result = compared([timed(), timed(solver="osqp")], [timed(**changes), timed(solver="osqp")])
     assert result.exit_code == 1
-    assert [len(change.regressions) for change in result.changes] == [1, 0]
-    assert regression in result.changes[0].regressions[0]
+    assert [len(verdict.regressions) for _, verdict in result.verdicts] == [1, 0]
+    assert regression in result.verdicts[0][1].regressions[0].text
     assert "Regression in 1 of 2 cells" in result.text()
 
 
@@ -57,9 +57,10 @@ def test_noise_gains_and_a_new_commit_pass(compared, timed, changes):
     assert compared([timed()], [timed(**changes)], commit="b", code="b").exit_code == 0
 
 
-def test_a_slow_down_that_noise_could_explain_is_pointed_out(compared, timed):
-    result = compared([timed(noise=[1, 2, 4])], [timed(2, noise=[1, 2, 4])])
-    assert result.exit_code == 0
+@pytest.mark.parametrize(("factor", "code"), [(1.8, 0), (5, 2)])
+def test_a_slow_down_that_noise_could_explain_is_pointed_out(compared, timed, factor, code):
+    result = compared([timed(noise=[1, 2, 4])], [timed(factor, noise=[1, 2, 4])])
+    assert result.exit_code == code
     assert "cannot tell that from noise" in result.text()
 
 
@@ -85,9 +86,9 @@ def test_a_changed_model_or_package_is_named_and_can_be_accepted(folder, timed):
 
 def test_one_cells_interval_is_students(compared, timed):
     old, new = [1.0, 1.1, 1.3], [2.0, 2.5, 2.1, 2.2]
-    (change,) = compared([timed(noise=old)], [timed(noise=new)]).changes
+    ((_, verdict),) = compared([timed(noise=old)], [timed(noise=new)]).verdicts
     expected = stats.ttest_ind(np.log(new), np.log(old), equal_var=False).confidence_interval(0.95)
-    assert change.time.interval == pytest.approx(np.exp(expected))
+    assert verdict.time.interval == pytest.approx(np.exp(expected))
 
 
 def test_intervals_hold_together_over_many_cells(compared, timed):
@@ -98,7 +99,8 @@ def test_intervals_hold_together_over_many_cells(compared, timed):
         return [timed(noise=rng.lognormal(0, 0.1, 3), problem=f"p{i}") for i in range(20)]
 
     results = [compared(run(), run()) for _ in range(20)]
-    off = [any(not c.time.interval[0] < 1 < c.time.interval[1] for c in r.changes) for r in results]
+    intervals = [[verdict.time.interval for _, verdict in result.verdicts] for result in results]
+    off = [any(not low < 1 < high for low, high in each) for each in intervals]
     assert sum(off) <= 2
     assert {result.exit_code for result in results} == {0}
 
@@ -123,7 +125,7 @@ def test_one_repeat_shows_only_a_large_slow_down(compared, timed, factor, code):
 )
 def test_unlike_runs_are_refused_by_name(compared, timed, changes, machine, message):
     result = compared([timed()], [timed(5, **changes)], **machine)
-    assert (result.exit_code, list(result.changes)) == (2, [])
+    assert (result.exit_code, list(result.verdicts)) == (2, [])
     assert message in result.text()
 
 
@@ -133,14 +135,33 @@ def test_nothing_to_compare_is_no_pass(compared, timed, tmp_path):
     assert compared([timed(status="failed")], [timed(status="failed")]).exit_code == 2
 
 
+def test_a_gradient_that_neither_run_could_check_passes_only_if_accepted(folder, timed):
+    rows = [timed(), timed(solver="osqp", gradient_error=[None, None])]
+    base, new = folder({"run": rows}), folder({"run": rows})
+    assert compare(base, new).exit_code == 2
+    assert "gradient not checked" in compare(base, new).text()
+    assert compare(base, new, accept=["unchecked"]).exit_code == 0
+
+
+def test_a_cell_that_was_not_ok_in_the_base_does_not_count_as_compared(compared, timed):
+    rows = [timed(), timed(solver="osqp", status="failed")]
+    text = compared(rows, rows).text()
+    assert "No regression in 1 cell:" in text and "1 cells were not ok in the base" in text
+
+
 def test_training_is_judged_by_epochs_and_test_loss(compared, training_row):
-    (change,) = compared([training_row()], [training_row(forward=24.0, test_loss=1100.0)]).changes
-    assert change.time.value == pytest.approx(3)
-    assert change.regressions == ("test loss 1,000 to 1,100", "time")
+    result = compared([training_row()], [training_row(forward=24.0, test_loss=1100.0)])
+    ((_, verdict),) = result.verdicts
+    assert verdict.time.value == pytest.approx(3)
+    assert [each.text for each in verdict.regressions] == [
+        "test loss 1,000 to 1,100",
+        "200% slower",
+    ]
 
 
 def test_markdown_keeps_names_as_text(compared, timed):
     rows = [timed(problem="<b>|*x*\n# y")]
     assert (
-        r"| \<b\>\|\*x\* \# y: DiffAPQP SCS WU reduced | 1.00 |" in compared(rows, rows).markdown()
+        r"| \<b\>\|\*x\* \# y: DiffAPQP SCS WU reduced | no regression |"
+        in compared(rows, rows).markdown()
     )

@@ -30,14 +30,14 @@ def test_the_first_releases_layer_runs_under_this_harness(tmp_path):
         pytest.skip("this clone lacks the first release")
     (tmp_path / "spy.py").write_text(
         "import diffapqp\nfrom bench.methods.diffapqp import DiffAPQP\n"
-        "class Spy(DiffAPQP):\n    counters = {diffapqp.__file__: 1}"
+        f"IS_OURS = diffapqp.__file__ == {str(ROOT / 'diffapqp/__init__.py')!r}\n"
+        "class Spy(DiffAPQP):\n    counters = {'ours' if IS_OURS else 'another': 1}"
     )
     method = ("--method", f"{tmp_path}/spy.py:Spy", "--accept", "iterations", "accuracy")
     done = gate(*method, "--against", FIRST_RELEASE, "--out", tmp_path)
     assert done.returncode == 0, done.stdout + done.stderr
     (base,), (new,) = (store.read(tmp_path / side).rows.values() for side in ("base", "new"))
-    assert list(new["counters"]) == [str(ROOT / "diffapqp/__init__.py")]
-    assert next(iter(base["counters"])).endswith(f"/tree{ROOT}/diffapqp/__init__.py")
+    assert (list(base["counters"]), list(new["counters"])) == (["another"], ["ours"])
 
 
 def test_another_environment_is_measured_and_what_changed_is_named(tmp_path):

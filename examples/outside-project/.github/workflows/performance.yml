@@ -22,4 +22,4 @@ jobs:
       - uses: OWNER/diffapqp-bench/.github/actions/gate@main
         with:
           problem: model.py:dispatch
-          arguments: --method diffapqp bench/merit_order.py:MeritOrder --loss linear
+          arguments: --method diffapqp bench/merit_order.py:MeritOrder

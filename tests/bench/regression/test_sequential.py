@@ -1,16 +1,20 @@
-"""The rule's error rates, on simulated rounds."""
+"""The sequential test's error rates, on simulated rounds."""
 
 import itertools
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from bench.regression import rule
+from bench.regression.sequential import ANALYSES, confidence
+from reports.comparison.judge import ALPHA, PairedRule
 from reports.statistics.ratios import Estimate, ratio_of_rounds
 
 # About what a minute holds.
 MOST_ROUNDS = 100
+STOPS = [*(n for n in ANALYSES if n < MOST_ROUNDS), MOST_ROUNDS]
+MIN_EFFECT = 0.05
 NOISES = {
     "normal": lambda rng, n: rng.normal(0, 0.03, n),
     "heavy tails": lambda rng, n: 0.02 * rng.standard_t(3, n),
@@ -20,20 +24,22 @@ NOISES = {
 
 
 def run(rng, slowdown, noise, cells=1):
-    """The verdict on one cell, by the gate's own looks, on a machine whose speed wanders."""
+    """The verdict on one cell, by the gate's own analyses, on a machine whose speed wanders."""
     speed = np.cumsum(rng.normal(0, 0.1, MOST_ROUNDS))
     going_first = 0.02 * (-1) ** np.arange(MOST_ROUNDS)
     base = np.exp(speed + noise(rng, MOST_ROUNDS))
     new = np.exp(speed + noise(rng, MOST_ROUNDS) + going_first) * (1 + slowdown)
-    for n in LOOKS:
+    for n in STOPS:
         pair = dict(enumerate(new[:n])), dict(enumerate(base[:n]))
-        time = ratio_of_rounds([pair], rule.confidence(n, cells))
-        if verdict := rule.judge_time(time, rule.MIN_EFFECT):
-            return verdict
+        time = ratio_of_rounds([pair], confidence(n, cells))
+        if (slower := is_slower(time, n)) is not None:
+            return "slower" if slower else "fine"
     return None
 
 
-LOOKS = [*filter(rule.is_look, range(1, MOST_ROUNDS)), MOST_ROUNDS]
+def is_slower(time, rounds):
+    record = SimpleNamespace(round_count=rounds)
+    return PairedRule(MIN_EFFECT, 0.95).is_slower(record, record, time)
 
 
 def share(verdict, slowdown, noise, trials=300):
@@ -41,11 +47,10 @@ def share(verdict, slowdown, noise, trials=300):
     return sum(run(rng, slowdown, NOISES[noise]) == verdict for _ in range(trials)) / trials
 
 
-def test_all_looks_at_all_cells_spend_no_more_than_alpha():
-    looks = list(filter(rule.is_look, range(1, 5000)))
-    assert looks[:6] == [4, 6, 8, 12, 16, 24]
-    assert 7 * sum(1 - rule.confidence(n, cells=7) for n in looks) <= rule.ALPHA
-    assert rule.confidence(13, 1) == rule.confidence(16, 1)
+def test_all_analyses_of_all_cells_spend_no_more_than_alpha():
+    assert ANALYSES[:6] == [4, 6, 8, 12, 16, 24]
+    assert 7 * sum(1 - confidence(n, cells=7) for n in ANALYSES) <= ALPHA
+    assert confidence(13, 1) == confidence(16, 1)
 
 
 @pytest.mark.parametrize("noise", NOISES)
@@ -57,8 +62,8 @@ def test_unchanged_code_passes_and_ten_percent_is_caught(noise):
 
 @pytest.mark.parametrize("noise", NOISES)
 def test_the_promises_hold_at_their_edges(noise):
-    assert share("fine", rule.MIN_EFFECT, noise) <= rule.ALPHA / 2
-    assert share("slower", rule.MIN_EFFECT / 2, noise) <= rule.ALPHA / 2
+    assert share("fine", MIN_EFFECT, noise) <= ALPHA / 2
+    assert share("slower", MIN_EFFECT / 2, noise) <= ALPHA / 2
 
 
 def test_many_cells_raise_no_more_false_alarms_than_one():
@@ -75,4 +80,4 @@ def test_noise_that_swamps_the_effect_leaves_it_undecided():
 
 def test_no_interval_gives_no_verdict():
     for value, interval in itertools.product((0.5, 2.0), (None, (0.0, math.inf))):
-        assert rule.judge_time(Estimate(value, interval), 0.05) is None
+        assert is_slower(Estimate(value, interval), 8) is None

@@ -1,1 +1,0 @@
-"""The performance gate, the proof that it can fail, and the project's performance targets."""
