@@ -95,9 +95,9 @@ def encode(result: Result) -> bytes:
     return json.dumps(row).encode() + b"\n"
 
 
-def append(folder: Path, result: Result | Row) -> None:
-    """Add a row durably. One writer at a time; a line that a crash left torn is dropped first."""
-    line = encode(result if isinstance(result, Result) else Result.from_row(result))
+def append(folder: Path, result: Result) -> None:
+    """Add a result durably, one writer at a time. A line that a crash left torn is dropped."""
+    line = encode(result)
     with open(folder / ROWS, "a+b") as file:
         file.seek(max(file.seek(0, os.SEEK_END) - 1, 0))
         if file.read(1) not in (b"", b"\n"):

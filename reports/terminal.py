@@ -5,11 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import pandas as pd
-
 from reports.render.tables import Table, about, precise, show
 from reports.statistics.ratios import mean
-from reports.statistics.records import Record, load, varying
+from reports.statistics.records import Record, group, load, varying
 from reports.store import Results
 from reports.views.cells import gradient_error, mebibytes, outcome_tables
 from reports.views.leaderboard import leaderboard
@@ -29,16 +27,28 @@ RANKINGS = {
 }
 
 
-def summary(results: Results) -> pd.DataFrame:
+def summary(results: Results) -> str:
+    """A table as text. Each problem heads its rows, as a column of them would not fit."""
+    rows = [{name: show(value) for name, value in row.items()} for row in summary_rows(results)]
+    problems = [row.pop("problem", "") for row in rows]
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    columns = [name for name in columns if any(row.get(name) for row in rows)]
+    lines = [columns, *([row.get(name, "") for name in columns] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    header, *body = ("  " + "  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+    text = [header]
+    for problem, numbers in group(range(len(rows)), problems.__getitem__).items():
+        text += [problem, *(body[number] for number in numbers)]
+    return "\n".join(line for line in text if line.strip())
+
+
+def summary_rows(results: Results) -> Sequence[dict[str, Any]]:
     """Each cell of a small run. For a large one, its ranking or else each experiment's counts."""
     experiments = load(results)
     records = list({r: None for listed in experiments.values() for r in listed})
     if len(records) > LISTED_CELLS:
-        rows = _ranking(experiments) or next(outcome_tables(experiments, records)).rows
-    else:
-        rows = [_cell(record, varying(records)) for record in records]
-    frame = pd.DataFrame([{name: show(value) for name, value in row.items()} for row in rows])
-    return frame.loc[:, (frame != "").any()]
+        return _ranking(experiments) or next(outcome_tables(experiments, records)).rows
+    return [_cell(record, varying(records)) for record in records]
 
 
 def _cell(record: Record, names: Sequence[str]) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from reports import format1
-from reports.cell import Cell, Row
+from reports.cell import Cell
 from reports.result import ACCURATE, LEAST_COVERAGE, NOT_CHECKED, Result
 from reports.store import Results
 
@@ -42,9 +42,8 @@ class Record:
     suffix: str = ""
 
     @classmethod
-    def of(cls, result: Result | Row, machine: str = "") -> Record:
+    def of(cls, result: Result, machine: str = "") -> Record:
         """The record of a result of any format."""
-        result = result if isinstance(result, Result) else Result.from_row(result)
         implied = format1.implied_style(result.cell) | format1.implied_facts(result)
         unstated = {key: value for key, value in implied.items() if getattr(result, key) is None}
         return cls(result.model_copy(update=unstated), machine)

@@ -13,7 +13,7 @@ from reports.paper.layer_figures import bar_figure
 from reports.render.tables import Table, show
 from reports.result import Result
 from reports.statistics.records import load
-from reports.terminal import summary
+from reports.terminal import summary, summary_rows
 from reports.views.cells import cells_table
 from reports.views.fast_path import fast_path
 from reports.views.timing import time_figures
@@ -168,7 +168,7 @@ NOT_UNIQUE = "the solution is not unique, and has no weight in the loss, in 4 of
 )
 def test_a_gradient_that_was_not_compared_is_no_error_of_zero(folder, row, figures, text):
     results = store.read(folder({"run": [row(**figures)]}))
-    assert summary(results).loc[0, "gradient error"] == text
+    assert show(summary_rows(results)[0]["gradient error"]) == text
     (cells,) = cells_table("run", load(results)["run"])
     assert text.startswith(show(cells.rows[0]["gradient error"]))
 
@@ -187,13 +187,17 @@ def test_many_problems_fill_several_figures(folder, row):
 
 def test_summary_lists_few_cells_and_counts_many(folder, row):
     few = summary(store.read(folder({"run": [row(forward_s=[0.5, 0.25, 9])]})))
-    assert few.loc[0, ["status", "forward (s)", "memory (MiB)"]].tolist() == ["ok", "0.50", "1,024"]
+    assert few.splitlines() == [
+        "  method                   status  forward (s)  backward (s)  memory (MiB)  "
+        "gradient error",
+        "qp-dense-random",
+        "  DiffAPQP SCS WU reduced  ok      0.50         1.0           1,024         "
+        "0.0001 (1 of 2 not checked)",
+    ]
     rows = [row(seed=seed, status="ok" if seed else "failed") for seed in range(30)]
     many = summary(store.read(folder({"run": rows})))
-    assert many.to_dict("records") == [
-        {"experiment": "run", "cells": "30", "ok": "29", "failed": "1"}
-    ]
-    assert summary(store.Results()).empty
+    assert many.split() == ["experiment", "cells", "ok", "failed", "run", "30", "29", "1"]
+    assert summary(store.Results()) == ""
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import pytest
 from reports import store
 from reports.page import write_report
 from reports.statistics.records import load
-from reports.terminal import summary
+from reports.terminal import summary_rows
 from reports.views.leaderboard import leaderboard, overview
 from reports.views.ranking import rank_problem_files
 
@@ -84,5 +84,5 @@ def test_a_test_set_charges_failures_and_waits_for_missing_cells(entry, built):
 
 def test_a_large_leaderboard_ends_by_printing_where_we_stand(entry, folder):
     rows = [entry(m, t, f"p{n}") for n in range(13) for m, t in (("diffapqp", 2), ("peer", 1))]
-    frame = summary(store.read(folder({"leaderboard": rows})))
-    assert frame["DiffAPQP is"].tolist() == ["behind"] * 13
+    listed = summary_rows(store.read(folder({"leaderboard": rows})))
+    assert [line["DiffAPQP is"] for line in listed] == ["behind"] * 13
