@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bench.measuring.reference.kkt import QP, RUNAWAY, Matrix
-from bench.measuring.reference.optimum import ZERO, Point, best_point
+from bench.measuring.reference.optimum import ROUNDING, ZERO, Point, best_point
 from bench.measuring.reference.units import Units, fit_units, typical, units_of
 
 # Units are fitted again if they are off by more than this factor, but only so many times.
@@ -17,8 +17,9 @@ DRIFT, FITS = 64, 3
 HOPELESS = 1e3
 # Dense algebra is the faster up to this many variables and rows, or above this share of non-zeros.
 DENSE_SIZE, DENSE_SHARE = 200, 0.1
-# A proof that there is no optimum must hold by this share of its own terms.
-MARGIN = 1e-6
+# A certificate's strict inequality must hold by the first share of its terms, and its other rows
+# may be missed by the second. Its entries below the third share of the largest are rounding error.
+MARGIN, CERTIFIED, NEGLIGIBLE = 1e-6, 1e-9, 1e-12
 
 
 class NoReferenceError(RuntimeError):
@@ -66,13 +67,10 @@ class Family:
         """Raises NoOptimumError if there is no optimum, and NoReferenceError if none was found."""
         solution = self._verified(q, h)
         # Far enough out, any row holds to within rounding error. So a distant point is doubted.
-        if solution is None or (abs(solution.z) > RUNAWAY * self._expected_size).any():
-            infeasible = self._is_infeasible(h)
-            if infeasible or self._has_ray(q):
-                self._kept = None if solution else self._kept
-                raise NoOptimumError(
-                    f"the problem is {'infeasible' if infeasible else 'unbounded'}"
-                )
+        doubted = solution is None or (abs(solution.z) > RUNAWAY * self._expected_size).any()
+        if doubted and (proved := self._why_no_optimum(q, h)):
+            self._kept = None if solution else self._kept
+            raise NoOptimumError(f"the problem is {proved}")
         if solution is None:
             raise NoReferenceError("no tight solve met the optimality conditions")
         return solution
@@ -107,7 +105,9 @@ class Family:
                 break
             binding = qp.is_equality | (qp.slack(point.z) < MARGIN)
             z = found.z * (abs(point.z) > (ZERO if point.kkt else MARGIN))
-            units = fit_units(self._P.diagonal(), q, self._C, h, binding, z)
+            # A bound that is rounding noise beside the solution says nothing of its row's size.
+            meant = h * (abs(qp.h) > ROUNDING * abs(point.z).max())
+            units = fit_units(self._P.diagonal(), q, self._C, meant, binding, z)
             last, found = found, self._attempt(self._scaled(units), q, h, found)
             if point.verified and found.point.verified:
                 best = found
@@ -135,23 +135,41 @@ class Family:
             )
         return Solution(units, qp, best_point(qp, start))
 
-    def _is_infeasible(self, h: np.ndarray) -> bool:
-        """By Farkas' lemma: some sum of the rows reads 0 ≤ a negative number."""
-        signs = -sp.eye_array(len(h), format="csr")[self._n_eq :]
-        return _descends(h, self._C.T, signs)
+    def _why_no_optimum(self, q: np.ndarray, h: np.ndarray) -> str | None:
+        """What a verified certificate proves, if one is found."""
+        C, n_eq = self._C, self._n_eq
+        # Farkas' lemma: some sum of the rows reads 0 ≤ a negative number.
+        if _has_ray(h, C.T, -sp.eye_array(len(h), format="csr")[n_eq:]):
+            return "infeasible"
+        # A direction in which the cost falls without end, and which no row blocks.
+        if _has_ray(q, sp.vstack([self._P, C[:n_eq]]), C[n_eq:]):
+            feasible = Family(0 * self._P, C, n_eq)._verified(0 * q, h)
+            return "unbounded" if feasible else "unbounded or infeasible"
+        return None
 
-    def _has_ray(self, q: np.ndarray) -> bool:
-        """Whether the cost falls without end in a direction that no row blocks."""
-        flat = sp.vstack([self._P, self._C[: self._n_eq]])
-        return _descends(q, flat, self._C[self._n_eq :])
 
-
-def _descends(slope: np.ndarray, equalities: sp.sparray, inequalities: sp.sparray) -> bool:
-    """Whether some d has slopeᵀd < 0, equalities @ d = 0 and inequalities @ d ≤ 0."""
+def _has_ray(slope: np.ndarray, equalities: sp.sparray, inequalities: sp.sparray) -> bool:
+    """Whether some d is found with slopeᵀd < 0, equalities @ d = 0 and inequalities @ d ≤ 0."""
     if not slope.any():
         return False
     C = sp.vstack([sp.csr_array(slope[None]), equalities, inequalities])
     n, h = len(slope), np.r_[-1.0, np.zeros(C.shape[0] - 1)]
-    family = Family(sp.csc_array((n, n)), C, 1 + equalities.shape[0])
-    found = family._verified(np.zeros(n), h)
-    return bool(found and found.point.kkt and MARGIN * abs(slope) @ abs(found.z) < 1)
+    found = Family(sp.csc_array((n, n)), C, 1 + equalities.shape[0])._verified(np.zeros(n), h)
+    if found is None:
+        return False
+    size = abs(found.point.z)
+    return is_ray(found.z * (size > NEGLIGIBLE * size.max()), slope, equalities, inequalities)
+
+
+def is_ray(
+    d: np.ndarray, slope: np.ndarray, equalities: sp.sparray, inequalities: sp.sparray
+) -> bool:
+    """Verify a certificate on the problem's own data, each row against its own terms alone.
+
+    No fitted unit and no absolute tolerance enters, so neither can excuse a false one.
+    """
+    return bool(
+        slope @ d < -MARGIN * (abs(slope) @ abs(d))
+        and (abs(equalities @ d) <= CERTIFIED * (abs(equalities) @ abs(d))).all()
+        and (inequalities @ d <= CERTIFIED * (abs(inequalities) @ abs(d))).all()
+    )

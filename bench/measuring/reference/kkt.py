@@ -74,7 +74,8 @@ class QP:
     def interior_error(self, z: np.ndarray, y: np.ndarray) -> float:
         """The same for an interior point, which has a duality gap in place of tight rows."""
         cost = max(z @ (self.P @ z), abs(self.q) @ abs(z), self.least_cost)
-        gap = abs(y @ (self.h - self.C @ z)) / cost
+        # Row by row, or the rows that are violated would cancel those that are slack.
+        gap = abs(y) @ abs(self.h - self.C @ z) / cost
         errors = self.infeasibility(z, self.is_equality, 1.0), self._imbalance(z, y, 1.0), gap
         return float(np.max(errors))
 

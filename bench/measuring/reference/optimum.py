@@ -53,7 +53,6 @@ def _piqp(qp: QP, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     settings = solver.settings
     settings.eps_abs = settings.eps_duality_gap_abs = 10 * tolerance
     settings.eps_rel = settings.eps_duality_gap_rel = tolerance
-    settings.max_iter = 100
     convert = np.asfortranarray if is_dense else sp.csc_matrix
     P, A, G = map(convert, (qp.P, qp.C[: qp.n_eq], qp.C[qp.n_eq :]))
     solver.setup(P, qp.q, A, qp.h[: qp.n_eq], G, h_u=qp.h[qp.n_eq :])

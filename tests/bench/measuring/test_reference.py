@@ -5,10 +5,13 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import generators
 from bench.measuring.expected import compute_expected
 from bench.measuring.reference import NoReferenceError, Reference
+from bench.measuring.reference.family import is_ray
+from bench.measuring.reference.kkt import QP
 from bench.model import sample_of
 
 
@@ -167,15 +170,50 @@ def test_gradients_match_finite_differences(name, options, eps):
     assert dot(expected.objective_gradient, direction) == pytest.approx(slope, rel=1e-5)
 
 
-def test_every_maros_meszaros_optimum(shared_data):
-    folder = shared_data / "maros_meszaros"
-    with (folder / "optima.csv").open() as file:
+# As published with the test set.
+HARD = {
+    "LISWET12": 1736.9274,
+    "LISWET7": 498.84089,
+    "QSCSD1": 8.6666667,
+    "QSHIP08S": 2385728.9,
+    "STADAT1": -28526864.0,
+}
+
+
+def test_every_public_problem_has_its_published_optimum(shared_data):
+    with (shared_data / "maros_meszaros" / "optima.csv").open() as file:
         optima = {row["problem"]: float(row["optimum"]) for row in csv.DictReader(file)}
     found = {
-        name: compute_expected(
-            generators.build(str(folder / f"{name}.mat"), batch=1, seed=0), 0.0, 0
-        ).optimum[0]
-        for name in optima
+        path.stem: compute_expected(generators.build(str(path), batch=1, seed=0), 0.0, 0).optimum[0]
+        for folder in ("maros_meszaros", "hard")
+        for path in (shared_data / folder).glob("*.mat")
     }
-    assert len(found) == 39
-    assert found == pytest.approx(optima, rel=1e-7, abs=1e-7)
+    assert found == pytest.approx(optima | HARD, rel=1e-7, abs=1e-7)
+
+
+def test_rounding_noise_in_the_right_side_proves_nothing():
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        half = rng.normal(size=(12, 30)) * (rng.random((12, 30)) < 0.3)
+        x, b = cp.Variable(60, name="x", nonneg=True), cp.Parameter(12, name="b")
+        problem = cp.Problem(cp.Minimize(cp.sum(x)), [np.c_[half, -half] @ x == b])
+        reference, clean = Reference(problem), np.eye(12)[0]
+        noisy = reference.solve({"b": clean + 2e-16 * rng.normal(size=12)})
+        assert noisy.objective == pytest.approx(reference.solve({"b": clean}).objective)
+
+
+@pytest.mark.parametrize(
+    ("d", "proves"),
+    [([1, 1], True), ([1e-30, 1e-30], True), ([0, 0], False), ([2e-30, 1e-30], False)],
+)
+def test_a_certificate_is_judged_by_its_own_terms(d, proves):
+    # The multipliers of x ≤ -1 and -x ≤ 0.
+    rows, signs = sp.csr_array([[1.0, -1.0]]), -sp.eye_array(2)
+    assert is_ray(np.array(d, float), np.array([-1.0, 0.0]), rows, signs) == proves
+
+
+def test_violated_rows_do_not_cancel_slack_ones_in_the_duality_gap():
+    # Two rows that nearly oppose each other need huge multipliers, which magnify a tiny violation.
+    C, y = np.array([[1.0, 0.0], [-1.0, 0.0]]), np.array([1e7, 1e7])
+    qp = QP(np.eye(2), np.array([-1e-7, -1.0]), C, np.zeros(2), 0)
+    assert qp.interior_error(np.array([1e-7, 1.0]), y) > 1
