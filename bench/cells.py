@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import generators
-from generators import DispatchFiles, ProfileFile
-from generators.profile_file import PROFILE_KINDS
+from generators import PROFILE_KINDS, DispatchFiles, ProfileFile
 from reports.cell import Cell
 
 # From each label in a cell's `inputs` to the file on this machine.

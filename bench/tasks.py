@@ -3,11 +3,11 @@
 Importing this loads neither torch nor CVXPY.
 """
 
-from bench.measuring.task import Task, Timing
+from bench.measuring.task import LARGE_BATCH, Task, Timing
 from bench.training.task import DISPATCHES, SETTINGS, Training, function_label
 from reports.cell import Cell
 
-__all__ = ["DISPATCHES", "SETTINGS", "Task", "function_label", "task_of"]
+__all__ = ["DISPATCHES", "LARGE_BATCH", "SETTINGS", "Task", "function_label", "task_of"]
 
 
 def task_of(cell: Cell) -> Task:

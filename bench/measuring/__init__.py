@@ -1,5 +1,5 @@
 """Time one cell, and check its answers and gradients against the exact reference."""
 
-from bench.measuring.bridge import measure, prepare
+from bench.measuring.task import measure
 
-__all__ = ["measure", "prepare"]
+__all__ = ["measure"]

@@ -9,12 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from bench.model import Arrays
-from reports.result import LEAST_COVERAGE
+from reports.result import ACCURATE, LEAST_COVERAGE
 
 # A gradient can be exactly zero. Below this share of the loss's size, its error is absolute.
 GRADIENT_FLOOR = 1e-3
-# The largest relative error of a gradient that rankings and the gate count as accurate.
-ACCURATE = 1e-3
 # A part of a gradient that is this small beside the whole is rounding error and has no direction.
 NO_DIRECTION = 1e-9
 

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import diffapqp
 from bench.measuring import checks, stored
-from bench.measuring.bridge import build_instance  # noqa: F401
 from bench.measuring.expected import expected_for
 from bench.measuring.timing import time_method
 from bench.methods import find
@@ -33,7 +32,7 @@ def time_and_check(cell: Cell, instance: Instance, folder: Path, wait: Callable[
         figures |= checks.check_answers(expected, evaluate, answers, cell.loss, exact=exact)
         notes += figures.pop("notes")
     if compared := figures.pop("compared", None):
-        if figures["status"] == "ok" or not stored.is_baseline(cell):
+        if figures["status"] == "ok" or not find(cell.method).is_baseline(cell):
             single = {name: values.astype("f4") for name, values in compared.items()}
             stored.save_arrays(stored.gradient_file(folder, cell), single)
         figures["cosine"] = stored.with_baselines(figures["cosine"], folder, cell)

@@ -28,15 +28,10 @@ def reference_file(folder: Path, cell: Cell, *parts: str) -> Path:
     return folder / "references" / f"{'-'.join([reference_key(cell), *parts])}.npz"
 
 
-def is_baseline(cell: Cell) -> bool:
-    """Whether other cells give their cosines with this one, under the name of its solver."""
-    plain = cell.backward == "default" and cell.mode in (None, "cs") and not cell.options
-    return plain and cell.solver in methods.find(cell.method).baselines
-
-
 def gradient_file(folder: Path, cell: Cell, baseline: str | None = None) -> Path:
     """Of the cell, or of the baseline with that name on the same problem and loss."""
-    name = baseline or (cell.solver if is_baseline(cell) else replace(cell, repeats=1).key)
+    is_baseline = methods.find(cell.method).is_baseline(cell)
+    name = baseline or (cell.solver if is_baseline else replace(cell, repeats=1).key)
     return reference_file(folder, cell, cell.loss or "objective", name, "compared")
 
 

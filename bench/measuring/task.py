@@ -1,6 +1,6 @@
 """`Task`, the interface through which the pipeline handles any cell, and `Timing`, its first kind.
 
-The planning process uses both, so torch and CVXPY are imported only by what a worker calls.
+The planning process uses both, so NumPy, torch and CVXPY are imported only where needed.
 """
 
 from __future__ import annotations
@@ -16,7 +16,6 @@ from typing import Any, ClassVar
 import generators
 from bench import methods
 from bench.cells import Paths, dispatch_files, model_of, reference_key
-from bench.measuring import stored
 from generators import InputError, Instance
 from reports.cell import Cell, Row
 from reports.result import Result
@@ -67,6 +66,12 @@ class Task(ABC):
     def preparation_key(self) -> Hashable:
         """Equal for the cells for which `prepare` does the same work."""
         return reference_key(self.cell)
+
+    @property
+    def comparison_key(self) -> Hashable:
+        """Cells that differ in this enter no ratio together, so two machines may measure them."""
+        cell = self.cell
+        return model_of(cell.problem), cell.setting, cell.loss, cell.batch, cell.cores
 
     @property
     def gradient_key(self) -> Hashable:
@@ -137,7 +142,7 @@ class Timing(Task):
 
     @property
     def is_baseline(self) -> bool:
-        return stored.is_baseline(self.cell)
+        return methods.find(self.cell.method).is_baseline(self.cell)
 
     def round_seconds(self, like: Result, repeats: int) -> float:
         cell = self.cell
@@ -148,12 +153,16 @@ class Timing(Task):
         return (like.setup_s or 0.0) + repeats * call * waves
 
     def with_baselines(self, result: Result, folder: Path) -> Result:
+        from bench.measuring.stored import with_baselines
+
         if not result.cosine:
             return result
-        return result.replace(cosine=stored.with_baselines(result.cosine, folder, self.cell))
+        return result.replace(cosine=with_baselines(result.cosine, folder, self.cell))
 
     def discard_gradient(self, folder: Path) -> None:
-        stored.gradient_file(folder, self.cell).unlink(missing_ok=True)
+        from bench.measuring.stored import gradient_file
+
+        gradient_file(folder, self.cell).unlink(missing_ok=True)
 
     def check(self, paths: Paths, memory_bytes: float) -> list[str]:
         cell = self.cell

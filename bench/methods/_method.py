@@ -158,6 +158,11 @@ class Method:
             return "the value layer differentiates the optimal value, so it has no linear loss"
         return None
 
+    def is_baseline(self, cell: Cell) -> bool:
+        """Whether other timed cells give their cosines with this one, under its solver's name."""
+        plain = cell.backward == "default" and cell.mode in (None, "cs") and not cell.options
+        return plain and cell.solver in self.baselines
+
     def claims_exact(self, cell: Cell) -> bool:
         return bool(self.exact and self._ask(self.exact, cell))
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from bench import methods
-from bench.experiments import PROFILES, grid
 from bench.measuring import measure
+from bench.plan.experiments import PROFILES, grid
 from generators import InputError
 from reports.cell import Cell
 

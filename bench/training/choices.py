@@ -1,1 +1,0 @@
-from bench.training.task import DISPATCHES, SETTINGS, function_label  # noqa: F401
