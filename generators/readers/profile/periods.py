@@ -63,12 +63,14 @@ def hours_down(table: CsvTable) -> CsvTable | None:
     first = cells.iloc[0].drop(list(across))
     kept = [n for n in first.index if time_role(n) or is_label(n) or not is_number(first[n])]
     readings = cells[list(across)].stack()
-    readings = readings[~readings.str.casefold().isin(MISSING)]
+    # A blank in the day's last hour or later may only show that the day is shorter.
+    late = readings.index.get_level_values(1).isin(list(across)[per_day * 23 // 24 :])
+    readings = readings[~(late & readings.str.casefold().isin(MISSING))]
     lines, names = (readings.index.get_level_values(level) for level in (0, 1))
     rows = cells.loc[lines, kept].assign(Period=names.map(across), value=readings.to_numpy())
     # The index is what messages give as the line.
     rows.index = pd.Index([f"{line} ({name})" for line, name in readings.index])
-    return CsvTable(rows, table.delimiter, {}) if len(rows) else None
+    return CsvTable(rows, table.delimiter, {})
 
 
 def _midnight(days: pd.DatetimeIndex, zone: tzinfo) -> pd.DatetimeIndex:

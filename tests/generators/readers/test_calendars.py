@@ -166,6 +166,11 @@ def test_days_across_may_have_a_25th_hour(save, filler):
     assert values(save([f"date,{','.join(ACROSS['HE'])},HE25", *rows])) == list(range(73))
 
 
+def test_a_blank_cell_across_is_filled(save):
+    rows = ["2021-06-20," + ",1" * 23, "2021-06-21" + ",1" * 24]
+    assert values(save([f"date,{','.join(ACROSS['HE'])}", *rows])) == [1] * 48
+
+
 def test_a_bad_cell_across_is_named_by_its_line_and_column(save):
     rows = ["2021-06-20" + ",1" * 24, "2021-06-21,1,x" + ",1" * 22]
     with pytest.raises(InputError, match=r"line 3 \(HE02\).*'x' is not a number"):
