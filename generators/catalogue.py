@@ -65,7 +65,19 @@ def build(
     hours: int | None = None,
     files: DispatchFiles = _BUILT_IN,
 ) -> Instance:
-    """The problem of that name or path, with a base and a perturbed batch."""
+    """A problem, with a base and a perturbed batch of values for its parameters.
+
+    Args:
+        problem: A built-in name, a problem file, or "model.py:function".
+        batch: The number of samples in each batch.
+        seed: The seed of all that is random.
+        size: A random family's numbers of variables, inequalities and equalities.
+        hours: A dispatch model's horizon.
+        files: A dispatch model's grid and profiles.
+
+    Raises:
+        InputError: The name is unknown, an argument is out of range, or a file cannot be used.
+    """
     if batch < 1:
         raise InputError(f"The batch must hold at least one sample, not {batch}.")
     if seed < 0:
@@ -102,7 +114,10 @@ def describe(
     hours: int | None = None,
     files: DispatchFiles = _BUILT_IN,
 ) -> dict[str, Any]:
-    """What was read from a problem, a grid file or a profile file, ready for JSON."""
+    """What was read from a problem, a grid file or a profile file, ready for JSON.
+
+    With `kind`, the target is read as a profile of that kind. The rest is as for `build`.
+    """
     if kind or isinstance(target, ProfileFile) or suffix(target) in PROFILE_SUFFIXES:
         from generators.readers.profile.hourly import describe_profile
 

@@ -27,7 +27,13 @@ class InputError(ValueError):
 
 @dataclass(frozen=True)
 class ProfileFile:
-    """Stands wherever a profile's path does. Whatever is left out is worked out from the file."""
+    """A profile's path, with choices that say how to read it. It is accepted wherever a path is.
+
+    Each field is the command-line option of that name. One left out is inferred from the file.
+
+    Raises:
+        InputError: `time_marks`, `date_order` or `decimal` has a value that is not allowed.
+    """
 
     path: Path
     columns: Sequence[str] = ()  # The columns to use or, in a long layout, the series.
@@ -61,7 +67,11 @@ class ProfileFile:
 
 @dataclass(frozen=True)
 class DispatchFiles:
-    """The user's grid and profiles. Whatever is left out is built in."""
+    """The user's grid and profiles, for `load_system`. Whatever is left out is built in.
+
+    `case` is a MATPOWER file or the name of a case, such as "case30". Each of the others is a CSV
+    file or a `ProfileFile`. A path may be given as a `str`.
+    """
 
     case: Path | None = None
     load: Path | ProfileFile | None = None

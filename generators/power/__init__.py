@@ -7,12 +7,13 @@ if TYPE_CHECKING:
     from generators.power.grid import Grid
     from generators.power.instances import dispatch_instance
     from generators.power.models import (
+        bus_prices,
         dispatch_cost,
         economic_dispatch,
+        named_constraints,
         redispatch,
         redispatch_cost,
     )
-    from generators.power.prices import bus_prices, named_constraints
     from generators.power.system import CALENDAR_FEATURES, System, load_system
     from generators.power.tight import tightened
     from generators.readers.matpower.case import describe_grid
@@ -41,7 +42,7 @@ _MODULES = {
     "grid": ("Grid",),
     "instances": ("dispatch_instance",),
     "models": ("dispatch_cost", "economic_dispatch", "redispatch", "redispatch_cost"),
-    "prices": ("bus_prices", "named_constraints"),
+    ".power.models": ("bus_prices", "named_constraints"),
     ".readers.profile.hourly": ("describe_profile",),
     "system": ("CALENDAR_FEATURES", "System", "load_system"),
     "tight": ("tightened",),

@@ -1,7 +1,7 @@
 """Everything that the dispatch models hold constant, and the rules for what a case lacks.
 
 The first hour ramps from the cheapest way to meet the mean load, less solar and wind. Where a unit
-is very dear, shedding load costs twice its highest marginal cost and cost of moving up.
+is very expensive, shedding load costs twice its highest marginal cost and cost of moving up.
 
 Placeholder line limits are replaced. Each hour's flows are worked out with the cheapest units
 running and no limits. The 5% of lines with the highest peak, among those that power can be routed
@@ -43,7 +43,11 @@ class Sites:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A grid in per-unit. Buses are counted from 0, in the order of the case."""
+    """A grid in per-unit. Buses are counted from 0, in the order of the case.
+
+    `base_mva` is the MW in one per-unit. `units.capacity` has each dispatchable unit's limit, and
+    `network.bus_numbers` each bus's number in the case.
+    """
 
     base_mva: float
     network: Network
@@ -98,9 +102,9 @@ def _prices(units: Units, sites: dict[str, Sites]) -> dict[str, np.ndarray]:
         return price * (1 + PRICE_SPREAD * np.arange(count) / count)
 
     count = len(units.bus)
-    dearest = units.marginal_cost(units.capacity).max() + UP_PRICE
+    highest = units.marginal_cost(units.capacity).max() + UP_PRICE
     prices = {
-        "load_shed": spread(max(LOAD_SHED_PRICE, 2 * dearest), len(sites["load"].bus)),
+        "load_shed": spread(max(LOAD_SHED_PRICE, 2 * highest), len(sites["load"].bus)),
         "generation_shed": spread(GENERATION_SHED_PRICE, count),
         "up": np.full(count, UP_PRICE),
         "down": np.full(count, DOWN_PRICE),

@@ -1,4 +1,4 @@
-"""Economic dispatch (ED) and redispatch (RD) as CVXPY problems, in per-unit.
+"""Economic dispatch (ED) and redispatch (RD) as CVXPY problems in per-unit, and their prices.
 
 Every variable, parameter and constraint has a row for each hour, and every constraint has a label.
 
@@ -40,9 +40,20 @@ Injections = list[tuple[np.ndarray, cp.Expression]]
 def economic_dispatch(
     grid: Grid, hours: int, spelling: str = "flows", *, storage: bool = False
 ) -> cp.Problem:
-    """Schedule the units against forecasts of "load", "solar" and "wind".
+    """The problem of scheduling the units against forecasts.
 
-    `storage` adds batteries to any spelling.
+    Args:
+        grid: A system's `grid`.
+        hours: The length of the horizon.
+        spelling: "flows", "angles", "expressions" or "bounds". All have the same optimum.
+        storage: Whether to add batteries.
+
+    Returns:
+        A problem whose objective is in units of `grid.dollars`. Its parameters are "load" and,
+        where the grid has such plants, "solar" and "wind", each shaped (hours, sites).
+
+    Raises:
+        InputError: The spelling is unknown, or the model would be too large.
     """
     variables, constraints = _operation(grid, hours, spelling, storage)
     return cp.Problem(cp.Minimize(cp.sum(_hourly_cost(grid, variables))), constraints)
@@ -51,7 +62,11 @@ def economic_dispatch(
 def redispatch(
     grid: Grid, hours: int, spelling: str = "flows", *, storage: bool = False
 ) -> cp.Problem:
-    """Move the units from ED's "plan" to meet the realised "load", "solar" and "wind"."""
+    """Move the units from ED's "plan" to meet the realised "load", "solar" and "wind".
+
+    The arguments, result and errors are those of `economic_dispatch`. The problem has one more
+    parameter, "plan", which takes ED's variable "generation".
+    """
     variables, constraints = _operation(grid, hours, spelling, storage)
     generation = variables["generation"]
     plan = cp.Parameter(generation.shape, name="plan")
@@ -76,23 +91,72 @@ def redispatch_cost(grid: Grid, primal: Mapping[str, Any]) -> Any:
     return dispatch_cost(grid, primal) + _moving_cost(grid, primal["up"], primal["down"]).sum(-1)
 
 
+def named_constraints(problem: cp.Problem) -> dict[str, cp.Constraint]:
+    """An ED or RD problem's constraints by name, such as "balance". This module lists them all."""
+    return {each.label: each for each in problem.constraints if each.label}
+
+
+def bus_prices(
+    grid: Grid, problem: cp.Problem, dual: Callable[[cp.Constraint], Any] | None = None
+) -> Any:
+    """What one more MWh would cost at each hour and bus, in dollars, for ED or RD in any spelling.
+
+    Args:
+        grid: The grid that the problem was built for.
+        problem: What `economic_dispatch` or `redispatch` returned.
+        dual: The `dual` of a layer's output. Leave it out after `problem.solve()`.
+
+    Returns:
+        With `dual`, a differentiable tensor, shaped (batch, hours, buses). Otherwise an array,
+        shaped (hours, buses).
+
+    Raises:
+        InputError: The problem is no dispatch model, or has not been solved.
+    """
+    named, dual = named_constraints(problem), dual or _solved_dual
+    dollars_per_mwh = grid.dollars / grid.base_mva
+    if "bus_balance" in named:
+        return -dollars_per_mwh * dual(named["bus_balance"])
+    if "balance" not in named:
+        raise InputError('the problem has no constraint labelled "balance" or "bus_balance"')
+
+    # Power taken at a bus must be generated, and changes each flow by that bus's column of the
+    # PTDF. The model already holds most of that matrix, so forming it adds little.
+    ptdf = grid.network.ptdf
+    energy = _matmul(-dual(named["balance"])[..., None], np.ones((1, ptdf.shape[1])))
+    if "flow" in named:
+        congestion = _matmul(dual(named["flow"]), ptdf)
+    elif "flow_max" in named:
+        limits = dual(named["flow_min"]) - dual(named["flow_max"])
+        congestion = _matmul(limits, ptdf[np.isfinite(grid.limit)])
+    else:
+        congestion = 0
+    return dollars_per_mwh * (energy + congestion)
+
+
+def _solved_dual(constraint: cp.Constraint) -> np.ndarray:
+    if constraint.dual_value is None:
+        raise InputError("the problem has no multipliers: solve it, or give a layer's `out.dual`")
+    return np.reshape(constraint.dual_value, constraint.shape)
+
+
 def _hourly_cost(grid: Grid, x: Mapping[str, Any]) -> Any:
     units, generation = grid.units, x["generation"]
     # The square of a bare variable stays in CVXPY's quadratic form, with no auxiliary variable.
-    cost = priced(generation**2, units.quadratic) + priced(generation, units.linear)
+    cost = _matmul(generation**2, units.quadratic) + _matmul(generation, units.linear)
     for name in ("generation_shed", *map(_unserved, grid.buses)):
-        cost = cost + priced(x[name], grid.prices[name])
+        cost = cost + _matmul(x[name], grid.prices[name])
     for name in ("charge", "discharge"):
         if name in x:
-            cost = cost + priced(x[name] ** 2, np.full(x[name].shape[-1], BATTERY_WEAR))
+            cost = cost + _matmul(x[name] ** 2, np.full(x[name].shape[-1], BATTERY_WEAR))
     return cost + float(units.constant.sum())
 
 
 def _moving_cost(grid: Grid, up: Any, down: Any) -> Any:
-    return priced(up, grid.prices["up"]) + priced(down, grid.prices["down"])
+    return _matmul(up, grid.prices["up"]) + _matmul(down, grid.prices["down"])
 
 
-def priced(amounts: Any, prices: np.ndarray) -> Any:
+def _matmul(amounts: Any, prices: np.ndarray) -> Any:
     """The matrix product, for a NumPy array, a torch tensor or a CVXPY expression."""
     return amounts @ (amounts.new_tensor(prices) if hasattr(amounts, "new_tensor") else prices)
 

@@ -121,16 +121,16 @@ def default_buses(case: Case, kind: str) -> np.ndarray:
 
 
 def scaled(case: Case, kind: str, shapes: np.ndarray) -> Sites:
-    """Deal hourly shapes, in order, onto the default sites, and size them for the case."""
+    """Assign hourly shapes to the default sites, in order, and scale them for the case."""
     bus = default_buses(case, kind)
     if shapes.shape[1] > len(bus):
         shapes = np.add.reduceat(shapes, np.arange(len(bus)) * shapes.shape[1] // len(bus), axis=1)
     shapes = shapes[:, np.arange(len(bus)) * shapes.shape[1] // len(bus)]
     demand = case.demand.sum()
     if kind != "load":
-        return Sites(bus, _over(shapes, shapes.max(axis=0)) * PLANT_SHARE * demand / len(bus))
-    mw = _over(shapes, shapes.mean(axis=0)) * case.demand[bus]
-    return Sites(bus, _over(mw, mw.sum(axis=1).max()) * demand)
+        return Sites(bus, _divided(shapes, shapes.max(axis=0)) * PLANT_SHARE * demand / len(bus))
+    mw = _divided(shapes, shapes.mean(axis=0)) * case.demand[bus]
+    return Sites(bus, _divided(mw, mw.sum(axis=1).max()) * demand)
 
 
 def attach(
@@ -173,11 +173,11 @@ def _sites(
     if rest := np.count_nonzero(~covered[bus]):
         notes.append(f"loads with no column follow the total, and peak at their demand: {rest}")
         total = mw.sum(axis=1, keepdims=True)
-        load += _over(total, total.max()) * (case.demand * ~covered)[bus]
+        load += _divided(total, total.max()) * (case.demand * ~covered)[bus]
     return Sites(bus, load)
 
 
-def _over(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def _divided(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return values / np.where(scale > 0, scale, 1)
 
 
@@ -205,10 +205,10 @@ def _targets(case: Case, kind: str, names: list[str], peak: float) -> list[Targe
     found = {name: each for name in names if (each := target(name))}
     if len(found) < len(names):
         # Plain numbers and zones match a few of any case's by chance.
-        insists = any(
+        meant_for_it = any(
             what == "plant" or name_key(name).startswith("bus") for name, (what, _) in found.items()
         )
-        if not insists and (case.built_in or len(found) <= len(names) / 2):
+        if not meant_for_it and (case.built_in or len(found) <= len(names) / 2):
             return None
         stray = next(name for name in names if name not in found)
         raise InputError(

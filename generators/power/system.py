@@ -30,13 +30,17 @@ CALENDAR_FEATURES = 4  # The sine and cosine of the weekday and of the hour come
 MAX_BUS_HOURS = 200_000_000
 MAX_FEATURE_VALUES = 1_000_000_000
 
-# Makes one feature, shaped (hours, buses).
-Observation = Callable[[], np.ndarray]
+# Makes one feature, shaped (hours, buses). Features are large, and only training needs them.
+FeatureMaker = Callable[[], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Whole days of hourly data. Profiles are per-unit, and shaped (hours, sites)."""
+    """A grid with whole days of hourly data, as `load_system` returns it.
+
+    `load`, `solar` and `wind` are per-unit, and shaped (hours, sites), with a row for each of
+    `times`. `synthetic` tells whether any is made up, and `notes` what the readers decided.
+    """
 
     grid: Grid
     times: pd.DatetimeIndex
@@ -45,7 +49,7 @@ class System:
     wind: np.ndarray
     synthetic: bool
     notes: tuple[str, ...]
-    observations: tuple[Observation, ...]
+    feature_makers: tuple[FeatureMaker, ...]
     n_lagged: int  # The last features are this many profiles, 24 hours earlier.
 
     @cached_property
@@ -53,7 +57,7 @@ class System:
         """Shaped (hours, buses, features). For more than 24 hours, use `window_features`."""
         angles = 2 * np.pi * np.array([self.times.day_of_week / 7, self.times.hour / 24])
         calendar = [wave(angle)[:, None] for angle in angles for wave in (np.sin, np.cos)]
-        count = len(calendar) + len(self.observations)
+        count = len(calendar) + len(self.feature_makers)
         shape = len(self.times), self.grid.network.n_buses, count
         if math.prod(shape) > MAX_FEATURE_VALUES:
             raise InputError(
@@ -61,7 +65,7 @@ class System:
                 f"limit of {MAX_FEATURE_VALUES:,} values"
             )
         features = np.empty(shape, np.float32)
-        for index, column in enumerate(chain(calendar, (make() for make in self.observations))):
+        for index, column in enumerate(chain(calendar, (make() for make in self.feature_makers))):
             features[:, :, index] = column
         return features
 
@@ -80,7 +84,13 @@ class System:
         return len(self.times) // 24
 
     def day(self, index: int, hours: int) -> slice:
-        """A day's horizon. A short one is centred on 13:00, and a long one runs on."""
+        """The rows of the profiles for a horizon of `hours` on day `index`, counted from 0.
+
+        A short horizon is centred on 13:00, and a long one runs on into the next days.
+
+        Raises:
+            InputError: There is no such day, or the horizon is longer than the profiles.
+        """
         if not 1 <= hours <= len(self.times):
             raise InputError(f"the horizon must be 1 to {len(self.times)} hours, not {hours}")
         if not 0 <= index < self.n_days:
@@ -92,7 +102,18 @@ class System:
 
 @lru_cache(maxsize=4)
 def load_system(files: DispatchFiles, seed: int) -> System:
-    """The user's grid and profiles, with built-in ones for whatever is left out."""
+    """The user's grid and profiles, with built-in ones for whatever is left out.
+
+    Args:
+        files: The case and the profiles. `DispatchFiles()` gives 118 buses and a synthetic year.
+        seed: The seed of the synthetic weather.
+
+    Returns:
+        The system. It is cached by these arguments, so do not change its arrays.
+
+    Raises:
+        InputError: A file cannot be read or is ambiguous, or the files do not fit each other.
+    """
     case = read_case(files.case) if files.case else built_in_case("case118")
     network = build_network(case)
     paths = {kind: path for kind in (*KINDS, "weather") if (path := getattr(files, kind))}
@@ -130,22 +151,20 @@ def load_system(files: DispatchFiles, seed: int) -> System:
         replaced += [plant_rows(case, "solar"), plant_rows(case, "wind")]
     grid = build_grid(case, network, sites, np.concatenate(replaced), notes)
 
-    observations: list[Observation] = []
+    weather: list[FeatureMaker] = []
     if not profiles:
-        observations = [
-            partial(np.take, field, region, axis=1) for field in vars(forecast).values()
-        ]
+        weather = [partial(np.take, field, region, axis=1) for field in vars(forecast).values()]
     elif "weather" in profiles:
         name = profiles["weather"].name
-        observations = _weather(case, _without_targets(frames, name, notes), name)
-    lagged: list[Observation] = [
+        weather = _weather(case, _without_targets(frames, name, notes), name)
+    lagged: list[FeatureMaker] = [
         partial(_previous_day, case, each) for each in sites.values() if profiles
     ]
     load, solar, wind = (
         sites[kind].mw / case.base_mva if kind in sites else np.zeros((len(times), 0))
         for kind in KINDS
     )
-    features = (*observations, *lagged)
+    features = (*weather, *lagged)
     return System(
         grid, times, load, solar, wind, bool(made_up), tuple(notes), features, len(lagged)
     )
@@ -170,7 +189,7 @@ def _without_targets(
     return weather.drop(columns=copies)
 
 
-def _weather(case: Case, hourly: pd.DataFrame, source: str) -> list[Observation]:
+def _weather(case: Case, hourly: pd.DataFrame, source: str) -> list[FeatureMaker]:
     """A column is a feature for all buses or, named FEATURE@BUS, for one."""
     rows = {f"{number:.0f}": row for row, number in enumerate(case.bus[:, BUS_I])}
     features: dict[str, dict[int | None, str]] = {}

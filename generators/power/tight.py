@@ -1,4 +1,4 @@
-"""A harder dispatch on the same grid and days: little reserve, full lines and dear corrections.
+"""A harder dispatch on the same grid and days: little reserve, full lines and expensive corrections.
 
 The units are resized together, so that the peak load is their capacity without the largest one, or
 half of their capacity if that is more. The line limits replace the case's own.
@@ -22,7 +22,7 @@ SMALLEST_PEAK = 0.1  # Of the median line's, so that a line which is never used 
 UP_PRICE = 13.0
 DOWN_PRICE = 5.0
 GENERATION_SHED_PRICE = 10.0
-# Multiples of the dearest unit's cost.
+# Multiples of the most expensive unit's cost.
 CURTAILMENT_PRICE = 10.0
 LOAD_SHED_PRICE = 30.0
 SMALLEST_COST = 0.25  # Of the typical price. A free unit would otherwise be free to move as well.
@@ -76,8 +76,8 @@ def _prices(grid: Grid) -> dict[str, np.ndarray]:
 
     cost = np.maximum(grid.units.linear, SMALLEST_COST)
     # Shedding stays the last resort, even beside a unit whose cost rises steeply.
-    dearest_supply = (grid.units.marginal_cost(grid.units.capacity) + UP_PRICE * cost).max()
-    shedding = max(LOAD_SHED_PRICE * cost.max(), dearest_supply)
+    highest_supply = (grid.units.marginal_cost(grid.units.capacity) + UP_PRICE * cost).max()
+    shedding = max(LOAD_SHED_PRICE * cost.max(), highest_supply)
     prices = {
         "up": UP_PRICE * cost,
         "down": DOWN_PRICE * cost,

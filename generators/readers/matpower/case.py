@@ -244,9 +244,9 @@ def _check(tables: dict[str, Any]) -> None:
             raise InputError(f"mpc.{name} has {found} columns, but needs at least {width}")
     for name, limits in (("bus", []), ("gen", [PMAX, PMIN]), ("branch", [RATE_A])):
         table = tables[name]
-        sound = np.isfinite(table[:, _FINITE[name]]).all(1) & ~np.isnan(table[:, limits]).any(1)
-        if not sound.all():
-            raise InputError(f"row {sound.argmin() + 1} of mpc.{name} holds NaN or Inf")
+        valid = np.isfinite(table[:, _FINITE[name]]).all(1) & ~np.isnan(table[:, limits]).any(1)
+        if not valid.all():
+            raise InputError(f"row {valid.argmin() + 1} of mpc.{name} holds NaN or Inf")
     numbers, counts = np.unique(tables["bus"][:, BUS_I], return_counts=True)
     if counts.max() > 1:
         raise InputError(f"bus {numbers[counts.argmax()]:.0f} is listed twice in mpc.bus")

@@ -88,7 +88,13 @@ def read_profile(
 
 
 def describe_profile(path: Path | str | ProfileFile, kind: str | None = None) -> dict[str, Any]:
-    """What `inspect` prints for a profile. `kind` is "load", "solar", "wind" or "weather"."""
+    """What `inspect` prints for a profile: its hours, columns, totals and clock, and the notes.
+
+    `kind` is "load", "solar", "wind" or "weather". Without it, every column of power is kept.
+
+    Raises:
+        InputError: The file cannot be read, is ambiguous, or has no series of this kind.
+    """
     profile = read_profile(path, kind)
     return {
         "start": profile.hourly.index[0].isoformat(),

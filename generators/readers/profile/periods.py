@@ -31,16 +31,16 @@ def period_starts(
     near = (n for n in PERIODS_PER_DAY if found & {n * 23 // 24, n * 25 // 24})
     per_day = max(found & set(PERIODS_PER_DAY) or near, default=24)
     clock, lengths = count * DAY / per_day, periods * DAY / per_day
-    sound, rules = count < per_day, None
+    valid, rules = count < per_day, None
     for each in [zone] if zone else list(map(ZoneInfo, _REGIONS)):
         start, end = (_midnight(lengths.index + shift, each) for shift in (0 * DAY, DAY))
         if (changes := (lengths == end - start) & ((lengths - DAY).abs() == HOUR)).any():
             odd, rules = days.isin(lengths.index[changes]), each
             shown = (_midnight(pd.DatetimeIndex(days[odd]), each) + clock[odd]).dt.tz_localize(None)
-            clock, sound = clock.mask(odd, shown - days[odd]), sound | odd
+            clock, valid = clock.mask(odd, shown - days[odd]), valid | odd
             break
     advice = "If the clocks change on that day, give the region's --time-zone"
-    require(sound, cells, f"is beyond the day's {per_day} periods. {advice}")
+    require(valid, cells, f"is beyond the day's {per_day} periods. {advice}")
     return clock, rules
 
 

@@ -38,7 +38,7 @@ class Timestamps:
     rows: pd.DataFrame
     columns: list[str]
     marks: str  # "start" or "end".
-    zone: tzinfo | None  # That the header names.
+    zone: tzinfo | None  # The zone that the header names, if any.
     written_offsets: bool  # Whether the rows state their offsets, as +01:00 or EDT does.
     summer_rules: tzinfo | None  # A zone whose clocks change when the file's periods show.
     typical: bool  # Whether its months come from different years.
@@ -116,10 +116,10 @@ def read_stamps(
     offsets = _written_offsets(labels, text)
     written = bool(offsets.notna().all())
     ending = bool(_ENDING.search(used[-1]))
-    twins = [name for name in utc if bool(_ENDING.search(name)) == ending]
-    if twins and not written and used[0] not in utc:
-        offsets = _offsets_from_utc(times, cells[twins[0]], order)
-    others = [name for name in dated[1:] if name not in twins and name not in used]
+    in_utc = [name for name in utc if bool(_ENDING.search(name)) == ending]
+    if in_utc and not written and used[0] not in utc:
+        offsets = _offsets_from_utc(times, cells[in_utc[0]], order)
+    others = [name for name in dated[1:] if name not in in_utc and name not in used]
     if others and not named:
         notes.append(f"took the times from {used[0]!r}, not {others[0]!r} (--time-column)")
 
@@ -220,7 +220,7 @@ def _counted(
 def _written_offsets(labels: pd.Series, text: pd.Series) -> pd.Series:
     """All NaT, unless every row has one. ERCOT and ENTSO-E label only the hour that repeats."""
     offsets = pd.to_timedelta(for_each(labels, offset_of))
-    # So many are the intervals' ends, as in 00:00-01:00.
+    # No clock has so many offsets. They are the ends of ranges, as in 00:00-01:00.
     if offsets.nunique() > 8:
         return offsets.where(offsets.isna())
     if labels.str.contains(r"^z$|\d").any():

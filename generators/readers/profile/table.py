@@ -49,7 +49,7 @@ def read_table(text: str, notes: list[str]) -> CsvTable:
     if (twice := pd.Index(names).str.casefold().duplicated()).any():
         raise InputError(f"two columns are named {names[twice.argmax()]!r}")
 
-    # Above the data, a row whose values are all empty belongs to it, and another gives units.
+    # Between the header and the data, a row that starts with no time gives the units.
     units = [n for n in range(at + 1, first) if not (is_date(top[n][0]) or is_number(top[n][0]))]
     captions = dict(zip(names, top[units[0]] if units else [], strict=False))
     # Renewables.ninja gives them in a title instead: "time in UTC, electricity in kW".
@@ -159,11 +159,11 @@ def _header_and_data(top: list[list[str]]) -> tuple[int, int]:
     if len(titles) == 1 or all(len(top[n]) < 3 and not any(dates[n]) for n in titles):
         data = data[len(titles) :]
 
-    def likeness(n: int) -> tuple[bool, bool, bool, int, int]:
+    def header_score(n: int) -> tuple[bool, bool, bool, int, int]:
         full = len(top[n]) >= len(top[data[0]])
         return not any(dates[n][:2]), full, named[n], len(set(top[n]) - {""}), n
 
-    return max(range(data[0]), key=likeness, default=-1), data[0]
+    return max(range(data[0]), key=header_score, default=-1), data[0]
 
 
 def _holds_data(row: list[str], dated: bool) -> bool:

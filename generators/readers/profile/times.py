@@ -59,10 +59,10 @@ def is_clock(cell: str) -> bool:
     return bool(re.match(r"\d\d?(:\d\d| ?[AaPp][Mm]$)", cell))
 
 
-def require(sound: pd.Series, cells: pd.Series, complaint: str) -> None:
-    """Refuse the first cell that is not sound. Both are indexed by line number."""
-    if not sound.all():
-        line = sound.idxmin()
+def require(valid: pd.Series, cells: pd.Series, complaint: str) -> None:
+    """Refuse the first cell that is not valid. Both are indexed by line number."""
+    if not valid.all():
+        line = valid.idxmin()
         raise InputError(f"line {line}: {str(cells[line])[:40]!r} {complaint}")
 
 

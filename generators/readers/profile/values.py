@@ -99,5 +99,5 @@ def _numbers(texts: pd.Series, mark: str) -> pd.Series:
     if mark == ",":
         texts = texts.str.translate(str.maketrans(",.", ".,"))
     # to_numeric only tells which are numbers, as it may be off in the last digit.
-    sound = pd.to_numeric(texts, errors="coerce").notna() & ~texts.str.contains(r"\s")
-    return texts.where(sound).astype(float)
+    valid = pd.to_numeric(texts, errors="coerce").notna() & ~texts.str.contains(r"\s")
+    return texts.where(valid).astype(float)

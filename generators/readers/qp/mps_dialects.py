@@ -92,8 +92,8 @@ class _Rewriter:
             return
         if keyword in _SECTIONS and len(words) <= 1 + (keyword in _WITH_ARGUMENT):
             self._open(keyword, words[1:])
-        elif (line.startswith("$") or line[:15] == f"{'$':>15}") and self._complaint(fields):
-            return  # A comment, unless it is sound data whose first name starts with $.
+        elif (line.startswith("$") or line[:15] == f"{'$':>15}") and self._fault(fields):
+            return  # A comment, unless it is valid data whose first name starts with $.
         elif self.section == "ENDATA":
             self.notes.setdefault("after", f"ignored the text after ENDATA, from line {number}")
         elif self.section in ("OBJSENSE", "OBJSENS", "OBJNAME"):
@@ -148,13 +148,13 @@ class _Rewriter:
 
     def _fields(self, line: str) -> list[str]:
         """The first reading of the line that makes sense, with "" for a set that has no name."""
-        complaints = []
+        faults = []
         for fields in self._readings(line):
-            if not (complaint := self._complaint(fields)):
+            if not (fault := self._fault(fields)):
                 return fields
-            complaints.append(complaint)
-        # The complaint about a name comes from a reading whose numbers were all sound.
-        cause = next((each for each in complaints if "declared" in each), complaints[0])
+            faults.append(fault)
+        # The fault about a name comes from a reading whose numbers were all valid.
+        cause = next((each for each in faults if "declared" in each), faults[0])
         raise InputError(f"{cause} in {line.strip()[:80]!r}.")
 
     def _readings(self, line: str) -> Iterator[list[str]]:
@@ -178,23 +178,23 @@ class _Rewriter:
         elif not text[:4].strip():
             yield fields[1:]
 
-    def _complaint(self, fields: list[str]) -> str | None:
+    def _fault(self, fields: list[str]) -> str | None:
         malformed, kind = "a number is missing or malformed", "".join(fields[:1]).upper()
         if self.section in ("ROWS", "LAZYCONS"):
-            sound = len(fields) == 2 and kind in ("N", "E", "L", "G")
-            return None if sound else "expected a row's type (N, E, L or G) and its name"
+            valid = len(fields) == 2 and kind in ("N", "E", "L", "G")
+            return None if valid else "expected a row's type (N, E, L or G) and its name"
         if self.section == "BOUNDS":
             if kind not in (*_SIDES, *_INTEGER_BOUNDS):
                 return "the type of bound is unknown"
-            sound = len(fields) == 4 or (len(fields) == 3 and kind not in _VALUED_BOUNDS)
+            valid = len(fields) == 4 or (len(fields) == 3 and kind not in _VALUED_BOUNDS)
             rows, columns, numbers = [], fields[2:3], fields[3:]
         else:
             named = self.section in ("RHS", "RANGES") or kind != ""
-            sound = len(fields) >= 3 and len(fields) % 2 == 1 and named
+            valid = len(fields) >= 3 and len(fields) % 2 == 1 and named
             rows, columns, numbers = fields[1::2], [], fields[2::2]
             if self.section in _QUADRATIC:
                 rows, columns = [], [*fields[:1], *rows]
-        if not (sound and all(map(_NUMBER.fullmatch, numbers))):
+        if not (valid and all(map(_NUMBER.fullmatch, numbers))):
             return malformed
         for what, names, known in (("row", rows, self.rows), ("variable", columns, self.columns)):
             for name in names:
