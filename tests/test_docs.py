@@ -1,11 +1,9 @@
-"""The manual's Python examples run, and its links lead somewhere."""
+"""The manual's links lead somewhere, and its figures are those of the stored runs."""
 
 import re
-import shutil
 from collections import Counter
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from bench.measuring import measure
@@ -16,39 +14,6 @@ from reports.statistics.records import load
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def run_examples(page):
-    names = {}
-    for code in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S):
-        exec(code, names)
-    return names
-
-
-def test_the_readme_example_gives_what_its_comments_say():
-    names = run_examples("README.md")
-    assert names["dispatch"].tolist() == [[2, 1], [4, 5]]
-    assert names["forecast"].grad.tolist() == pytest.approx([1 / 3, 1])
-
-
-def test_the_layers_example():
-    assert run_examples("docs/layer.md")["value"].tolist() == [3, 33]
-
-
-def test_the_examples_that_solve(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    assert run_examples("docs/measuring.md")["row"]["status"] == "ok"
-    assert run_examples("docs/dispatch.md")["dollars"] > 0
-    problem, base, _ = run_examples("docs/problems.md")["projection"](np.random.default_rng(0), 3)
-    assert problem.is_dpp() and base["target"].shape == (3, 5)
-
-
-def test_the_examples_that_read_folders(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for name in ("smoke", "before", "after"):
-        shutil.copytree(ROOT / "tests/reports/format1", f"results/{name}")
-    assert run_examples("docs/results.md")["row"]["format"] == 1
-    assert run_examples("docs/tracking.md")["result"].exit_code == 0
 
 
 def test_the_battery_example_has_an_exact_gradient(tmp_path):

@@ -1,4 +1,4 @@
-"""A harder dispatch on the same grid and days: little reserve, full lines and expensive corrections.
+"""A harder dispatch on the same grid and days: little reserve, full lines and costly corrections.
 
 The units are resized together, so that the peak load is their capacity without the largest one, or
 half of their capacity if that is more. The line limits replace the case's own.

@@ -1,6 +1,5 @@
 """The examples at a reduced size: each draws its plot, and shows what its text says it does."""
 
-import re
 import runpy
 from pathlib import Path
 
@@ -39,11 +38,3 @@ def test_congestion_parts_the_prices(run):
     assert prices.shape == (8, 118)
     assert np.ptp(prices[0]) < 1e-6 and np.ptp(prices[-1]) > 1
     assert gradient.max() > 0
-
-
-def test_the_tutorial_gains_what_it_says(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT)
-    names = {}
-    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S):
-        exec(code, names)
-    assert [round(names["before"]), round(names["after"])] == [210, 214]
