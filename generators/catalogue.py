@@ -93,7 +93,7 @@ def build(
 
         return application_instance(name, batch, seed)
     if path is None:
-        from generators.power import dispatch_instance
+        from generators.power.instances import dispatch_instance
 
         hours = DEFAULT_HOURS if hours is None else hours
         return dispatch_instance(name, batch=batch, seed=seed, hours=hours, files=files)

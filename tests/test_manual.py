@@ -4,8 +4,10 @@ Both are found in the pages, so a new one is tested as soon as it is written. To
 an earlier release on this code, set DIFFAPQP_MANUAL to a checkout of that release.
 """
 
+import builtins
 import contextlib
 import gzip
+import importlib
 import os
 import re
 import runpy
@@ -32,7 +34,7 @@ PAGES = {
     for path in sorted(MANUAL.glob(pattern))
 }
 FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```", re.S | re.M)
-PLACEHOLDERS = {"DIR": "results/smoke", "BASE_DIR": "results/before", "NEW_DIR": "results/after"}
+PLACEHOLDERS = {"DIR": "results/before", "BASE_DIR": "results/before", "NEW_DIR": "results/after"}
 PLACEHOLDERS |= {"FILE": "load.csv", "FOLDER": "maros_meszaros"}
 
 
@@ -62,20 +64,20 @@ def commands(page):
 @pytest.fixture
 def project(page, tmp_path, monkeypatch):
     """A working folder with the files that the manual supposes its reader to have."""
-    shutil.copytree(MANUAL / "examples/outside-project", tmp_path, dirs_exist_ok=True)
-    for package in ("generators", "reports"):
-        shutil.rmtree(tmp_path / package)
-    (tmp_path / "examples").symlink_to(MANUAL / "examples")
     monkeypatch.chdir(tmp_path)
+    Path("examples").symlink_to(MANUAL / "examples")
+    # Loading a user's file changes these three, which the fixture then restores.
     monkeypatch.setattr(sys, "path", [*sys.path, str(MANUAL)])
+    monkeypatch.setattr(builtins, "__import__", builtins.__import__)
+    monkeypatch.setattr(importlib, "import_module", importlib.import_module)
+    if page.startswith("examples/"):
+        shutil.copytree((MANUAL / page).parent, tmp_path, dirs_exist_ok=True)
+        return
 
     own = [code for code in blocks(page, "python") if re.search("^(def|class) ", code, re.M)]
-    supposed = [
-        "from examples.battery import battery as dispatch",
-        "from diffapqp_bench import Method\nclass Mine(Method): label = 'Mine'",
-    ]
-    for name in ("mine.py", "model.py"):
-        Path(name).write_text("\n".join(supposed + own), encoding="utf-8")
+    Path("mine.py").write_text("\n".join(own), encoding="utf-8")
+    model = (MANUAL / "examples/battery.py").read_text() + "\ndispatch = battery\n"
+    Path("model.py").write_text("\n".join([model, *own]), encoding="utf-8")
 
     hours = pd.date_range("2024-03-01", periods=96, freq="h", name="time")
     for name, columns in {
@@ -88,7 +90,7 @@ def project(page, tmp_path, monkeypatch):
     Path("maros_meszaros").mkdir()
     for name in ("afiro.mps.gz", "maros_meszaros/small.mps.gz"):
         Path(name).write_bytes(gzip.compress(b"ROWS\n N cost\nCOLUMNS\n x cost 1\nENDATA\n"))
-    for name in ("smoke", "before", "after"):
+    for name in ("before", "after"):
         shutil.copytree(ROOT / "tests/reports/format1", f"results/{name}")
 
 
@@ -117,6 +119,7 @@ CLAIMS = {
 def test_the_python_examples_run(page, project):
     if page == "docs/peers.md":
         pytest.importorskip("moreau")
+    shutil.copytree(ROOT / "tests/reports/format1", "results/smoke")
     names = {"__name__": "manual"}
     for code in blocks(page, "python"):
         exec(compile(code, page, "exec"), names)

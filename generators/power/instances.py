@@ -3,7 +3,6 @@
 import cvxpy as cp
 import numpy as np
 
-from generators.catalogue import DISPATCH_PROBLEMS
 from generators.instance import DispatchFiles, InputError, Instance
 from generators.power.grid import Grid
 from generators.power.models import check_size, economic_dispatch, redispatch
@@ -20,9 +19,10 @@ Batch = dict[str, np.ndarray]
 def dispatch_instance(
     name: str, *, batch: int, seed: int, hours: int, files: DispatchFiles
 ) -> Instance:
-    """Days drawn at random, and the same days with every value moved by 5%."""
-    if name not in DISPATCH_PROBLEMS:
-        raise InputError(f"unknown problem {name!r}: choose from {', '.join(DISPATCH_PROBLEMS)}")
+    """Days drawn at random, and the same days with every value moved by 5%.
+
+    `name` is one of the catalogue's, such as "ed", "rd-tight-angles" or "ed-storage".
+    """
     model, *words = name.split("-")
     spelling = next((word for word in words if word not in ("tight", "storage")), "flows")
     system = load_system(files, seed)
