@@ -10,12 +10,11 @@ import torch
 from pypower.api import ppoption, rundcopf, rundcpf
 
 from diffapqp import SolMapLayer, ValueFuncLayer
-from generators import DISPATCH_PROBLEMS, SPELLINGS
+from generators import DISPATCH_PROBLEMS, SPELLINGS, build
 from generators.instance import DispatchFiles, InputError
 from generators.power import (
     bus_prices,
     dispatch_cost,
-    dispatch_instance,
     economic_dispatch,
     load_system,
     named_constraints,
@@ -23,6 +22,7 @@ from generators.power import (
     redispatch_cost,
     tightened,
 )
+from generators.power.instances import dispatch_instance
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 
@@ -343,8 +343,8 @@ def test_an_instance_is_repeatable_and_solves(name):
 
 @pytest.mark.parametrize(
     ("name", "hours", "message"),
-    [("ed-x", 2, "unknown problem"), ("ed", 0, "horizon"), ("rd", 8000, "above the limit")],
+    [("ed-x", 2, "Unknown problem"), ("ed", 0, "horizon"), ("rd", 8000, "above the limit")],
 )
 def test_a_bad_request_is_refused(name, hours, message):
     with pytest.raises(InputError, match=message):
-        dispatch_instance(name, batch=1, seed=404, hours=hours, files=DispatchFiles())
+        build(name, batch=1, seed=404, hours=hours)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from generators.instance import DispatchFiles, InputError
-from generators.power import dispatch_instance, load_system
+from generators.power import load_system
+from generators.power.instances import dispatch_instance
 
 RISING = np.arange(1.0, 49)
 

@@ -6,8 +6,8 @@ import scipy.io
 
 from generators import describe
 from generators.instance import DispatchFiles, InputError
-from generators.power import describe_grid, load_system
-from generators.readers.matpower.case import BUILT_IN, MAX_MIB, MAX_ROWS, read_case
+from generators.power import load_system
+from generators.readers.matpower.case import BUILT_IN, MAX_MIB, MAX_ROWS, describe_grid, read_case
 from generators.readers.matpower.statements import read_fields
 
 
