@@ -35,18 +35,19 @@ _KINDS = {
         "нагрузк|потреблен|需要|负荷|負荷|用电|수요",
     ),
     "solar": _any_of(
-        "*solar(?!energy)* solaire (ph|f)otov* *(ph|f)otow* (rt)?pv(out|gen*|power)? fv sonnen? "
-        "zon(ne*)? ^sol$ sol(kraft|cell|energ)* aurinko* slonecz* gunes",
+        "*solar(?!energy)* solaire (ph|f)otov* *(ph|f)otow* (rt)?pv(out|gen*|power)? fv "
+        "sonne(nenergie|nstrom)? zon(ne*)? ^sol$ sol(kraft|cell|energ)* aurinko* slonecz* gunes",
         "солн|太陽光|太阳能|光伏|태양광",
     ),
     "wind": _any_of(
-        "(total|o[nf]+shore)?wind((power|energ|kraft|park|farm|gen|strom|o[nf]+shore|mw)*)? "
+        "(total|o[nf]+shore)?wind((power|energ|kraft|park|farm|gen|strom|o[nf]+shore|mw|einsp|erz|"
+        "leist|prod|turb|out|total|actual|forecast)*)? "
         "eolien* eolic[ao]s? (hav|land)?vind((kraft|moll)*)? tuuli* wiatr* ruzgar",
         "ветр|風力|风电|风力|풍력",
     ),
 }
 _FUEL = _any_of(
-    "fossil fuel thermal (erd)?ga[sz] ccgt *coal *kohle lignite charbon carbon[e]? oil fioul "
+    "fossil fuel (erd)?ga[sz] ccgt *coal *kohle lignite charbon carbon[e]? oil fioul "
     "nucle* kern(en|kr)* hydr[oa]* hidr* idr[io]* wasser* bio(ma|en|ga)* waste geotherm*"
 )
 _WATTS = re.compile(r"(?<![a-z/])(?<!per )[kmg]wh?\b(?! ?/| m\b| m2)")
@@ -69,7 +70,8 @@ _NOT_POWER = {
     "a capacity": _any_of("*capacity(?!_factor) install* kapazitat* capacidad capacite"),
     "another quantity": _any_of(
         "residual* curtail* abregel* shed* pump* storage batter[yi]* reserves? error share "
-        r"penetration frequency voltage emission* intensity hz (?<!\d)(?<!\d_)kv [km]varh? co2"
+        r"penetration frequency voltage emission* intensity hz (?<!\d)(?<!\d_)kv [km]varh? co2 "
+        "response autoconsum* self_consum*"
     ),
 }
 _WEATHER = {
@@ -92,15 +94,23 @@ _WEATHER = {
     ),
 }
 _RESOURCE = {"solar": "irradiance", "wind": "wind speed"}
-_ACTUAL = _any_of("actuals? observed metered measured outturn reali[sz]* gemessen ^(real|ist)$")
+_ACTUAL = _any_of(
+    "actuals? observed metered measured outturn reali[sz]* real_?time gemessen istwert* "
+    "^(real|ist)(_[kmg]wh?)?$",
+    "実績|实际",
+)
+_FORECAST = _any_of(
+    "*forecast* fcst predict* *prognos* previs* ahead ^da expected likely scheduled programada "
+    "stwpf wgrpp stppf pvgrpp hsl",
+    "预测|予測",
+)
+# These may be names of sites too, so they count only beside a forecast or its median.
+_BAND = _any_of("(low|high|lower|upper)(_[kmg]wh?)?$ [pq]_?(05|[129]0|[279]5|80)(?![0-9])")
 # Each of these is left out in turn, as long as another column remains.
 _SECOND_BEST = {
     "a total": re.compile(r"^(total|sum|rto)\b( [kmg]wh?)?$"),
     "a forecast or a bound": _any_of("min(imum)? max(imum)? std bound quantile percentile"),
-    "a forecast": _any_of(
-        "*forecast* fcst predict* *prognos* previs* ahead ^da expected likely scheduled programada",
-        "预测|予測",
-    ),
+    "a forecast": _FORECAST,
     "diffuse irradiance": _any_of("diffus* [db]hi gd_[hi]"),
     "a variant of another column": _any_of(
         "imputed adjusted net profile factor cf percent pct availab* potential theoretical ^charge "
@@ -109,7 +119,10 @@ _SECOND_BEST = {
     ),
     "tilted irradiance": _any_of("tilted plane poa gti g_i"),
 }
-_PART = _any_of("o[nf]+shore rooftop terrestre north south east west", r"\b\d+\b")
+_PART = _any_of(
+    "o[nf]+shore land se[ae] zee mer terrestre rooftop utility th?erm[ai]* north south east west",
+    r"\b\d+( [kmg]wh?)?$",
+)
 _TOTAL = _any_of("*total* sum system gesamt ercot nyca nyiso pjm miso caiso spp iso")
 _UNIT = re.compile(r"(?:^|[ _(\[])\(?([kmg])wh?[)\]]?$")
 PLACE = re.compile(r"(bus|area|zone|region)? ?(\d{1,9})")
@@ -219,7 +232,7 @@ def _candidates(
     own, unnamed = holding(kind), holding(None)
     actual = [name for name in unnamed if _ACTUAL.search(texts[name])]
     if own or places:
-        only_forecasts = all(_SECOND_BEST["a forecast"].search(texts[name]) for name in own)
+        only_forecasts = all(_FORECAST.search(texts[name]) for name in own)
         return actual if own and only_forecasts and actual else own
     resource = holding(_RESOURCE.get(kind, kind))
     # Of wind speeds at several heights, the highest is nearest to a turbine's.
@@ -242,12 +255,14 @@ def _preferred(names: list[str], texts: Mapping[str, str], reasons: dict[str, st
         reasons.update(dropped)
         return kept
 
+    if len(names) < 20 and any(_FORECAST.search(texts[n]) or "p50" in texts[n] for n in names):
+        names = without((n for n in names if _BAND.search(texts[n])), "a forecast or a bound")
     for reason, pattern in _SECOND_BEST.items():
         names = without((name for name in names if pattern.search(texts[name])), reason)
     names = without((name for name in names if not _ACTUAL.search(texts[name])), "not actual")
     # Beside plain "Wind", "Wind offshore" is another plant, but "Wind P90" or "Wind bid" is not.
     if any(not _rest(texts[name]) for name in names):
-        qualified = (name for name in names if _PART.sub("", _rest(texts[name])).strip())
+        qualified = (n for n in names if _rest(texts[n]) and not _PART.search(texts[n]))
         names = without(qualified, "a variant of another column")
     return names
 

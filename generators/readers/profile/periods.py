@@ -16,7 +16,11 @@ PERIODS_PER_DAY = (24, 48, 96, 144, 288, 1440)
 
 # With no --time-zone, a day of 23 or 25 hours shows which of these regions' rules hold.
 _REGIONS = ("Europe/Brussels", "America/New_York", "Australia/Sydney", "Pacific/Auckland")
-_NUMBERED = re.compile(r"([a-z]{0,2}|(hour|period|stunde|heure|h?ora|value)\D*)\W?_?(\d{1,3})h?")
+# A word for an hour or a period beside a number, or else the number or the range alone.
+_NUMBERED = re.compile(
+    r"^[\d -]+$|(?<![a-z])(h[ebhr]?|s?p|t|qh?|(hour|period|interval|value)[a-z]*|stunde|uhr|heure"
+    r"|h?ora)(?![a-z])"
+)
 
 
 def period_starts(
@@ -47,14 +51,13 @@ def period_starts(
 def hours_down(table: CsvTable) -> CsvTable | None:
     """A table with a column for each period of the day, given a row for each. None for another."""
     cells = table.cells
-    numbered = {n: m[3] for n in cells if (m := _NUMBERED.fullmatch(n.casefold()))}
-    across = {name: name for name in cells if is_clock(name)} or numbered
+    across = {name: name for name in cells if is_clock(name)} or _numbered(cells.columns)
     per_day = next((n for n in PERIODS_PER_DAY if n <= len(across) <= n * 25 // 24), None)
     if per_day is None:
         return None
     check_limit(len(cells) * len(across), MAX_ROWS, "readings")
-    if re.fullmatch(r"0?0:00(:00)?|12:00(:00)? ?AM", last := list(across)[-1]):
-        across[last] = "24:00"
+    for name in list(across)[per_day - 1 :]:
+        across[name] = re.sub(r"^(0?0:00(:00)?|12:00(:00)? ?AM)$", "24:00", across[name])
     # The columns for the long day's extra hour are filled with blanks, or else with zeros.
     for name in list(across)[per_day:]:
         if cells[name].map(is_number).all():
@@ -71,6 +74,18 @@ def hours_down(table: CsvTable) -> CsvTable | None:
     # The index is what messages give as the line.
     rows.index = pd.Index([f"{line} ({name})" for line, name in readings.index])
     return CsvTable(rows, table.delimiter, {})
+
+
+def _numbered(names: pd.Index) -> dict[str, str]:
+    """The most columns whose names differ only in a period's number, with those numbers."""
+    groups: dict[str, dict[str, str]] = {}
+    for name in names:
+        if _NUMBERED.search(name.casefold()) and (number := re.search(r"\d{1,4}", name)):
+            groups.setdefault(re.sub(r"\d+", "0", name), {})[name] = number[0]
+    found = max(groups.values(), key=len, default={})
+    if "2300" in found.values():
+        return {name: f"{int(hhmm) // 100}:{int(hhmm) % 100:02}" for name, hhmm in found.items()}
+    return found
 
 
 def _midnight(days: pd.DatetimeIndex, zone: tzinfo) -> pd.DatetimeIndex:

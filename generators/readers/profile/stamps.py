@@ -41,7 +41,7 @@ class Timestamps:
     zone: tzinfo | None  # The zone that the header names, if any.
     written_offsets: bool  # Whether the rows state their offsets, as +01:00 or EDT does.
     summer_rules: tzinfo | None  # A zone whose clocks change when the file's periods show.
-    typical: bool  # Whether its months come from different years.
+    typical: bool  # Whether its months come from different years, or it names no year.
 
 
 class DatesOnly(InputError):
@@ -72,12 +72,14 @@ def read_stamps(
     counter = roles.get("hour", roles.get("period"))
     dated, utc = _dated_columns(table, named, clocks, bool(clocks or counter))
 
-    if {"year", "month", "day"} <= roles.keys() and not (
-        dated and (dated[0] == named or is_date(first[dated[0]]))
+    typical = False
+    if {"month", "day"} <= roles.keys() and not (
+        dated and (dated[0] == named or is_date(first[dated[0]]) or "year" not in roles)
     ):
-        used = [roles[part] for part in ("year", "month", "day")]
-        years, months, days = (_integers(cells[name]).astype(str) for name in used)
-        text = years.str.zfill(4) + "-" + months + "-" + days
+        used = [roles[part] for part in ("year", "month", "day") if part in roles]
+        *years, months, days = (_integers(cells[name]).astype(str) for name in used)
+        typical = not years
+        text = (years[0].str.zfill(4) if years else str(year or 2019)) + "-" + months + "-" + days
     elif dated:
         used, text = dated[:1], cells[dated[0]]
     else:
@@ -93,8 +95,9 @@ def read_stamps(
         notes.append(f"the dates are ambiguous: read them {order} first (--date-order)")
         parts = read_times(text, order, notes)
     if (moved := typical_year(parts["day"], year)) is not None:
-        notes.append(f"its months are from different years: read as a typical {moved.min().year}")
-        parts["day"] = moved
+        parts["day"], typical = moved, True
+    if typical:
+        notes.append(f"it is a typical year, read as {parts['day'].min().year}")
     dates_only, counted, rules = parts["clock"].max() == pd.Timedelta(0), False, None
     if dates_only and clocks:
         used.append(clocks[0])
@@ -130,7 +133,7 @@ def read_stamps(
         times -= step(times)
     zone = next(filter(None, (_stated_zone(table, name) for name in used)), None)
     rows = pd.DataFrame({"start": times, "offset": offsets})
-    return Timestamps(rows, used, marks or "start", zone, written, rules, moved is not None)
+    return Timestamps(rows, used, marks or "start", zone, written, rules, typical)
 
 
 def _stated_zone(table: CsvTable, name: str) -> tzinfo | None:

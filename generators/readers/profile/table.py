@@ -151,7 +151,7 @@ def _header_and_data(top: list[list[str]]) -> tuple[int, int]:
             "found no row with a time and a number. A profile needs a timestamp column, or "
             "Year, Month, Day and Period columns, and a column of numbers for each series"
         )
-    named = [any(time_role(cell.lstrip("# ")) for cell in row[:20]) for row in top]
+    named = [any(time_role(c.lstrip("# ")) not in (None, "zone") for c in row[:20]) for row in top]
     # Titles may look like data: AEMO's has a date and a number, and PVGIS lists months and years.
     headers = [n for n in range(data[-1]) if named[n] and n not in data]
     widest = max(headers, key=lambda n: len(top[n]), default=0)

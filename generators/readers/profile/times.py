@@ -21,7 +21,7 @@ _ROLES = {
     "period": r"(settlement|trading|delivery)? ?(periodo?|interval)|sp",
     "hour": r"(delivery ?)?(hour|hr) ?(end(ing)?|beginning|of day|number)?|he|stunde|heure|h?ora",
     "minute": r"minute|min",
-    "zone": r"time ?zone|tz",
+    "zone": r"(local )?time ?zone|tz",
     "other": r"weekday|day of (the )?(week|year)|doy|week|dst( ?flag)?",
     "stamp": r"((local|utc|start|end|settlement|interval) ?)?(date ?time|time ?stamp|date|time)"
     r"( \w+)?",

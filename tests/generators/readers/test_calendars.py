@@ -87,7 +87,11 @@ PVGIS = ["Latitude (decimal degrees): 45.0", "month,year"]
 PVGIS += [f"{month + 1},{year}" for month, year in enumerate(SOURCE_YEARS)]
 TYPICAL = {
     "nsrdb": (
-        ["Source,Location ID,Latitude", "NSRDB,1234,39.7", "Year,Month,Day,Hour,Minute,GHI"],
+        [
+            "Source,ID,Lat,Lon,Time Zone,Local Time Zone,Version",
+            "NSRDB,1,39.7,-105,-7,-7,3",
+            "Year,Month,Day,Hour,Minute,GHI",
+        ],
         lambda t, n: f"{t:%Y,%m,%d,%H},30,{n}",
     ),
     "tmy3": (
@@ -95,6 +99,7 @@ TYPICAL = {
         lambda t, n: f"{t:%m/%d/%Y},{t.hour + 1:02}:00,{n}",
     ),
     "pvgis": ([*PVGIS, "time(UTC),T2m,G(h)"], lambda t, n: f"{t:%Y%m%d:%H%M},9.5,{n}"),
+    "pvwatts": (["Month,Day,Hour,AC System Output (W)"], lambda t, n: f"{t:%m,%d,%H},{n}"),
     "ends of hours": (["time,GHI"], lambda t, n: f"{t + HOUR},{n}"),
     "epw": (
         ["LOCATION,A Town,CO", *["COMMENTS 1,"] * 6, "DATA PERIODS,1,1,Data,Sunday, 1/ 1,12/31"],
@@ -133,6 +138,9 @@ ACROSS = {
     "HE": [f"HE{n:02}" for n in range(1, 25)],
     "Hour": [f"Hour {n}" for n in range(1, 25)],
     "from 1": list(map(str, range(1, 25))),
+    "with a unit": [f"load_hour_{n} (MW)" for n in range(1, 25)],
+    "hhmm": [f"{n:02}00" for n in range(1, 25)],
+    "0-1": [f"{n}-{n + 1}" for n in range(24)],
     "from 0": list(map(str, range(24))),
     "starts": [f"{n}:00:00" for n in range(24)],
     "ends": [f"{n:02}:00" for n in range(1, 25)],
@@ -183,3 +191,16 @@ def test_24_numbered_buses_are_not_hours(save):
         48,
         24,
     )
+
+
+def test_daily_values_of_24_units_are_not_hours(save):
+    header = "date," + ",".join(f"G{n}" for n in range(1, 25))
+    with pytest.raises(InputError, match="no time of day"):
+        read_profile(save([header, "2021-06-20" + ",1" * 24, "2021-06-21" + ",1" * 24]))
+
+
+def test_the_repeated_hour_may_have_columns_of_its_own_after_midnight(save):
+    header = f"date,{','.join(ACROSS['ends'][:23])},0:00,02:00 (DST)"
+    hours = ",".join(map(str, range(24)))
+    found = values(save([header, f"2021-11-06,{hours},", f"2021-11-07,{hours},9"]))
+    assert found == [*range(24), 0, 5, *range(2, 24)]

@@ -211,6 +211,32 @@ EXPORTS = {
         None,
         {"electricity": sun},
     ),
+    "open-meteo": (
+        lines(
+            "latitude,longitude,elevation,utc_offset_seconds,timezone\n52.5,13.4,38.0,0,GMT\n\n"
+            "time,temperature_2m (°C),shortwave_radiation (W/m²)",
+            lambda t: f"{t:%FT%R},3.5,{sun(t)}",
+        ),
+        "solar",
+        {"shortwave_radiation (W/m²)": sun},
+    ),
+    "nasa power": (
+        lines(
+            "-BEGIN HEADER-\nDates (month/day/year): 01/20/2022 through 01/21/2022\n-END HEADER-\n"
+            "YEAR,MO,DY,HR,ALLSKY_SFC_SW_DWN,ALLSKY_SRF_ALB",
+            lambda t: f"{t:%Y,%m,%d,%H},{sun(t)},0.2",
+        ),
+        "solar",
+        {"ALLSKY_SFC_SW_DWN": sun},
+    ),
+    "neso": (
+        lines(
+            "SETTLEMENT_DATE,SETTLEMENT_PERIOD,TSD,EMBEDDED_WIND_GENERATION,IFA_FLOW",
+            lambda t: "\n".join(f"{t:%d-%b-%Y},{2 * t.hour + n},9,{load(t)},3" for n in (1, 2)),
+        ),
+        "wind",
+        {"EMBEDDED_WIND_GENERATION": load},
+    ),
     "hours as ranges": (
         lines("day,hour,load", lambda t: f"{t:%F},{t:%H:%M}-{t + HOUR:%H:%M},{load(t)}"),
         None,
