@@ -54,10 +54,8 @@ def inspect(
     if kind not in (None, *PROFILE_KINDS):
         raise InputError(f"--as {kind!r} is not one of {', '.join(PROFILE_KINDS)}.")
     if kind or suffix(target) in PROFILE_SUFFIXES:
-        from generators.power import describe_profile
-
         (file,) = given.profile_files({kind or "load": Path(target)}).values()
-        facts = describe_profile(file, kind)
+        facts = generators.describe(file, kind=kind)
     else:
         paths: dict[str, Any] = given.files | given.profile_files(given.files)
         files = DispatchFiles(**paths)

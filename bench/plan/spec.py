@@ -71,7 +71,7 @@ class DispatchOptions(ReadingOptions):
     """The data from which an economic dispatch or a redispatch is built."""
 
     hours: Annotated[int | None, option("H", "The dispatch horizon.", ge=1)] = None
-    case: Annotated[Path | None, option("FILE", "A MATPOWER case, or a name like case30.")] = None
+    case: Annotated[Path | None, option("FILE", "A MATPOWER .m or .mat, or case30, say.")] = None
     load: Annotated[Path | None, option("FILE", "Load profiles, as CSV.")] = None
     solar: Annotated[Path | None, option("FILE", "Solar profiles, as CSV.")] = None
     wind: Annotated[Path | None, option("FILE", "Wind profiles, as CSV.")] = None

@@ -28,6 +28,7 @@ from bench.running import Outcome, Round
 from bench.sources import bundle
 from bench.sweep.progress import Progress
 from bench.sweep.schedule import Schedule
+from bench.tasks import task_of
 from generators import InputError
 from reports.cell import Cell
 
@@ -57,8 +58,6 @@ class _Worker:
     environment: Environment
     group: list[Cell] = field(default_factory=list)
     running: tuple[Round, Future] | None = None
-    has_inputs: set[str] = field(default_factory=set)
-    has_files: dask_worker.Stamps = field(default_factory=dict)
 
 
 @contextlib.contextmanager
@@ -155,23 +154,22 @@ class _Cluster:
         self.workers[identity] = _Worker(address, host, slot, environment)
 
     def _start_next(self, worker: _Worker) -> tuple[Round, Future] | None:
+        is_new_group = False
         while not (round := next(self.schedule.rounds(worker.group), None)):
             worker.group = next((g for g in self.waiting if self._may_take(worker, g)), [])
             if not worker.group:
                 return None
             self.waiting.remove(worker.group)
             self.schedule.assign(worker.group, environments.key(worker.environment))
-            self.hosts[worker.group[0]] = worker.host
-        plan, cells = self.schedule.plan, [job.cell for job in round.jobs]
-        used = {label for cell in cells for label in cell.inputs.values() if label in plan.paths}
-        inputs = {label: bundle(plan.paths[label]) for label in used - worker.has_inputs}
-        worker.has_inputs |= used
-        needed = ("training/", *(f"references/{reference_key(cell)}." for cell in cells))
-        changes = dask_worker.changes_since(self.folder, worker.has_files, needed)
-        self._note_files(worker, changes)
-        task = dask_worker.RoundTask(
-            self.name, round.jobs, plan.limits, worker.slot, inputs, changes
-        )
+            self.hosts[worker.group[0]], is_new_group = worker.host, True
+        # The worker keeps a group's files, so they go with its first round only.
+        plan, cells = self.schedule.plan, worker.group if is_new_group else []
+        used = plan.paths.keys() & {label for cell in cells for label in cell.inputs.values()}
+        inputs = {label: bundle(plan.paths[label]) for label in used}
+        needed = [f"references/{reference_key(cell)}." for cell in cells]
+        needed += ["training/" for cell in cells if task_of(cell).name != "timing"]
+        files = dask_worker.changes_since(self.folder, {}, tuple(needed))
+        task = dask_worker.RoundTask(self.name, round.jobs, plan.limits, worker.slot, inputs, files)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             future = self.client.submit(dask_worker.run, task, workers=[worker.address], pure=False)
@@ -197,16 +195,8 @@ class _Cluster:
             yield from self._lose(identity, f"failed ({type(error).__name__}: {error})")
             return
         dask_worker.apply(self.folder, changes)
-        self._note_files(worker, changes)
         worker.running = None
         yield round, worker.environment
-
-    def _note_files(self, worker: _Worker, changes: dask_worker.Changes) -> None:
-        """The worker and this folder now agree on these files."""
-        now = dask_worker.stamps(self.folder)
-        known = worker.has_files.keys() - changes.keys()
-        worker.has_files = {name: worker.has_files[name] for name in known}
-        worker.has_files |= {name: now[name] for name in changes if name in now}
 
     def _lose(self, identity: str, fate: str) -> Rounds:
         worker = self.workers.pop(identity)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shutil
 import threading
+import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -32,8 +33,9 @@ class RoundTask:
     jobs: list[Job]
     limits: Limits
     slot: int
+    # Each input's label, with its file and the neighbours that it imports.
     inputs: Mapping[str, dict[str, bytes]]
-    changes: Changes
+    files: Changes
 
 
 @dataclass
@@ -48,7 +50,7 @@ _one_at_a_time = threading.Lock()
 _sessions: dict[str, _Session] = {}
 
 
-def stamps(folder: Path) -> Stamps:
+def _stamps(folder: Path) -> Stamps:
     files = (path for part in _SHARED for path in (folder / part).rglob("*") if path.is_file())
     return {
         path.relative_to(folder).as_posix(): (path.stat().st_mtime_ns, path.stat().st_size)
@@ -58,7 +60,7 @@ def stamps(folder: Path) -> Stamps:
 
 
 def changes_since(folder: Path, before: Stamps, beginning: tuple[str, ...] = ("",)) -> Changes:
-    now = stamps(folder)
+    now = _stamps(folder)
     changed = [n for n in now if now[n] != before.get(n) and n.startswith(beginning)]
     gone = before.keys() - now.keys()
     return dict.fromkeys(gone) | {name: (folder / name).read_bytes() for name in changed}
@@ -109,13 +111,13 @@ def finish(sweep: str) -> None:
 
 def _measure(session: _Session, task: RoundTask) -> tuple[list[tuple[int, Outcome]], Changes]:
     for label, files in task.inputs.items():
-        place = session.home / "inputs" / str(len(session.paths))
+        place = session.home / "inputs" / uuid.uuid4().hex
         apply(place, {**files})
         session.paths[label] = place / next(iter(files))
     folder = session.home / "results"
     folder.mkdir(parents=True, exist_ok=True)
-    apply(folder, task.changes)
-    before = stamps(folder)
+    apply(folder, task.files)
+    before = _stamps(folder)
     jobs = [replace(job, folder=folder, paths=session.paths) for job in task.jobs]
     outcomes = list(run_interleaved([session.runner] * len(jobs), jobs))
     return outcomes, changes_since(folder, before)
