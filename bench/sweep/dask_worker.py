@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import shutil
 import threading
-import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -111,7 +110,7 @@ def finish(sweep: str) -> None:
 
 def _measure(session: _Session, task: RoundTask) -> tuple[list[tuple[int, Outcome]], Changes]:
     for label, files in task.inputs.items():
-        place = session.home / "inputs" / uuid.uuid4().hex
+        place = session.home / "inputs" / label
         apply(place, {**files})
         session.paths[label] = place / next(iter(files))
     folder = session.home / "results"

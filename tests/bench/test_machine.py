@@ -1,3 +1,7 @@
+import io
+import os
+
+import joblib  # noqa: F401  (loaded before `open` is replaced)
 import psutil
 import pytest
 
@@ -24,3 +28,18 @@ def test_a_containers_memory_limit_counts_wherever_it_is_set(tmp_path, monkeypat
         (folder / use).write_text(f"{70 * MIB}\n")
         (folder / "memory.stat").write_text(f"anon 5\n{cache} {10 * MIB}\n")
     assert (machine.total_memory(), machine.free_memory()) == (100 * MIB, 40 * MIB)
+
+
+def test_a_containers_cpu_quota_limits_the_cores(monkeypatch):
+    quota = "/sys/fs/cgroup/cpu.max"
+    exists, real_open = os.path.exists, open
+    monkeypatch.setattr(os.path, "exists", lambda path: path == quota or exists(path))
+    monkeypatch.setattr(
+        "builtins.open",
+        lambda path, *more: (
+            io.StringIO("300000 100000") if path == quota else real_open(path, *more)
+        ),
+    )
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
+    assert (len(machine.cpus()), machine.cores()) == (64, 3)

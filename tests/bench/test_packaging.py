@@ -14,6 +14,8 @@ def test_the_wheel_holds_every_file_of_every_package(tmp_path):
         ignore = shutil.ignore_patterns("__pycache__", ".*")
         shutil.copytree(ROOT / package, source / package, ignore=ignore)
     expected = {p.relative_to(source).as_posix() for p in source.rglob("*") if p.is_file()}
+    # The suites are for contributors, who run them from a clone.
+    expected = {name for name in expected if "_suite/" not in name}
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, source]

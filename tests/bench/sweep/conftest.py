@@ -103,7 +103,8 @@ def observed(rng, batch):
 
     seen = f"{len(os.sched_getaffinity(0))} {torch.get_num_threads()} {hasattr(torch, 'mark')}"
     threads = len(os.listdir(f"/proc/{os.getppid()}/task"))
-    _note("seen", f"{seen} {threads}")
+    variables = map(os.environ.get, ("VECLIB_MAXIMUM_THREADS", "MALLOC_TRIM_THRESHOLD_"))
+    _note("seen", " ".join(map(str, (seen, threads, *variables))))
     torch.mark = True
     return fine(rng, batch)
 
@@ -123,7 +124,7 @@ class Lab:
         self.model = folder / "my models" / "model.py"
         self.model.parent.mkdir()
         self.model.write_text(MODELS)
-        self.environ = os.environ | {"NOTES": str(folder)}
+        self.environ = os.environ | {"NOTES": str(folder), "MALLOC_TRIM_THRESHOLD_": "65536"}
 
     def start(self, program, *arguments, **options):
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options

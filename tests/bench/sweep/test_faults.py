@@ -2,8 +2,10 @@
 
 import os
 import resource
+import shutil
 import signal
 import socket
+from pathlib import Path
 from types import SimpleNamespace
 
 import psutil
@@ -62,7 +64,7 @@ def test_no_process_is_left(faulty):
 
 
 def test_each_process_is_pinned_clean_and_forked_from_a_single_thread(faulty):
-    assert (faulty.lab.folder / "seen").read_text().splitlines() == ["1 1 False 1"] * 2
+    assert (faulty.lab.folder / "seen").read_text().splitlines() == ["1 1 False 1 1 None"] * 2
 
 
 def test_the_folder_names_no_local_path_or_host(faulty):
@@ -118,6 +120,19 @@ def test_a_full_disk_stops_the_sweep_and_the_same_command_completes_it(lab):
     lab.finish(lab.sweep(["fine"], *arguments))
     assert lab.rows()[: len(kept)] == kept
     assert [row["status"] for row in lab.rows()] == ["ok"] * 12
+
+
+def test_a_run_of_format_2_that_was_killed_resumes(lab):
+    shutil.copytree(Path(__file__).with_name("interrupted_format2"), lab.out)
+    before = store.read(lab.out)
+    typed = before.command.replace("DIR", "out").split()
+    assert "another environment" in lab.finish(lab.start(*typed), 2)
+    assert "2 of 4 cells are already done" in lab.finish(lab.start(*typed, "--accept-environment"))
+    after = store.read(lab.out)
+    assert after.experiments == before.experiments
+    assert lab.rows()[:2] == list(before.rows.values())
+    assert [(row["status"], len(row["turns"])) for row in lab.rows()] == [("ok", 3)] * 4
+    assert not (lab.out / "rounds").exists()
 
 
 def test_a_mistake_in_the_last_problem_is_found_before_the_first_is_measured(lab):

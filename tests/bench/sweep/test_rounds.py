@@ -10,6 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from bench.plan import RunSpec, plan
 from bench.running import Job, Limits, Outcome, Runner, Series, interleaving, measure_rounds
 from reports import store
 from reports.cell import Cell
@@ -28,6 +29,7 @@ NOTES = Path(os.environ["NOTES"])
 class A:
     def __init__(self, problem, settings):
         self.name = type(self).__name__
+        assert self.name == "B" or settings.options == {"cache": "/srv/Big Client/cache"}
 
     def __call__(self, params, ids):
         d = params["d"]
@@ -43,6 +45,7 @@ class A:
 class B(A):
     pass
 """
+OPTIONS = "--options", '{"A": {"cache": "/srv/Big Client/cache"}}'
 
 
 @pytest.mark.parametrize(("repeats", "count"), [(3, 3), (7, 3), (10, 4), (2, 5)])
@@ -85,7 +88,7 @@ def played(make_lab):
     (lab.folder / "shares.py").write_text("LIMIT = 4")
 
     def sweep(*more):
-        methods = ["--method", "mine.py:A", "mine.py:B", *more]
+        methods = ["--method", "mine.py:A", "mine.py:B", *more, *OPTIONS]
         return lab.sweep(["fine"], *methods, "--repeats", 8, "--rounds", 4, "--strict")
 
     def calls():
@@ -111,6 +114,11 @@ def test_a_kill_loses_only_the_round_in_progress(played):
     assert not (played.lab.out / "rounds").exists()
 
 
+def test_a_path_among_the_options_reaches_the_method_and_no_stored_file(played):
+    assert [row["status"] for row in played.rows] == ["ok", "ok"]
+    assert not any("Client" in path.read_text() for path in played.lab.out.glob("*.json*"))
+
+
 def test_the_cells_alternate_call_by_call_and_take_turns_to_go_first(played):
     turns = [call for call, _ in itertools.groupby(played.calls)]
     # In each round, each has a turn to warm up and one for each of its two repeats.
@@ -120,7 +128,7 @@ def test_the_cells_alternate_call_by_call_and_take_turns_to_go_first(played):
 
 def test_more_rounds_and_a_later_baseline_add_to_the_finished_rows(played):
     lab = played.lab
-    more = ["--method", "cvxpylayers", "--solver", "scs"]
+    more = ["--method", "cvxpylayers", "--solver", "scs", *OPTIONS]
     lab.finish(lab.sweep(["fine"], "--method=mine.py:A", *more, "--repeats", 8, "--rounds", 5))
     rows = {row["label"]: row for row in store.read(lab.out).rows.values()}
     before = {row["label"]: row for row in played.rows}
@@ -150,26 +158,54 @@ def test_a_folder_is_a_cold_test_set_and_strict_exits_1_for_a_failure(lab):
     assert str(lab.folder) not in (lab.out / "results.jsonl").read_text()
 
 
-def test_without_room_for_both_the_sides_run_one_after_the_other(tmp_path, monkeypatch):
-    job = Job(Cell("qp-dense-random", size=(4, 4, 1), mode="cs", repeats=2), tmp_path, {})
+@pytest.fixture(scope="module")
+def runner():
     with closing(Runner(Limits(60))) as runner:
-        steps, real = [], runner.turns
+        yield runner
 
-        def turns(job, stage="measure"):
-            for outcome in real(job, stage):
-                if stage == "measure":
-                    steps.append(outcome is not None)
-                yield outcome
 
-        monkeypatch.setattr(runner, "turns", turns)
-        monkeypatch.setattr(interleaving, "_LEAST_FREE", 2.0)
-        first, second = measure_rounds([Series(job, runner, 2), Series(job, runner, 2)])
+def test_the_reference_has_a_time_limit_of_its_own(runner, tmp_path, monkeypatch):
+    spec = {"problem": "qp-dense-random", "timeout": 30}
+    assert plan(RunSpec(**spec)).limits == Limits(30, None, reference_seconds=3600)
+    planned = plan(RunSpec(**spec, reference_timeout=0.001))
+    monkeypatch.setattr(runner, "limits", planned.limits)
+    (result,) = measure_rounds([Series(Job(*planned.cells, tmp_path, {}), runner, 1)])
+    assert result.reason == "while preparing the reference: passed the time limit of 0.001 s"
+
+
+def test_a_failure_keeps_the_name_of_its_file_and_not_its_folder_or_host(runner, tmp_path):
+    (path := tmp_path / "my methods" / "loud.py").parent.mkdir()
+    path.write_text(
+        "import socket\n"
+        "class Loud:\n"
+        "    def __init__(self, problem, settings):\n"
+        "        raise RuntimeError(f'{__file__} failed on {socket.gethostname()}')\n"
+        "    def __call__(self): ..."
+    )
+    planned = plan(RunSpec(problem="qp-dense-random", size=(4, 4, 1), method=f"{path}:Loud"))
+    (result,) = measure_rounds([Series(Job(*planned.cells, tmp_path, planned.paths), runner, 1)])
+    assert result.reason == "RuntimeError: loud.py failed on HOST"
+
+
+def test_without_room_for_both_two_cells_run_one_after_the_other(runner, tmp_path, monkeypatch):
+    job = Job(Cell("qp-dense-random", size=(4, 4, 1), mode="cs"), tmp_path, {}, repeats=2)
+    steps, real = [], runner.turns
+
+    def turns(job, stage="measure"):
+        for outcome in real(job, stage):
+            if stage == "measure":
+                steps.append(outcome is not None)
+            yield outcome
+
+    monkeypatch.setattr(runner, "turns", turns)
+    monkeypatch.setattr(interleaving, "_LEAST_FREE", 2.0)
+    first, second = measure_rounds([Series(job, runner, 2), Series(job, runner, 2)])
     assert steps[: steps.index(True) + 1] * 4 == steps
     assert first.ok and second.ok
     assert first.turns == second.turns and len(set(first.turns)) == 2
 
 
-def test_a_method_on_two_cores_can_use_torchs_batched_lu(tmp_path):
+def test_a_method_on_two_cores_can_use_torchs_batched_lu(runner, tmp_path):
     (path := tmp_path / "lu.py").write_text(
         "import torch\n"
         "def model(rng, batch):\n"
@@ -178,5 +214,4 @@ def test_a_method_on_two_cores_can_use_torchs_batched_lu(tmp_path):
         "    raise SystemExit(f'{torch.get_num_threads()} threads, right: {bool(error < 1e-6)}')"
     )
     cell = Cell("lu.py:model", cores=2, inputs={"problem": "lu"})
-    with closing(Runner(Limits(20))) as runner:
-        assert "2 threads, right: True" in runner.check(Job(cell, tmp_path, {"lu": path})).reason
+    assert "2 threads, right: True" in runner.check(Job(cell, tmp_path, {"lu": path})).reason

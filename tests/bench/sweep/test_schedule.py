@@ -218,6 +218,13 @@ def test_a_reference_that_does_not_fit_on_the_disk_is_not_held_against_the_cell(
     assert opened(tmp_path, [OSQP]).pending.keys() == {OSQP}
 
 
+def test_a_reason_is_stored_up_to_its_first_path_and_whole_in_the_log(tmp_path):
+    reason = "OSError: cannot read '/srv/Big Client/merger plans/prices.csv'"
+    record(opened(tmp_path, [OSQP]), OSQP, Outcome("failed", reason))
+    assert store.read(tmp_path).rows[OSQP]["reason"] == "OSError: cannot read [cut at a path]"
+    assert (tmp_path / "logs" / f"{OSQP.key}.log").read_text() == reason
+
+
 def test_a_figure_that_is_not_finite_is_stored_as_null(tmp_path):
     outcome = Outcome("wrong", figures={"objective": [float("nan"), 1.0]})
     record(opened(tmp_path, [OSQP]), OSQP, outcome)
