@@ -1,3 +1,1 @@
-"""The measuring: methods, sweeps, training and the command line."""
-
-__all__: list[str] = []
+"""The pipeline: plan cells, measure them in rounds, and store the results or test them."""

@@ -13,7 +13,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
-from diffapqp_bench._client import Choice, Engine, accepted, engine, named
+from diffapqp_bench._client import Choice, Client, accepted, client, named
 
 Track = TypeVar("Track", bound=Callable[..., Any])
 # Names, or a dict from the name that asv shows to a name or to options.
@@ -32,7 +32,12 @@ class AsvSuite(abc.ABC):
     """Subclass it with `problems` and `methods`, to track every pair.
 
     Paths start from the folder of asv.conf.json, as that folder is in the commit being measured.
-    `options` are those of `measure`, for every cell.
+    A cell that is wrong or fails raises MeasurementError, which fails its benchmarks.
+
+    Attributes:
+        problems: Names as `measure` takes them, or a dict from a label to a name or to options.
+        methods: Likewise. By default, the layer alone.
+        options: Those of `measure`, for every cell.
     """
 
     @property
@@ -48,9 +53,9 @@ class AsvSuite(abc.ABC):
     timeout = 3600
 
     def __init_subclass__(cls) -> None:
-        # asv's own fork server imports the suite once, so all its benchmarks inherit this engine.
+        # asv's own fork server imports the suite once, so all its benchmarks inherit this client.
         if "asv_runner" in sys.modules and "run_server" in sys.argv:
-            _engine(cls)
+            _client_of(cls)
 
     @property
     def params(self) -> list[list[str]]:
@@ -66,7 +71,7 @@ class AsvSuite(abc.ABC):
         path = Path(folder, f"{name}.json")
         if not path.exists():
             baseline = options.pop("baseline", None)
-            path.write_text(json.dumps(_engine(type(self)).ask(options, baseline)))
+            path.write_text(json.dumps(_client_of(type(self)).ask(options, baseline)))
         reply = json.loads(path.read_text())
         if reply["row"]["status"] == "skipped" or self.known_failure(reply["row"]):
             raise NotImplementedError(reply["row"]["reason"])  # asv's word for a skip
@@ -130,13 +135,13 @@ def _figure(value: float | None) -> float:
     return math.nan if value is None else float(value)
 
 
-def _engine(suite: type) -> Engine:
+def _client_of(suite: type) -> Client:
     if "ASV_ENV_DIR" not in os.environ:
         # --python=same measures the working tree, and asv then sets none of its variables.
         above = Path(inspect.getfile(suite)).resolve().parents
         folder = next((f for f in above if any(f.glob("asv.conf.json*"))), above[1])
-        return engine(folder, folder, folder)
+        return client(folder, folder, folder)
     folder = Path(os.environ["ASV_CONF_DIR"]).resolve()
     top = next((f for f in (folder, *folder.parents) if (f / ".git").exists()), folder)
     # Not ASV_BUILD_DIR, which asv leaves unset when the commit was already checked out.
-    return engine(top, Path(os.environ["ASV_ENV_DIR"], "project").resolve(), folder)
+    return client(top, Path(os.environ["ASV_ENV_DIR"], "project").resolve(), folder)

@@ -36,13 +36,16 @@ class Measurement:
     Each sequence has one figure for each round, which is a fresh process: its calls' median.
     """
 
+    # The cell's result as a results folder would store it.
     row: dict[str, Any]
     total_s: Sequence[float]
     forward_s: Sequence[float]
     backward_s: Sequence[float]
     cpu_s: Sequence[float]
+    # `total_s` over the baseline's. Empty without a baseline.
     baseline_ratio: Sequence[float]
     iterations: float | None
+    # Both against the exact gradient, and None where it was not checked.
     gradient_error: float | None
     cosine_distance: float | None
     memory_bytes: float
@@ -53,12 +56,22 @@ def measure(
 ) -> Measurement:
     """Measure one cell in fresh processes, and check its answers.
 
-    `options` are those of `diffapqp-bench run`, such as `method="mine.py:Mine"` or `batch=8`, but
-    each of the `rounds` times `repeats` calls. A `baseline` method takes turns with the cell. Files
-    are found from `root`. A mistake in the options raises ValueError; a failure, MeasurementError.
+    Args:
+        problem: A built-in name, a problem file, or "model.py:function".
+        baseline: A method that takes turns with the cell: its name, or a dict of its options.
+        root: The folder from which files are found.
+        **options: Those of `diffapqp-bench run`, such as `method="mine.py:Mine"` or `batch=8`, but
+            each of the `rounds` (5 by default) times `repeats` calls.
+
+    Returns:
+        The cell's figures.
+
+    Raises:
+        ValueError: The options or the files have a mistake, or describe more than one cell.
+        MeasurementError: The cell or its baseline was wrong, failed, or had to be skipped.
     """
     folder = Path(root).resolve()
-    return accepted(engine(folder, folder, folder).ask({"problem": problem} | options, baseline))
+    return accepted(client(folder, folder, folder).ask({"problem": problem} | options, baseline))
 
 
 def accepted(reply: Mapping[str, Any]) -> Measurement:
@@ -74,7 +87,7 @@ def named(choice: Choice, option: str) -> dict[str, Any]:
     return {option: choice} if isinstance(choice, str) else dict(choice)
 
 
-class Engine:
+class Client:
     """Measures the copy `tree` of the project `top`, with paths that start from `cwd` in `top`.
 
     A process that is forked from this one can ask too, as asv's benchmarks do.
@@ -119,4 +132,4 @@ class Engine:
 
 
 # Each takes seconds to start, so one serves all the cells of a project.
-engine = functools.cache(Engine)
+client = functools.cache(Client)

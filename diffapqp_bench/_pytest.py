@@ -10,7 +10,11 @@ from diffapqp_bench._client import Measurement, MeasurementError, measure
 
 
 def benchmark_cell(benchmark: Any, problem: str, **options: Any) -> Measurement:
-    """`measure` a cell, and give the `benchmark` fixture each call's forward plus backward time."""
+    """`measure` a cell, and give the `benchmark` fixture each call's forward plus backward time.
+
+    `problem` and `options` are those of `measure`, and so are the result and the errors, except
+    that a cell which cannot run here skips the test. The other figures go into `extra_info`.
+    """
     import pytest
 
     # The fixture has no public way to take times that were measured in other processes.

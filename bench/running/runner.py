@@ -44,8 +44,6 @@ class Runner:
         environ: Mapping[str, str] | None = None,
         cwd: Path | None = None,
     ) -> None:
-        if not hasattr(os, "fork"):
-            raise InputError("Cells run on Linux and macOS only. On Windows, use WSL.")
         self.limits, self._slot = limits, slot
         self._python, self._environ, self._cwd = python, dict(environ or {}), cwd
         # Asked now and then while a process runs. If it returns True, InterruptedError is raised.
@@ -130,6 +128,8 @@ class Runner:
         return SERVER_DIED
 
     def _start_server(self) -> tuple[subprocess.Popen[bytes], Connection]:
+        if not hasattr(os, "fork"):
+            raise InputError("Cells run on Linux and macOS only. On Windows, use WSL.")
         environ = {name: os.environ[name] for name in os.environ.keys() - CONTROLLED_VARIABLES}
         # Threads do not survive a fork, so each worker starts its own pools.
         environ |= self._environ | dict.fromkeys(THREAD_VARIABLES, "1")

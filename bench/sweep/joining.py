@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from bench.cells import model_of, problem_inputs
+from bench.cells import problem_inputs
 from bench.plan import Plan
 from bench.tasks import task_of
 from generators import InputError
@@ -72,7 +72,7 @@ def _scopes(experiment: str) -> dict[str, Scope]:
     def variant(cell: Cell) -> Hashable:
         task = task_of(cell)
         choices = cell.method, cell.solver, cell.mode, cell.backward
-        return cell.problem, task.name, comparison_key(cell), choices
+        return cell.problem, task.name, task.comparison_key, choices
 
     scopes: dict[str, Scope] = dict.fromkeys(("cores", "seed", "size", "hours"), lambda cell: None)
     # A replay keeps the paper's batch, whatever that of the real training beside it.
@@ -110,8 +110,3 @@ def _value(cell: Cell, setting: str) -> str | None:
     if value is None and setting in ("size", "hours"):
         return None
     return json.dumps(value, sort_keys=True, ensure_ascii=False)
-
-
-def comparison_key(cell: Cell) -> Hashable:
-    """Cells that differ in this enter no ratio together, so they may come from two machines."""
-    return model_of(cell.problem), cell.setting, cell.loss, cell.batch, cell.cores

@@ -8,12 +8,11 @@ from collections.abc import Iterable, Iterator
 from bench import environment as environments
 from bench.cells import problem_inputs
 from bench.environment import Environment
-from bench.measuring.task import LARGE_BATCH
 from bench.running import Round
 from bench.running.job import BAD_INPUT
 from bench.sweep.progress import Progress
 from bench.sweep.schedule import Schedule
-from bench.tasks import task_of
+from bench.tasks import LARGE_BATCH, task_of
 from generators import InputError
 from reports.cell import Cell
 

@@ -13,7 +13,6 @@ from bench.environment import Environment
 from bench.plan import Plan
 from bench.running import Job, Round, Runner, Series, run_rounds
 from bench.running.merging import rounds_in
-from bench.sweep.joining import comparison_key
 from bench.sweep.writer import ResultsWriter
 from bench.tasks import task_of
 from generators import InputError
@@ -46,7 +45,9 @@ class Schedule:
 
         def takes_turns_with(cell: Cell) -> Hashable:
             task = task_of(cell)
-            return (comparison_key(cell), cell.size, cell.hours) if task.has_rounds else cell
+            return (
+                (task_of(cell).comparison_key, cell.size, cell.hours) if task.has_rounds else cell
+            )
 
         # With training's baseline first, each run is compared in its own process, on a cluster too.
         due = sorted(filter(self.pending.get, group), key=lambda c: not task_of(c).is_baseline)
@@ -127,8 +128,8 @@ class Schedule:
 
     def _comparable(self, group: list[Cell]) -> list[Result]:
         """The finished results that would enter a ratio with one of the group's."""
-        keys = {comparison_key(cell) for cell in group}
-        return [each for each in self._finished() if comparison_key(each.cell) in keys]
+        keys = {task_of(cell).comparison_key for cell in group}
+        return [each for each in self._finished() if task_of(each.cell).comparison_key in keys]
 
 
 def _grouped(cells: Iterable[Cell], key: Callable[[Cell], Hashable]) -> list[list[Cell]]:

@@ -44,7 +44,7 @@ def locked(folder: Path) -> Iterator[None]:
 def _refuse_others_files(folder: Path) -> None:
     """A sweep writes its plan first. Without one or a row of ours, no file here is ours."""
     stored = store.read(folder) if store.exists(folder) else store.Results()
-    if stored.command or stored.by_cell:
+    if any(stored.experiments.values()):
         return
     for path in (folder / name for name in (store.PLAN, store.ROWS, store.ENVIRONMENTS, _LOCK)):
         if path.exists() and path.stat().st_size:

@@ -14,6 +14,7 @@ from bench.cli.options import public_command
 from bench.methods import _shared  # noqa: F401
 from bench.plan import ReproduceSpec, plan
 from reports import store
+from reports.result import Result
 
 STORED = Path(__file__).parents[1] / "reports" / "format1"
 SKIPPED = "run --problem qp-dense-random --solver clarabel --mode ws up"
@@ -221,7 +222,7 @@ def test_the_estimate_follows_the_times_of_like_cells_nearby(command):
     row |= {"problem": "qp-dense-random", "method": "diffapqp", "size": [7, 7, 1], "mode": "wu"}
     row |= {"batch": 1, "cores": 1, "setup_s": 60, "forward_s": [30], "backward_s": [60]}
     Path("results/earlier").mkdir(parents=True)
-    store.append(Path("results/earlier"), row | {"cpu_s": [90], "inputs": {}})
+    store.append(Path("results/earlier"), Result.from_row(row | {"cpu_s": [90], "inputs": {}}))
     line = "run --problem qp-dense-random --size 7,7,1 --batch 2 --cores 1 --dry-run"
     # Each of two processes sets up, and twice solves a base batch and a timed one of two samples.
     assert "about 0:18:00" in command(f"{line} --repeats 4 --rounds 2")[1]
