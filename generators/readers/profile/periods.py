@@ -9,7 +9,7 @@ import pandas as pd
 from generators.readers.files import check_limit
 from generators.readers.profile.columns import is_label
 from generators.readers.profile.table import MAX_ROWS, CsvTable
-from generators.readers.profile.times import DAY, HOUR, is_clock, require, time_role
+from generators.readers.profile.times import DAY, HOUR, is_clock, is_date, require, time_role
 from generators.readers.profile.values import MISSING, is_number
 
 PERIODS_PER_DAY = (24, 48, 96, 144, 288, 1440)
@@ -64,7 +64,8 @@ def hours_down(table: CsvTable) -> CsvTable | None:
             cells = cells.assign(**{name: cells[name].str.replace(r"^[0.,]+$", "", regex=True)})
     # Any other number on a day's row, such as its total, is no hourly series.
     first = cells.iloc[0].drop(list(across))
-    kept = [n for n in first.index if time_role(n) or is_label(n) or not is_number(first[n])]
+    numbers = [name for name, cell in first.items() if is_number(cell) and not is_date(cell)]
+    kept = [n for n in first.index if time_role(n) or is_label(n) or n not in numbers]
     readings = cells[list(across)].stack()
     # A blank in the day's last hour or later may only show that the day is shorter.
     late = readings.index.get_level_values(1).isin(list(across)[per_day * 23 // 24 :])

@@ -175,8 +175,8 @@ def test_days_across_may_have_a_25th_hour(save, filler):
 
 
 def test_a_blank_cell_across_is_filled(save):
-    rows = ["2021-06-20," + ",1" * 23, "2021-06-21" + ",1" * 24]
-    assert values(save([f"date,{','.join(ACROSS['HE'])}", *rows])) == [1] * 48
+    rows = ["20.06.2021," + ",1" * 23, "21.06.2021" + ",1" * 24]
+    assert values(save([f"Datum,{','.join(ACROSS['HE'])}", *rows])) == [1] * 48
 
 
 def test_a_bad_cell_across_is_named_by_its_line_and_column(save):
