@@ -41,8 +41,8 @@ class Job:
     def of(cls, values: dict[str, Any]) -> Job:
         """After a trip through `send`."""
         paths = {label: Path(path) for label, path in values["paths"].items()}
-        values = values | {"cell": Cell.of(values["cell"]), "folder": Path(values["folder"])}
-        return cls(**values | {"paths": paths})
+        cell, folder = Cell.of(values["cell"]), Path(values["folder"])
+        return cls(cell, folder, paths, values["repeats"], values["round"], values["environment"])
 
 
 @dataclass(frozen=True)
