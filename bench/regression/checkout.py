@@ -85,10 +85,12 @@ def _export(top: Path, copy: Path, commit: str, module: Path) -> Iterator[str]:
     for entry in _names(source, "ls-tree", "-r", "-z", commit):
         facts, _, name = entry.partition("\t")
         mode, _, held = facts.split()
-        if mode == _LINK and (destination := (target / name).readlink()).is_relative_to(top):
+        if (link := target / name).is_symlink() and mode == _LINK:
             # An absolute link into the repository would give the base the working tree's code.
-            (target / name).unlink()
-            (target / name).symlink_to(copy / destination.relative_to(top))
+            destination = Path(os.path.realpath(link))
+            if link.readlink().is_absolute() and destination.is_relative_to(top):
+                link.unlink()
+                link.symlink_to(copy / destination.relative_to(top))
         elif mode == _SUBMODULE and not (source / name / ".git").exists():
             yield f"The submodule {module / name} is not checked out here, so the base lacks it."
         elif mode == _SUBMODULE:

@@ -74,7 +74,7 @@ class Comparison:
             )
             row = {"cell": name, "verdict": lead + (found or verdict.remark)}
             figures = {"time, new/base": verdict.time, **verdict.shown}
-            rows.append(row | {heading: value for heading, value in figures.items() if value})
+            rows.append(row | {name: v for name, v in figures.items() if v not in (None, "")})
         return rows
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 
+from bench.running import Limits, Runner
 from generators import InputError
 from reports.comparison.judge import Limit
 from tools import budgets
@@ -29,10 +30,20 @@ def missed(comparison):
     return [each.figure for _, verdict in comparison.verdicts for each in verdict.refused]
 
 
-def test_every_fault_has_a_budget_and_the_targets_can_be_read():
+def test_every_fault_has_a_budget():
     figures = {figure for each in read_budgets(BUDGETS) for figure in each.limits}
     assert {fault.shows_in for fault in FAULTS} <= figures
-    assert [each.name for each in read_budgets(HERE / "targets.toml", ["ed"])] == ["ed-build"]
+
+
+def test_each_target_plans_as_many_baselines_as_cells(monkeypatch, tmp_path):
+    (tmp_path / "maros_meszaros").mkdir()
+    (tmp_path / "maros_meszaros/only.qps").write_text("NAME only")
+    monkeypatch.setenv("DIFFAPQP_DATA", str(tmp_path))
+    for target in read_budgets(HERE / "targets.toml"):
+        run = {"method": "diffapqp", **target.run, "cores": 1}
+        sides = [run, run | (target.baseline or {})]
+        ours, theirs = (budgets._series(side, Runner(Limits(1)), tmp_path) for side in sides)
+        assert len(ours) == len(theirs) > 0
 
 
 def test_a_planted_gradient_error_fails_that_budget_alone(check):

@@ -43,7 +43,7 @@ def test_the_first_releases_layer_runs_under_this_harness(tmp_path):
 def test_another_environment_is_measured_and_what_changed_is_named(tmp_path):
     venv.create(tmp_path, symlinks=True)
     site = Path(sysconfig.get_path("purelib", vars={"base": tmp_path}))
-    (site / "shared.pth").write_text(f"{sysconfig.get_path('purelib')}\n{ROOT}\n")
+    (site / "shared.pth").write_text(f"{Path(pytest.__file__).parents[1]}\n{ROOT}\n")
     (site / "scs-1.0.dist-info").mkdir()
     (site / "scs-1.0.dist-info/METADATA").write_text("Name: scs\nVersion: 1.0\n")
     done = gate("--against-python", tmp_path / "bin/python")

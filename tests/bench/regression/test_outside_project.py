@@ -68,7 +68,7 @@ def test_the_gate_runs_each_sides_own_code_and_leaves_no_trace(
     edit("bench/merit_order.py", "    keeps_state", defaults)
     first = commit(project, {"breaks.py": "from model import dispatch"})
     edit("bench/merit_order.py", "'base'", "'new'")
-    edit("bench/merit_order.py", "STEPS = 50", "STEPS = 1000")
+    edit("bench/merit_order.py", "STEPS = 50", "STEPS = 200")
     edit("generators/fleet.py", "20, 24", "20, 25")
     Path("breaks.py").write_text("import numpy\n1 / 0")
     Path("*added*.py").write_text("from model import dispatch")
@@ -80,12 +80,13 @@ def test_the_gate_runs_each_sides_own_code_and_leaves_no_trace(
     problems = [f"{name}.py:dispatch" for name in ("model", "breaks", "*added*")]
     text = python(
         *("-m", "diffapqp_bench", "gate", "--problem", *problems, "--method", METHOD),
+        *("--repeats", "1", "--batch", "2"),
         *("--against", "HEAD", "--markdown", tmp_path / "gate.md", "--out", tmp_path / "out"),
         code=1,
     )
     assert snapshot(project) == before and not any((tmp_path / "scratch").iterdir())
     assert "Regression in 2 of 3 cells" in text
-    assert "iterations 50 to 1,000" in text
+    assert "iterations 50 to 200" in text
     assert "broken in the working tree: breaks.py, line 2: ZeroDivisionError" in text
     assert f"UNDECIDED: absent in HEAD ({first[:7]}): it has no *added*.py" in text
     markdown = (tmp_path / "gate.md").read_text()
@@ -111,6 +112,7 @@ def test_the_workflow_and_its_action_pass_a_change_that_has_the_label(project):
     assert step["with"].keys() <= action["inputs"].keys()
     given = {name.upper(): value for name, value in step["with"].items()}
     given |= {"PYTHON": sys.executable, "AGAINST": "HEAD", "ACCEPTED": "true"}
+    given["ARGUMENTS"] += " --repeats 1 --batch 2"
     last = action["runs"]["steps"][-1]
     assert given.keys() == last["env"].keys()
     command = ["bash", "-e", "-c", last["run"]]
