@@ -15,7 +15,7 @@ import torch
 
 from bench.measuring.checks import Answer
 from bench.measuring.expected import Expected
-from bench.methods import Built, Forward, build_method
+from bench.measuring.instance import BatchOutput, MethodInstance
 from bench.model import Arrays, mean_of_known
 from bench.resources import Sampler, descendant_cpu_seconds, limited_threads
 from generators import Instance
@@ -58,7 +58,7 @@ def time_method(
         run = _Timer(cell, instance, expected, notes).run
         with Sampler() as memory:
             started = time.perf_counter()
-            with closing(build_method(cell, instance.problem)) as method:
+            with closing(MethodInstance(cell, instance.problem)) as method:
                 setup_s = time.perf_counter() - started
                 took = run(method, repeats[0])
                 turns = repeats if took < WARM_UP_BELOW_S else repeats[1:]
@@ -100,7 +100,7 @@ class _Timer:
         self._params = _tensors(instance.perturbed, self._differentiate)
         self._weights = _tensors(expected.weights(cell.loss))
 
-    def run(self, method: Built, repeat: _Repeat) -> float:
+    def run(self, method: MethodInstance, repeat: _Repeat) -> float:
         """Fill in `repeat`, and return the seconds that its two passes took."""
         self._solve_base(method)
         counted = method.counters
@@ -128,7 +128,7 @@ class _Timer:
         repeat.counters.subtract(counted)
         return repeat.forward_s + repeat.backward_s
 
-    def _solve_base(self, method: Built) -> None:
+    def _solve_base(self, method: MethodInstance) -> None:
         method.reset()
         try:
             if method.keeps_state:
@@ -140,7 +140,7 @@ class _Timer:
             self._notes.append("the base batch failed, so the timed one may have started cold")
 
 
-def _backward(out: Forward, weights: dict[str, torch.Tensor]) -> None:
+def _backward(out: BatchOutput, weights: dict[str, torch.Tensor]) -> None:
     if out.value is None:
         # A variable that no parameter moves may come back as a constant.
         names = [name for name in weights if out.primal[name].requires_grad]
@@ -158,7 +158,7 @@ def load_libraries(cell: Cell) -> None:
     with (
         suppress(Exception),
         warnings.catch_warnings(action="ignore"),
-        closing(build_method(cell, toy)) as method,
+        closing(MethodInstance(cell, toy)) as method,
     ):
         out = method.forward(params, [0, 1])
         if cell.backward is not None:

@@ -21,7 +21,19 @@ _OWN_SOLVER = "auto"
 
 @dataclass(frozen=True)
 class Settings:
-    """How a method is to run. `options` are its own defaults with the user's laid over them."""
+    """How a method is to run: the second argument of its constructor.
+
+    Attributes:
+        problem: The problem's name.
+        cores: How many cores the method may use.
+        batch: The number of samples in a full batch. In training, some are smaller.
+        options: The method's own defaults, with the user's `--options` laid over them.
+        solver: One of the method's `solvers`, or "auto" if it declares none.
+        mode: One of its `modes`, or None. See `warm`.
+        backward: One of its `passes`, or None if no gradient is wanted.
+        regularization_eps: The weight of the regulariser, which is already in the problem's cost
+            unless the method declares `regularizes`.
+    """
 
     problem: str
     cores: int

@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from bench.methods import Settings, _shared
+from bench.methods._method import Settings
+from bench.methods._shared import CANON_BACKEND, papers_options, require_solver
+from bench.solvers import LAYER_LABELS, missing_extra, thread_limit
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -15,12 +17,12 @@ if TYPE_CHECKING:
 class StockCvxpy:
     label = "CVXPY"
     colour = "#CC79A7"
-    solvers = _shared.SOLVER_LABELS
+    solvers = LAYER_LABELS
     default_solvers = ("clarabel",)
     takes_cvxpy_solvers = True
     modes = ("cs", "wu")
     passes = ()
-    defaults = staticmethod(_shared.papers_options)
+    defaults = staticmethod(papers_options)
 
     @staticmethod
     def skip(settings: Settings) -> str | None:
@@ -28,10 +30,10 @@ class StockCvxpy:
             return "stock CVXPY is measured on the forward pass only"
         if settings.mode in ("ws", "up"):
             return "stock CVXPY has one switch, warm_start: off is mode cs and on is mode wu"
-        return _shared.missing_extra(settings.solver)
+        return missing_extra(settings.solver)
 
     def __init__(self, problem: cp.Problem, settings: Settings) -> None:
-        _shared.require_solver(settings.solver)
+        require_solver(settings.solver)
         self._problem, self._settings = problem, settings
         self._parameters, self._variables = problem.parameters(), problem.variables()
         self.iterations: float | None = None
@@ -65,8 +67,8 @@ class StockCvxpy:
             problem.solve(
                 solver=None if settings.solver == "auto" else settings.solver.upper(),
                 warm_start=settings.warm,
-                canon_backend=_shared.CANON_BACKEND,
-                **_shared.within_threads(settings, settings.cores),
+                canon_backend=CANON_BACKEND,
+                **thread_limit(settings.solver, settings.cores) | settings.options,
             )
             if problem.status not in cp.settings.SOLUTION_PRESENT:
                 raise cp.SolverError(f"sample {sample} is {problem.status}")

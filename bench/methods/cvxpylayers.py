@@ -6,9 +6,9 @@ import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from bench.methods import Settings
-from bench.methods._shared import CANON_BACKEND, missing_extra, papers_options, within_threads
-from generators import SPELLINGS
+from bench.methods._method import Settings
+from bench.methods._shared import CANON_BACKEND, SPARSE_SPELLINGS, papers_options
+from bench.solvers import PEER_SOLVERS, SOLVERS, missing_extra, solver_named, thread_limit
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -28,7 +28,7 @@ class CvxpyLayers:
         "cvxpylayers.torch",
         *(f"cvxpylayers.interfaces.{n}_if" for n in ("diffcp", "moreau")),
     )
-    solvers: ClassVar = {"scs": "SCS", "clarabel": "Clarabel", "moreau": "Moreau"}
+    solvers: ClassVar = {name: SOLVERS[name].label for name in PEER_SOLVERS}
     default_solvers = ("scs", "clarabel")
     baselines = tuple(solvers)
     modes = ("cs", "wu")
@@ -40,8 +40,7 @@ class CvxpyLayers:
         {"solver": "clarabel"},
         {"solver": "moreau"},
     )
-    # Bus angles are far sparser than power transfer distribution factors.
-    spellings: ClassVar = {name: (f"{name}-angles",) for name in SPELLINGS}
+    spellings = SPARSE_SPELLINGS
     defaults = staticmethod(papers_options)
 
     @staticmethod
@@ -54,7 +53,7 @@ class CvxpyLayers:
 
     @staticmethod
     def variant(settings: Settings) -> str:
-        words = [CvxpyLayers.solvers.get(settings.solver, settings.solver.upper())]
+        words = [solver_named(settings.solver).label]
         words += ["WU"] if settings.warm else []
         words += ["LPGD"] if settings.backward == "lpgd" else []
         return " ".join(words)
@@ -73,7 +72,8 @@ class CvxpyLayers:
         self._parameters, self._variables = problem.parameters(), problem.variables()
         self._warm, self._primed = settings.warm, False
         self.keeps_state = moreau = settings.solver == "moreau"
-        args = within_threads(settings, max(1, settings.cores // settings.batch))
+        args = thread_limit(settings.solver, max(1, settings.cores // settings.batch))
+        args |= settings.options
         # Without a gradient to prepare, diffcp would pass these options on to the solver.
         self._backward_args: dict[str, Any] = {}
         if moreau:

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from bench.methods import Settings
-from bench.methods._shared import SOLVER_LABELS, missing_extra, papers_options, require_solver
+from bench.methods._method import Settings
+from bench.methods._shared import papers_options, require_solver
+from bench.solvers import LAYER_LABELS, MODES, missing_extra, solver_named
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -28,9 +29,9 @@ _PASSES: dict[str | None, tuple[dict[str, Any], dict[str, Any]]] = {
 class DiffAPQP:
     label = "DiffAPQP"
     colour = "#009E73"
-    solvers = SOLVER_LABELS
+    solvers = LAYER_LABELS
     takes_cvxpy_solvers = True
-    modes = ("cs", "ws", "up", "wu")
+    modes = MODES
     passes = ("direct", "full", "reduced", "value")
     regularizes = True
     training_bytes = 50
@@ -38,10 +39,11 @@ class DiffAPQP:
 
     @staticmethod
     def skip(settings: Settings) -> str | None:
-        if settings.solver in ("clarabel", "gurobi") and settings.mode in ("ws", "up"):
+        modes = solver_named(settings.solver).modes
+        if not modes:
+            return f"the layer has no {settings.solver} back end: use another --method"
+        if settings.mode in MODES and settings.mode not in modes:
             return f"{settings.solver} has one form of reuse, which is measured as mode wu"
-        if settings.solver == "moreau":
-            return "the layer has no Moreau back end: use --method moreau or cvxpylayers"
         return missing_extra(settings.solver)
 
     @staticmethod
@@ -76,9 +78,9 @@ class DiffAPQP:
 
     def __call__(self, params: dict[str, Tensor], ids: Sequence[int]) -> Mapping[str, Tensor]:
         self.optimal_value = None
+        before = self.counters["iterations"]
         out = self._layer(params, idx_list=ids, **self._args)
-        known = [info.iterations for info in out.info if info.iterations is not None]
-        self.iterations = sum(known) / len(known) if known else None
+        self.iterations = (self.counters["iterations"] - before) / len(ids)
         self.optimal_value = getattr(out, "value", None)
         return out.primal
 

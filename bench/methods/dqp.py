@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from bench.methods import Settings
-from generators import SPELLINGS
+from bench.methods._matrix_form import MatrixForm
+from bench.methods._method import Settings
+from bench.methods._shared import ARRAYS, SPARSE_SPELLINGS
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -27,10 +28,10 @@ class Dqp:
     packages = ("libdqp", "qpsolvers")
     install = "run `make peers`, or `pip install --no-deps libdqp qpsolvers`"
     # All that dqp imports, but not dqp, which prints as it loads.
-    preload = ("qpsolvers", "joblib", "pandas", "matplotlib.pyplot", "bench.methods._peers")
+    preload = ("qpsolvers", "joblib", "pandas", "matplotlib.pyplot", ARRAYS)
     solvers: ClassVar = {"daqp": "DAQP", "piqp": "PIQP"}
     default_solvers = ("daqp", "piqp")
-    spellings: ClassVar = {name: (f"{name}-angles",) for name in SPELLINGS}
+    spellings = SPARSE_SPELLINGS
     keeps_state = False
 
     @staticmethod
@@ -47,8 +48,7 @@ class Dqp:
         import dqp
         import joblib
 
-        from bench.methods import MatrixForm
-        from bench.methods._peers import dense, require_dense_fit
+        from bench.methods._arrays import dense
 
         self._form = form = MatrixForm(problem, needs_inequality=True)
         self._sparse = settings.solver == "piqp"
@@ -56,7 +56,7 @@ class Dqp:
         if self._sparse:
             self._matrices = [dqp.csc_scipy_to_torch(each.tocsc()) for each in matrices]
         else:
-            require_dense_fit(form, settings.batch, "dQP with DAQP")
+            form.require_dense_fit(settings.batch, "dQP with DAQP")
             self._matrices = [dense(each) for each in matrices]
 
         options = dict(settings.options)

@@ -1,4 +1,7 @@
-"""Moreau through its own PyTorch interface, with its active-set or its interior-point solver."""
+"""Moreau's `CompiledSolver`, active-set or interior-point, with its own backward pass.
+
+It is set up once for each size of batch. `moreau.torch.Solver` would do that at every call.
+"""
 
 from __future__ import annotations
 
@@ -6,11 +9,13 @@ import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from bench.methods import Settings
-from generators import SPELLINGS
+from bench.methods._matrix_form import MatrixForm
+from bench.methods._method import Settings
+from bench.methods._shared import ARRAYS, SPARSE_SPELLINGS
 
 if TYPE_CHECKING:
     import cvxpy as cp
+    import numpy as np
     from torch import Tensor
 
 
@@ -18,8 +23,8 @@ class Moreau:
     label = "Moreau"
     colour = "#882255"
     packages = ("moreau", "moreau-cpu")
-    install = "it comes with the 'moreau' extra"
-    preload = ("moreau.torch", "bench.methods._peers")
+    install = "it comes with the 'peers' extra"
+    preload = ("moreau", ARRAYS)
     solvers: ClassVar = {"active_set": "active set", "ipm": "IPM"}
     default_solvers = ("active_set", "ipm")
     modes = ("cs", "wu")
@@ -28,7 +33,7 @@ class Moreau:
         {"solver": "ipm"},
         {"solver": "ipm", "options": {"equilibrate_enable": True}},
     )
-    spellings: ClassVar = {name: (f"{name}-angles",) for name in SPELLINGS}
+    spellings = SPARSE_SPELLINGS
 
     @staticmethod
     def defaults(settings: Settings) -> dict[str, Any]:
@@ -46,11 +51,8 @@ class Moreau:
         import moreau
         import numpy as np
         import scipy.sparse as sp
-        import torch
-        from moreau.torch import Solver
 
-        from bench.methods import MatrixForm
-        from bench.methods._peers import require_dense_fit
+        from bench.methods._arrays import Workspaces
 
         self._form = form = MatrixForm(problem, needs_inequality=True)
         rows, direct = np.arange(form.G.shape[0]), []
@@ -63,51 +65,65 @@ class Moreau:
                 direct = [moreau.DirectConeSpec(kind="nonneg", indices=variables.tolist())]
         else:
             field, kind = "active_set_settings", moreau.ActiveSetSettings
-            require_dense_fit(form, settings.batch, "Moreau's active-set solver")
+            form.require_dense_fit(settings.batch, "Moreau's active-set solver")
         if unknown := settings.options.keys() - kind.model_fields.keys():
             raise ValueError(f"Moreau's {kind.__name__} has no option {min(unknown)!r}")
 
-        C = sp.vstack([form.A, form.G[rows]], format="csr")
-        pattern = (form.P.indptr, form.P.indices, C.indptr, C.indices)
-        self._solver = Solver(
-            C.shape[1],
-            C.shape[0],
-            *(torch.tensor(each, dtype=torch.int64) for each in pattern),
-            moreau.Cones(
-                num_zero_cones=form.A.shape[0], num_nonneg_cones=len(rows), dir_cones=direct
-            ),
-            moreau.Settings(
-                solver=settings.solver,
-                device="cpu",
-                batch_size=settings.batch,
-                **{field: kind(**settings.options)},
-            ),
+        self._C = sp.vstack([form.A, form.G[rows]], format="csr")
+        self._cones = moreau.Cones(
+            num_zero_cones=form.A.shape[0], num_nonneg_cones=len(rows), dir_cones=direct
         )
-        self._matrices = torch.from_numpy(form.P.data), torch.from_numpy(C.data)
-        self._rows = torch.from_numpy(rows) if direct else slice(None)
+        self._options = {
+            "solver": settings.solver,
+            "device": "cpu",
+            "enable_grad": settings.backward is not None,
+            field: kind(**settings.options),
+        }
+        self._solvers = {settings.batch: self._compiled(settings.batch)}
+        self._layer = Workspaces(self._solve, self._adjoint)
+        self._rows = rows if direct else slice(None)
         self._warm = settings.warm
         # For each id, the batch in which it was last solved and its place there.
         self._last: dict[int, tuple[Any, int]] = {}
 
     def __call__(self, params: dict[str, Tensor], ids: Sequence[int]) -> dict[str, Tensor]:
         import torch
-        from moreau import SolverStatus
 
         q, b, h = self._form.vectors(params)
-        right = torch.cat([b, h[:, self._rows]], dim=1)
-        solution = self._solver.solve(*self._matrices, q, right, warm_start=self._start(ids))
-        info = self._solver.info
-        for sample, status in enumerate(info.status):
-            if status not in (SolverStatus.Solved, SolverStatus.AlmostSolved):
-                raise RuntimeError(f"Moreau ended sample {sample} as {status}")
-        self.iterations = float(info.iterations.double().mean())
-        if self._warm:
-            start = solution.to_warm_start()
-            self._last |= {key: (start, place) for place, key in enumerate(ids)}
-        return self._form.variables(solution.x)
+        return self._form.variables(self._layer(ids, q, torch.cat([b, h[:, self._rows]], dim=1)))
 
     def reset(self) -> None:
         self._last.clear()
+
+    def _compiled(self, batch: int) -> Any:
+        import moreau
+
+        P, C = self._form.P, self._C
+        pattern = P.indptr, P.indices, C.indptr, C.indices
+        settings = moreau.Settings(batch_size=batch, **self._options)
+        solver = moreau.CompiledSolver(C.shape[1], C.shape[0], *pattern, self._cones, settings)
+        solver.setup(P.data, C.data)
+        return solver
+
+    def _solve(self, ids: Sequence[int], q: np.ndarray, right: np.ndarray) -> np.ndarray:
+        from moreau import SolverStatus
+
+        if len(ids) not in self._solvers:
+            self._solvers[len(ids)] = self._compiled(len(ids))
+        solver = self._solvers[len(ids)]
+        solution = solver.solve(q, right, warm_start=self._start(ids))
+        for sample, status in enumerate(solver.info.status):
+            if status not in (SolverStatus.Solved, SolverStatus.AlmostSolved):
+                raise RuntimeError(f"Moreau ended sample {sample} as {status}")
+        self.iterations = sum(solver.info.iterations) / len(ids)
+        if self._warm:
+            start = solution.to_warm_start()
+            self._last |= {key: (start, place) for place, key in enumerate(ids)}
+        return solution.x
+
+    def _adjoint(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = self._solvers[len(gradient)].backward(gradient)
+        return found["dq"], found["db"]
 
     def _start(self, ids: Sequence[int]) -> Any:
         """Moreau starts a whole batch warm, or none of it."""

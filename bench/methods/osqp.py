@@ -1,6 +1,7 @@
 """OSQP with its own adjoint derivatives, and a kept workspace for each place in the batch.
 
-`osqp.nn` does the same, but sets its solvers up anew at each call.
+`osqp.nn` does the same, but sets its solvers up anew at each call. From cold, a workspace keeps
+only its ordering and symbolic factorisation: its step size and scaling came from another sample.
 """
 
 from __future__ import annotations
@@ -9,8 +10,9 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from bench.methods import Settings
-from generators import SPELLINGS
+from bench.methods._matrix_form import MatrixForm
+from bench.methods._method import Settings
+from bench.methods._shared import ARRAYS, SPARSE_SPELLINGS
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -22,14 +24,14 @@ class Osqp:
     label = "OSQP adjoint"
     colour = "#999933"
     packages = ("osqp",)
-    preload = ("osqp", "bench.methods._peers")
+    preload = ("osqp", ARRAYS)
     modes = ("cs", "wu")
     entries: ClassVar[tuple[dict[str, Any], ...]] = (
         {},
         {"options": {"eps_abs": 1e-8, "eps_rel": 1e-8}},
         {"options": {"eps_abs": 1e-3, "eps_rel": 1e-3}},
     )
-    spellings: ClassVar = {name: (f"{name}-angles",) for name in SPELLINGS}
+    spellings = SPARSE_SPELLINGS
 
     @staticmethod
     def defaults(settings: Settings) -> dict[str, Any]:
@@ -46,15 +48,17 @@ class Osqp:
         }
 
     def __init__(self, problem: cp.Problem, settings: Settings) -> None:
+        import osqp
         import scipy.sparse as sp
 
-        from bench.methods import MatrixForm
-        from bench.methods._peers import Workspaces
+        from bench.methods._arrays import Workspaces
 
         self._form = form = MatrixForm(problem, needs_inequality=True)
         self._rows = form.two_sided()
         self._options = {"verbose": False, **settings.options, "warm_starting": settings.warm}
-        self._scale = self._options.pop("scale")
+        self._scale, self._warm = self._options.pop("scale"), settings.warm
+        # Left to itself, each new solver searches for the installed back ends.
+        self._algebra = osqp.default_algebra()
         self._P = sp.csc_matrix(self._scale * sp.triu(form.P))
         self._C = sp.csc_matrix(self._scale * sp.vstack([form.A, self._rows.C]))
         self._layer = Workspaces(self._solve, self._adjoint)
@@ -87,8 +91,13 @@ class Osqp:
             if k in self._solvers:
                 solver = self._solvers[k]
                 solver.update(q=q[k], l=lower[k], u=upper[k])
+                if not self._warm:
+                    # Its copy of the settings still has the rho that it was set up with.
+                    solver.update_settings(rho=solver.settings.rho)
+                    # Giving the matrices again makes OSQP choose the scaling for this sample.
+                    solver.update(Px=self._P.data, Ax=self._C.data)
             else:
-                solver = osqp.OSQP()
+                solver = osqp.OSQP(algebra=self._algebra)
                 solver.setup(self._P, q[k], self._C, lower[k], upper[k], **self._options)
                 self._solvers[k] = solver
             if last := self._last.get(ids[k]):
@@ -102,7 +111,7 @@ class Osqp:
         if (crossed := (lower > upper).any(axis=1)).any():
             raise RuntimeError(f"sample {crossed.argmax()} is infeasible: two of its limits cross")
         results = self._each(solve, len(ids))
-        if self._options["warm_starting"]:
+        if self._warm:
             self._last.update(zip(ids, results, strict=True))
         self.iterations = float(np.mean([result.info.iter for result in results]))
         return np.array([result.x for result in results])

@@ -9,8 +9,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from bench.methods import Settings
-from generators import SPELLINGS
+from bench.methods._matrix_form import MatrixForm
+from bench.methods._method import Settings
+from bench.methods._shared import ARRAYS, SPARSE_SPELLINGS
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -25,10 +26,10 @@ class ProxSuite:
     colour = "#332288"
     packages = ("proxsuite",)
     install = "it comes with the 'peers' extra"
-    preload = ("proxsuite", "bench.methods._peers")
+    preload = ("proxsuite", ARRAYS)
     modes = ("cs", "wu")
     entries: ClassVar[tuple[dict[str, Any], ...]] = ({"options": {"eps_abs": 1e-6}}, {})
-    spellings: ClassVar = {name: (f"{name}-angles",) for name in SPELLINGS}
+    spellings = SPARSE_SPELLINGS
 
     @staticmethod
     def defaults(settings: Settings) -> dict[str, Any]:
@@ -40,17 +41,20 @@ class ProxSuite:
         return forward | dict.fromkeys(_BACKWARD, 1e-9)
 
     def __init__(self, problem: cp.Problem, settings: Settings) -> None:
-        from bench.methods import MatrixForm
-        from bench.methods._peers import Workspaces, require_dense_fit
+        from proxsuite import proxqp
+
+        from bench.methods._arrays import Workspaces
 
         self._form = form = MatrixForm(problem)
-        require_dense_fit(form, settings.batch, self.label)
+        form.require_dense_fit(settings.batch, self.label)
         self._rows = form.two_sided()
         self._P, self._A, self._C = (each.toarray() for each in (form.P, form.A, self._rows.C))
         self._options = dict(settings.options)
         self._backward = [self._options.pop(name) for name in _BACKWARD]
         self._layer = Workspaces(self._solve, self._adjoint)
         self._cores, self._warm = settings.cores, settings.warm
+        # A build without OpenMP, such as the wheel for macOS, has only the calls for one sample.
+        self._parallel = settings.cores > 1 and hasattr(proxqp.dense, "solve_in_parallel")
         self._solvers: Any = []
         self._last: dict[int, tuple[np.ndarray, ...]] = {}
 
@@ -69,10 +73,13 @@ class ProxSuite:
         from proxsuite import proxqp
 
         # New workspaces each time: one that is updated after a backward pass gives wrong gradients.
-        self._solvers = proxqp.dense.VectorQP()
+        self._solvers = proxqp.dense.VectorQP() if self._parallel else []
         for key, data in zip(ids, zip(*vectors, strict=True), strict=True):
             self._solvers.append(self._workspace(self._last.get(key), *data))
-        proxqp.dense.solve_in_parallel(self._solvers, self._cores)
+            if not self._parallel:
+                self._solvers[-1].solve()
+        if self._parallel:
+            proxqp.dense.solve_in_parallel(self._solvers, self._cores)
 
         results = [solver.results for solver in self._solvers]
         for sample, (key, result) in enumerate(zip(ids, results, strict=True)):
@@ -105,12 +112,17 @@ class ProxSuite:
         from proxsuite import proxqp
 
         # It takes the loss's gradient by the multipliers too, which is zero.
-        derivatives = proxqp.dense.VectorLossDerivatives()
-        for row in np.pad(gradient, [(0, 0), (0, len(self._A) + len(self._C))]):
-            derivatives.append(row)
-        proxqp.dense.solve_backward_in_parallel(
-            self._cores, self._solvers, derivatives, *self._backward
-        )
+        rows = np.pad(gradient, [(0, 0), (0, len(self._A) + len(self._C))])
+        if self._parallel:
+            derivatives = proxqp.dense.VectorLossDerivatives()
+            for row in rows:
+                derivatives.append(row)
+            proxqp.dense.solve_backward_in_parallel(
+                self._cores, self._solvers, derivatives, *self._backward
+            )
+        else:
+            for solver, row in zip(self._solvers, rows, strict=True):
+                proxqp.dense.compute_backward(solver, row, *self._backward)
         found = [solver.model.backward_data for solver in self._solvers]
         names = "dL_dg", "dL_db", "dL_dl", "dL_du"
         return [np.array([getattr(each, name) for each in found]) for name in names]

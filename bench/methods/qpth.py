@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from bench.methods import Settings
+from bench.methods._matrix_form import MatrixForm
+from bench.methods._method import Settings
+from bench.methods._shared import ARRAYS
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -17,7 +19,7 @@ class Qpth:
     colour = "#44AA99"
     packages = ("qpth",)
     install = "run `make peers`, or `pip install --no-deps qpth`"
-    preload = ("qpth.qp", "bench.methods._peers")
+    preload = ("qpth.qp", ARRAYS)
     keeps_state = False
 
     def __init__(self, problem: cp.Problem, settings: Settings) -> None:
@@ -25,11 +27,10 @@ class Qpth:
         import torch
         from qpth.qp import QPFunction
 
-        from bench.methods import MatrixForm
-        from bench.methods._peers import dense, require_dense_fit
+        from bench.methods._arrays import dense
 
         self._form = form = MatrixForm(problem, needs_inequality=True)
-        require_dense_fit(form, settings.batch, self.label)
+        form.require_dense_fit(settings.batch, self.label)
         self._P, self._A, self._G = map(dense, (form.P, form.A, form.G))
         # Checked here once, so that the layer need not check each sample.
         if torch.linalg.cholesky_ex(self._P).info:

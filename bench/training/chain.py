@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from bench.methods import Forward, build_method
+from bench.measuring.instance import BatchOutput, MethodInstance
 from bench.training.data import Data, Profiles
 from bench.training.dispatch import Stage
 from reports.cell import Cell
 
 # By problem ("ed", then "rd" in the closed loop): its parameters, and the method's answer.
-Stages = dict[str, tuple[Profiles, Forward]]
+Stages = dict[str, tuple[Profiles, BatchOutput]]
 
 
 def typical_loss(setting: str | None, true_costs: Mapping[int, float]) -> float:
@@ -32,7 +32,7 @@ class DispatchLoss:
     true_costs: Mapping[int, float]
 
     def __post_init__(self) -> None:
-        self.methods = {k: build_method(self.cell, s.problem) for k, s in self.dispatch.items()}
+        self.methods = {k: MethodInstance(self.cell, s.problem) for k, s in self.dispatch.items()}
         self.typical_loss = typical_loss(self.cell.setting, self.true_costs)
 
     def __call__(self, forecast: Profiles, days: Sequence[int]) -> tuple[Tensor, Stages]:

@@ -10,7 +10,8 @@ import generators
 from bench.measuring import checks, measure, timing
 from bench.measuring.expected import compute_expected
 from bench.measuring.gradients import Target
-from bench.methods import Built, skip_reason
+from bench.measuring.instance import MethodInstance
+from bench.methods import skip_reason
 from bench.model import Evaluator
 from bench.solvers import solver_args
 from bench.tasks import task_of
@@ -232,7 +233,7 @@ def test_a_gradient_error_is_one_norm_over_the_unique_entries():
     [(0.5, [0.2, 0.2], 3), (3.0, [3.0, 0.2], 2)],
 )
 def test_a_quick_first_repeat_is_a_warm_up(tmp_path, monkeypatch, first_s, kept_s, turns):
-    clock, waits, forward = [0.0], [], Built.forward
+    clock, waits, forward = [0.0], [], MethodInstance.forward
 
     def slowed(self, params, ids):
         # However slow the base batch is, only the timed one decides.
@@ -240,7 +241,7 @@ def test_a_quick_first_repeat_is_a_warm_up(tmp_path, monkeypatch, first_s, kept_
         return forward(self, params, ids)
 
     monkeypatch.setattr(timing.time, "perf_counter", lambda: clock[0])
-    monkeypatch.setattr(Built, "forward", slowed)
+    monkeypatch.setattr(MethodInstance, "forward", slowed)
     cell = cell_of(f"{MODELS}:dispatch", repeats=2)
     seconds = iter([30, first_s, 30, 0.2, 30, 0.2])
     assert measure(cell, tmp_path)["forward_s"] == pytest.approx(kept_s)

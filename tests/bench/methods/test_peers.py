@@ -10,7 +10,8 @@ import pytest
 import torch
 
 import generators
-from bench.methods import build_method, load
+from bench.measuring.instance import MethodInstance
+from bench.methods import load
 from diffapqp import SolMapLayer, SolverUnavailableError
 from reports.cell import Cell
 
@@ -21,13 +22,18 @@ WARM = ["moreau/active_set", "moreau/ipm", "osqp/auto", "proxsuite/auto"]
 ALL = [*WARM, "dqp/daqp", "dqp/piqp", "qpth/auto", "example/auto"]
 
 
-def built(peer, problem, batch, mode=None, **options):
+def built(peer, problem, batch, mode=None, regularization_eps=0.0, **options):
     name, solver = peer.split("/")
     method = load(EXAMPLE if name == "example" else name)
     if reason := method.missing():
         pytest.skip(reason)
     cell = Cell("any", method.name, solver, mode=mode, backward="default", batch=batch, cores=2)
-    return closing(build_method(method.completed(replace(cell, options=options)), problem))
+    return closing(
+        MethodInstance(
+            method.completed(replace(cell, options=options, regularization_eps=regularization_eps)),
+            problem,
+        )
+    )
 
 
 def solved(solve, batch):
@@ -118,6 +124,51 @@ def test_a_warm_start_follows_the_id_and_is_forgotten_on_reset(peer):
         assert method.forward(params, range(4)).iterations == cold.iterations
 
 
+@pytest.mark.parametrize(
+    "peer", [*ALL, "diffapqp/auto", "diffapqp/osqp", "cvxpylayers/moreau", "cvxpy/osqp"]
+)
+def test_a_cold_start_keeps_nothing_from_an_earlier_sample(peer):
+    # With x ≥ 0 as a cone, Moreau's interior-point solver has a memory that cannot be cleared.
+    instance = generators.build("mpc" if peer == "moreau/ipm" else "battery", batch=2, seed=404)
+    timed = {name: torch.tensor(values) for name, values in instance.perturbed.items()}
+    found = []
+    for earlier in ([], [{name: 0.03 * values.flip(0) for name, values in timed.items()}]):
+        with built(peer, instance.problem, 2, "cs", regularization_eps=0.1) as method:
+            *_, last = (method.forward(params, [0, 1]) for params in (*earlier, timed))
+        found.append(last)
+    assert found[1].iterations == found[0].iterations
+    torch.testing.assert_close(found[1].primal, found[0].primal, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("solver", ["active_set", "ipm"])
+def test_moreau_is_set_up_once(solver, monkeypatch):
+    compiled = pytest.importorskip("moreau").CompiledSolver
+    calls, setup = [], compiled.setup
+    monkeypatch.setattr(compiled, "setup", lambda *args: calls.append(setup(*args)))
+    instance = generators.build("portfolio", batch=2, seed=404)
+    with built(f"moreau/{solver}", instance.problem, 2, "cs") as method:
+        for batch in (instance.base, instance.perturbed):
+            assert_exact(method, instance.problem, batch, range(2))
+            method.reset()
+    assert len(calls) == 1
+
+
+@pytest.mark.parametrize("mode", ["cs", "wu"])
+def test_proxsuite_works_in_a_build_without_openmp(mode, monkeypatch):
+    dense = pytest.importorskip("proxsuite").proxqp.dense
+    for name in (
+        "VectorQP",
+        "VectorLossDerivatives",
+        "solve_in_parallel",
+        "solve_backward_in_parallel",
+    ):
+        monkeypatch.delattr(dense, name, raising=False)
+    instance = generators.build("mpc-condensed", batch=3, seed=404)
+    with built("proxsuite/auto", instance.problem, 3, mode) as method:
+        for batch in (instance.base, instance.perturbed):
+            assert_exact(method, instance.problem, batch, range(3))
+
+
 # These two return a point and no status, so it is left to the harness's check to reject it.
 @pytest.mark.parametrize("peer", [peer for peer in ALL if peer not in ("qpth/auto", "dqp/piqp")])
 def test_an_infeasible_sample_is_an_error(peer):
@@ -140,7 +191,7 @@ def test_an_unknown_option_is_an_error(peer):
         m.forward({"demand": torch.tensor([3.0])}, [0])
 
 
-@pytest.mark.parametrize("peer", ["osqp/auto", "proxsuite/auto"])
+@pytest.mark.parametrize("peer", WARM)
 def test_a_backward_pass_through_overwritten_workspaces_is_refused(peer):
     params = {"demand": torch.tensor([3.0], requires_grad=True)}
     with built(peer, dispatch(), 1) as method:

@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -77,3 +78,35 @@ def test_adam_learns_without_the_refit(data, monkeypatch):
     monkeypatch.setattr(pretraining, "RIDGE", 1e9)
     untrained, trained = (pretrain(data, steps, 404)["errors"] for steps in (0, 25))
     assert trained["pretrained"] < 0.5 * untrained["pretrained"]
+
+
+@pytest.fixture(scope="module")
+def measured_system(tmp_path_factory):
+    """Twenty days of load that is independent from hour to hour, with a weather file."""
+    folder, rng = tmp_path_factory.mktemp("profiles"), np.random.default_rng(0)
+    hours = pd.date_range("2023-05-01", periods=24 * 20, freq="h", name="time")
+    for name in ("load", "temperature"):
+        pd.DataFrame({name: rng.uniform(100, 200, len(hours))}, hours).to_csv(
+            folder / f"{name}.csv"
+        )
+    files = DispatchFiles("case9", f"{folder}/load.csv", weather=f"{folder}/temperature.csv")
+    return load_system(files, 404)
+
+
+@pytest.mark.parametrize("hours", [1, 24, 25, 60])
+def test_no_feature_of_a_horizon_holds_one_of_its_targets(measured_system, hours):
+    data = Data(measured_system, hours, split_days(20, hours, 404, lagged=True))
+    bus = measured_system.grid.buses["load"][0]
+    starts = np.arange(20 * 24 - hours + 1)
+    features = data.features(starts)[:, :, bus].flatten(1)
+    loads = data.profiles(starts)["load"][:, :, 0].float()
+    assert not (features[:, :, None] == loads[:, None, :]).any()
+    # The comparison can fail: the load of the day before is a feature.
+    assert (features[24:] == loads[:-24, :1]).any(dim=1).all()
+
+
+def test_the_day_with_no_history_is_only_trained_on():
+    for seed in range(20):
+        split = split_days(10, 24, seed, lagged=True)
+        assert split.train[-1] == 0
+        assert sorted(split.train + split.validation + split.test) == list(range(10))

@@ -11,8 +11,7 @@ import cvxpy as cp
 import torch
 from torch import Tensor
 
-from bench.methods._method import Settings
-from bench.methods._registry import find
+from bench.methods import Settings, find
 from bench.model import regularized
 from diffapqp import SolverUnavailableError
 from reports.cell import Cell
@@ -23,7 +22,7 @@ class InterfaceError(RuntimeError):
 
 
 @dataclass(frozen=True)
-class Forward:
+class BatchOutput:
     """A solved batch. `value` is the value layer's, and `iterations` the mean a sample."""
 
     primal: dict[str, Tensor]
@@ -31,8 +30,10 @@ class Forward:
     iterations: float | None = None
 
 
-class Built:
-    """Besides `__call__`, an instance may have any of these:
+class MethodInstance:
+    """The cell's method on `problem`, with the cell's regulariser, options and cores.
+
+    Besides `__call__`, the method's own instance may have any of these:
 
     reset()        forget warm starts and workspaces
     close()        stop its threads and processes
@@ -58,7 +59,7 @@ class Built:
     def counters(self) -> Counter[str]:
         return Counter(getattr(self._instance, "counters", ()))
 
-    def forward(self, params: Mapping[str, Tensor], ids: Sequence[int]) -> Forward:
+    def forward(self, params: Mapping[str, Tensor], ids: Sequence[int]) -> BatchOutput:
         primal = self._checked(self._instance(dict(params), ids), len(ids))
         value = self._instance.optimal_value if self._has_value else None
         outputs = primal.values() if value is None else [value]
@@ -67,7 +68,7 @@ class Built:
             raise self.no_gradient()
         iterations: Any = getattr(self._instance, "iterations", None)
         is_known = iterations is not None and iterations >= 0
-        return Forward(primal, value, float(iterations) if is_known else None)
+        return BatchOutput(primal, value, float(iterations) if is_known else None)
 
     def no_gradient(self) -> InterfaceError:
         return InterfaceError(
@@ -106,8 +107,3 @@ class Built:
                     f"not {(batch, *shape)} (batch axis first)"
                 )
         return {name: answer[name] for name in self._shapes}
-
-
-def build_method(cell: Cell, problem: cp.Problem) -> Built:
-    """The cell's method on `problem`, with the cell's regulariser, options and cores."""
-    return Built(cell, problem)
