@@ -1,39 +1,37 @@
 """`compare`: look for regressions between two folders."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
-from typer import Argument, Option
 
 import reports
-from bench.cli import options
+from bench.cli.options import with_spec
+from bench.plan.options import Options, option
 
 
+class CompareOptions(Options):
+    markdown: Annotated[Path | None, option("FILE", "Also write the table as Markdown.")] = None
+    min_effect: Annotated[float, option("SHARE", "The least slow-down that counts.", ge=0)] = 0.1
+    drift: Annotated[
+        float | None, option("SHARE", "How far the machine's speed may differ between runs.", ge=0)
+    ] = None
+    accept_model: Annotated[bool, option("", "Compare though an input file has changed.")] = False
+    accept_packages: Annotated[bool, option("", "Compare though a version has changed.")] = False
+    accept_unchecked: Annotated[bool, option("", "Pass a gradient that is not checked.")] = False
+
+
+@with_spec(CompareOptions)
 def compare(
-    base: Annotated[Path, Argument(metavar="BASE_DIR", help="The earlier results.")],
-    new: Annotated[Path, Argument(metavar="NEW_DIR", help="The later results.")],
-    markdown: Annotated[
-        Path | None, Option(metavar="FILE", help="Also write the comparison as Markdown.")
-    ] = None,
-    min_effect: options.MinEffect = 0.1,
-    accept_model: Annotated[
-        bool, Option("--accept-model", help="Compare though a model or method file has changed.")
-    ] = False,
-    accept_packages: Annotated[
-        bool, Option("--accept-packages", help="Compare though a package's version has changed.")
-    ] = False,
-    accept_unchecked: Annotated[
-        bool, Option("--accept-unchecked", help="Pass a gradient that could not be checked.")
-    ] = False,
-    drift: options.Drift = None,
+    base: Annotated[Path, typer.Argument(metavar="BASE_DIR", help="The earlier results.")],
+    new: Annotated[Path, typer.Argument(metavar="NEW_DIR", help="The later results.")],
+    given: CompareOptions,
 ) -> None:
     """Compare two folders. Exit 0: no regression; 1: a regression; 2: cannot compare."""
-    flags = {"model": accept_model, "packages": accept_packages, "unchecked": accept_unchecked}
-    accept = [name for name, is_set in flags.items() if is_set]
-    given: dict[str, Any] = {} if drift is None else {"drift": drift}
-    comparison = reports.compare(base, new, min_effect, accept=accept, **given)
+    accept = [k for k in ("model", "packages", "unchecked") if getattr(given, f"accept_{k}")]
+    limits = given.model_dump(include={"min_effect", "drift"}, exclude_none=True)
+    comparison = reports.compare(base, new, accept=accept, **limits)
     print(comparison.text())
-    if markdown:
-        markdown.write_text(comparison.markdown(), encoding="utf-8")
+    if given.markdown:
+        given.markdown.write_text(comparison.markdown(), encoding="utf-8")
     raise typer.Exit(comparison.exit_code)

@@ -32,17 +32,7 @@ def compare(
     accept: Collection[str] = (),
     drift: float = DRIFT,
 ) -> Comparison:
-    """Compare each cell of the results folder `new_dir` with the same cell of `base_dir`.
-
-    Args:
-        min_effect: The least slow-down that counts, as a share.
-        accept: Any of "model" (input files may have changed), "packages" (their versions may
-            differ) and "unchecked" (a cell passes though its gradient could not be checked).
-        drift: The share by which the machine's own speed may differ between the runs.
-
-    Returns a Comparison, with `exit_code`, `text()` and `markdown()`. A folder that cannot be read
-    gives the exit code 2. Raises ValueError for an unknown word in `accept`.
-    """
+    """Compare two results folders. `reports.compare`, which calls this, documents it."""
     if unknown := set(accept) - set(_ACCEPTABLE):
         raise ValueError(f"accept takes a list from {_ACCEPTABLE}, which lacks {sorted(unknown)}")
     try:

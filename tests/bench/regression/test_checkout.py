@@ -141,7 +141,7 @@ def test_an_installed_project_is_imported_from_the_sides_own_tree(tmp_path, monk
         (".", "--against HEAD", "inside a git repository"),
         ("full", "--against-python old/bin/python", "no such program"),
         ("full", "--against HEAD --problem gone.py:model", "gone.py: no such file"),
-        ("full", "--against HEAD --min-effect 0", "not a number above 0"),
+        ("full", "--against HEAD --min-effect 0", "greater than 0"),
         ("full", "--against HEAD --markdown nowhere/a.md", "no folder nowhere"),
         ("full", "--against HEAD --out .", "holds other results"),
     ],
