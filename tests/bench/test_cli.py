@@ -9,9 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from bench import cli, methods, sources
+from bench import cli, methods, solvers, sources
 from bench.cli.options import public_command
-from bench.methods import _shared  # noqa: F401
 from bench.plan import ReproduceSpec, plan
 from reports import store
 from reports.result import Result
@@ -283,7 +282,7 @@ def test_inspect_prints_json(command):
 
 def test_list_says_why_a_solver_is_unavailable(command, monkeypatch):
     real = sources.version
-    for module in (methods._method, methods._shared):
+    for module in (methods._method, solvers):
         monkeypatch.setattr(module, "version", lambda p: None if p == "moreau" else real(p))
     code, output, _ = command("list")
     assert code == 0
