@@ -27,6 +27,7 @@ def _any_of(words: str, anywhere: str = "(?!)") -> re.Pattern[str]:
     return re.compile(f"(?<![a-z])(?:{whole})(?![a-z])|{anywhere}")
 
 
+# The words are matched against what `_words` makes of a name.
 _KINDS = {
     "load": _any_of(
         "*(?<!down)(?<!up)load(s|mw)? *demand* demd *consum(ption|o) consommation ^charge usage "
@@ -53,6 +54,7 @@ _FUEL = _any_of(
 _WATTS = re.compile(r"(?<![a-z/])(?<!per )[kmg]wh?\b(?! ?/| m\b| m2)")
 _GENERATION = _any_of("gen *generation generacion produ[ckz][tci]* *erzeugung output")
 _POWER = _any_of("power electricity energy leistung puissance potencia value ^p$", _WATTS.pattern)
+# Words that say nothing about where or what a series is.
 _FILLER = _any_of("ac w system electric(al)? natural hard brown aggregated")
 _LABEL = _any_of(
     "(id|code|flag|version|status|quality|(?<!load_)(?<!demand_)no|nr|num|number|index|count)$ "
@@ -71,7 +73,7 @@ _NOT_POWER = {
     "another quantity": _any_of(
         "residual* curtail* abregel* shed* pump* storage batter[yi]* reserves? error share "
         r"penetration frequency voltage emission* intensity hz (?<!\d)(?<!\d_)kv [km]varh? co2 "
-        "response autoconsum* self_consum*"
+        "reactive response autoconsum* self_consum*"
     ),
 }
 _WEATHER = {
@@ -119,10 +121,12 @@ _SECOND_BEST = {
     ),
     "tilted irradiance": _any_of("tilted plane poa gti g_i"),
 }
+# Words that mark one plant or region among several of a kind.
 _PART = _any_of(
     "o[nf]+shore land se[ae] zee mer terrestre rooftop utility th?erm[ai]* north south east west",
     r"\b\d+( [kmg]wh?)?$",
 )
+_PLANT = re.compile(r"(farm|park|plant|array)\b.*|\d")
 _TOTAL = _any_of("*total* sum system gesamt ercot nyca nyiso pjm miso caiso spp iso")
 _UNIT = re.compile(r"(?:^|[ _(\[])\(?([kmg])wh?[)\]]?$")
 PLACE = re.compile(r"(bus|area|zone|region)? ?(\d{1,9})")
@@ -230,11 +234,14 @@ def _candidates(
         return [name for name in holds if holds[name] in meanings]
 
     own, unnamed = holding(kind), holding(None)
+    resource = holding(_RESOURCE[kind]) if kind in _RESOURCE else []
+    if is_weather and resource:
+        # Among weather, "wind shear" or "solar noon" needs more than the word to be power.
+        own = [n for n in own if _is_power(texts[n]) or not _PLANT.sub("", _rest(texts[n])).strip()]
     actual = [name for name in unnamed if _ACTUAL.search(texts[name])]
     if own or places:
         only_forecasts = all(_FORECAST.search(texts[name]) for name in own)
         return actual if own and only_forecasts and actual else own
-    resource = holding(_RESOURCE.get(kind, kind))
     # Of wind speeds at several heights, the highest is nearest to a turbine's.
     heights = {n: max(map(int, re.findall(r"(\d+) ?m\b", texts[n])), default=0) for n in resource}
     resource = [name for name in resource if heights[name] == max(heights.values())]

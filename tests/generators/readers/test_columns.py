@@ -59,6 +59,8 @@ CHOSEN = [
     ("Lufttemperatur;Globalstrahlung;Windrichtung;Bewölkung", "solar", "Globalstrahlung"),
     ("Windrichtung;Windgeschwindigkeit;Luftdruck", "wind", "Windgeschwindigkeit"),
     ("Radiación solar (W/m2);Humedad;Viento (m/s)", "solar", "Radiación solar (W/m2)"),
+    ("GHI;Temperature;Solar noon", "solar", "GHI"),
+    ("GHI;Temperature;Solar Farm A", "solar", "Solar Farm A"),
     ("Solar (W/m2);Wind (m/s);PV (kW)", "solar", "PV (kW)"),
     ("electricity;irradiance_direct;irradiance_diffuse;temperature", "solar", "electricity"),
     ("DC Array Output (W);AC System Output (W);POA (W/m2)", "solar", "AC System Output (W)"),
