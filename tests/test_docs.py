@@ -17,8 +17,10 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def test_the_battery_example_has_an_exact_gradient(tmp_path):
-    cell = Cell("battery.py:battery", mode="wu", backward="direct", loss="linear", batch=4)
-    row = measure(cell, tmp_path, source=f"{ROOT}/examples/battery.py:battery")
+    cell = Cell(
+        f"{ROOT}/examples/battery.py:battery", mode="wu", backward="direct", loss="linear", batch=4
+    )
+    row = measure(cell, tmp_path)
     assert row["status"] == "ok"
     assert max(row["gradient_error"]) < 1e-6
     assert row["cosine"]["price"]["exact"] == pytest.approx(1)
@@ -46,7 +48,11 @@ def test_the_published_verdicts_are_those_of_the_stored_rows():
     found = findings(load(store.read(ROOT / "reference/paper")))
     page = (ROOT / "docs/findings.md").read_text()
     published = re.findall(r"^\|[^|]+: [^|]+(?:\|[^|\n]+){3}\|$", page, re.M)
-    lines = {f"| {f.claim} | {f.paper}{f.unit} | {f.text} | {f.verdict} |": f for f in found}
+    lines = {
+        f"| {f.claim} | {f.paper}{f.unit} | {f.reading.text} | {f.verdict} |": f
+        for f in found
+        if f.reading
+    }
     assert set(published) <= set(lines)
     # The page may leave claims to the report, but none that went against the paper.
     against = {line for line, f in lines.items() if f.verdict in ("weaker", "contradicted")}

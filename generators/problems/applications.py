@@ -135,7 +135,7 @@ def _starts(free: np.ndarray) -> Callable[[np.random.Generator], np.ndarray]:
     drift = _displacements(free)
 
     def draw(rng: np.random.Generator) -> np.ndarray:
-        # Shrunk until no force at all keeps the masses in bounds, even after the largest move.
+        # Shrunk until the masses stay in bounds with zero force, even after the largest move.
         start = rng.standard_normal(free.shape[1])
         reach = np.abs(drift @ start) + 4 * MOVE * np.abs(drift) @ np.abs(start)
         return start * np.minimum(1, LARGEST_DISPLACEMENT / reach.max())
