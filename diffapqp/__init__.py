@@ -10,12 +10,12 @@ from .errors import (
     SolverUnavailableError,
     ZeroGradientWarning,
 )
-from .solvers import unavailable_reason
+from .solvers.adapters import unavailable_reason
 
 if TYPE_CHECKING:
-    from .layer import SolMapLayer, ValueFuncLayer
-    from .outputs import Info, SolutionOutput, ValueOutput
-    from .qp_layer import QPLayer
+    from .nn.layer import SolMapLayer, ValueFuncLayer
+    from .nn.outputs import Info, SolutionOutput, ValueOutput
+    from .nn.qp_layer import QPLayer
 
 __all__ = [
     "ConvergenceWarning",
@@ -29,16 +29,22 @@ __all__ = [
     "ValueFuncLayer",
     "ValueOutput",
     "ZeroGradientWarning",
+    "compile_kernel",
     "unavailable_reason",
 ]
 _LAZY = {
-    "Info": ".outputs",
-    "QPLayer": ".qp_layer",
-    "SolMapLayer": ".layer",
-    "SolutionOutput": ".outputs",
-    "ValueFuncLayer": ".layer",
-    "ValueOutput": ".outputs",
+    "Info": ".nn.outputs",
+    "QPLayer": ".nn.qp_layer",
+    "SolMapLayer": ".nn.layer",
+    "SolutionOutput": ".nn.outputs",
+    "ValueFuncLayer": ".nn.layer",
+    "ValueOutput": ".nn.outputs",
 }
+
+
+def compile_kernel() -> None:
+    """Compile the layer's kernel now, or load it from the cache. The first layer otherwise does."""
+    import_module(".engine", __name__)
 
 
 def __getattr__(name: str) -> Any:

@@ -1,153 +1,112 @@
-"""Solves and differentiates whole batches in NumPy, on as many workers as pay."""
+"""Solves batches with the solver that a call names, and keeps what lasts from call to call."""
 
 from __future__ import annotations
 
 import warnings
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from contextlib import nullcontext
-from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from .adjoint import Adjoint
-from .answers import Answers
-from .apqp import APQP
 from .auto.analysis import Analysis
+from .auto.solver import AutoSolver
 from .errors import ConvergenceWarning
-from .pool import Pool
-from .solvers import backend_class
-from .warm_starts import WarmStarts
-from .worker import Request, Solved
-
-PROCESS_SECONDS = 2e-3  # the estimated work that each process must be given
-# PIQP cannot be interrupted, so a sample estimated above this is solved where it can be killed.
-PATIENCE = 0.3
-# LSQR and MINRES release the GIL only to multiply. With fewer non-zeros than this, threads spend
-# longer passing it back and forth than they save.
-ITERATIVE_THREAD_WORK = 30_000
+from .problem.apqp import APQP
+from .problem.scaled import ScaledProblem
+from .runtime.pool import Pool
+from .runtime.solver import Batch, KKTSolver, Settings, Solutions, Solver, Status
+from .runtime.warm_starts import WarmStarts
+from .solvers.backward import BackwardPass
+from .solvers.named import NamedSolver
 
 
-@dataclass(frozen=True)
-class Call:
-    """A solved batch, as its derivatives need it."""
-
-    request: Request
-    how: Adjoint
-    solved: Solved
-    ok: np.ndarray
-
-    @classmethod
-    def of(cls, request: Request, how: Adjoint, theta: np.ndarray, answers: Answers) -> Call:
-        exact = (answers.status == "optimal") & (request.solver == "auto")
-        solved = Solved(theta, answers.x, answers.y, answers.held, exact)
-        return cls(request, how, solved, ~np.isnan(answers.value))
+class SolvedBatch(NamedTuple):
+    solutions: Solutions
+    answered: np.ndarray | None  # which samples have an answer; None if all do
+    solve_kkt: KKTSolver
 
 
 class Engine:
-    def __init__(self, apqp: APQP, cores: int) -> None:
-        self.apqp, self.pool = apqp, Pool(cores)
+    """`active_test` is the paper's absolute and relative tolerance on an active row's slack."""
+
+    def __init__(self, apqp: APQP, cores: int, active_test: tuple[float, float] | None) -> None:
+        self.apqp, self.pool, self._active_test = apqp, Pool(cores), active_test
         self.counters: Counter[str] = Counter()
-        self._analysis: Analysis | None = None
         self._stores: dict[str, WarmStarts] = {}
 
+    @cached_property
+    def analysis(self) -> Analysis:
+        return Analysis(ScaledProblem(self.apqp))
+
     def reset(self) -> None:
-        self._stores = {}
-        self.pool.reset()
+        with self.pool.lock:
+            self._stores = {}
+            self.pool.state.pop(Solver, None)
 
-    def solve(self, request: Request, theta: np.ndarray, ids: Sequence[Hashable] | None) -> Answers:
-        self._analysis = self._analysis or Analysis(self.apqp, theta[0])
-        store = self._stores.setdefault(request.solver, WarmStarts())
-        starts = np.full(len(theta), None) if ids is None else store.get(ids)
-        auto = request.solver == "auto"
-        count, remote = self._spread(len(theta), auto)
-        shares = [(request, theta[k::count], starts[k::count]) for k in range(count)]
-        with nullcontext() if auto else backend_class(request.solver).interruptible():
-            parts = self.pool.run(self._analysis, "solve", shares, remote)
-        answers = Answers(*_merged(parts, [slice(k, None, count) for k in range(count)]))
-        if ids is not None:
-            store.put(ids, answers.restart)
-        counters = self.counters
-        counters["solves"] += len(theta)
-        counters["iterations"] += int(answers.iterations.sum())
-        counters["workspaces"] += len(theta) - int(np.count_nonzero(answers.reused_workspace))
-        counters["warm_starts"] += int(np.count_nonzero(answers.warm_started))
-        counters["fallbacks"] += answers.route.tolist().count("fallback")
-        for i in (answers.status == "inaccurate").nonzero()[0]:
-            _warn(f"sample {i} could not be verified: its residual is {answers.residual[i]:.1e}")
-        return answers
+    def solve(
+        self,
+        settings: Settings,
+        backward: BackwardPass,
+        batch: Batch,
+        ids: Sequence[Hashable] | None,
+    ) -> SolvedBatch:
+        with self.pool.lock:
+            solver = self.pool.state.get(Solver)
+            if solver is None or solver.settings != settings:
+                kind = AutoSolver if settings.name == "auto" else NamedSolver
+                solver = self.pool.state[Solver] = kind(self.analysis, self.pool, settings)
+            if ids is None:
+                solutions, solve_kkt, _ = solver.solve(batch, None)
+            else:
+                store = self._stores.get(settings.name) or WarmStarts()
+                solutions, solve_kkt, restart = solver.solve(batch, store.get(ids))
+                store.put(ids, restart())
+                self._stores[settings.name] = store
+            self._count(solutions)
+        if self._active_test is not None:
+            solutions = solutions._replace(held=self._nearly_active(batch, solutions))
+            auto = AutoSolver(self.analysis, self.pool, Settings("auto", {}, True, False))
+            solve_kkt = auto.on_held_rows(batch, solutions)
+        if not backward.exact:
+            solve_kkt = backward.solver(self.analysis.problem, self.pool, batch, solutions)
+        if not solutions.status.any():
+            return SolvedBatch(solutions, None, solve_kkt)
+        for i in (solutions.status == Status.INACCURATE).nonzero()[0]:
+            _warn(f"sample {i} could not be verified: its residual is {solutions.residual[i]:.1e}")
+        answered = solutions.status <= Status.INACCURATE
+        return SolvedBatch(solutions, None if answered.all() else answered, solve_kkt)
 
-    def _spread(self, samples: int, auto: bool) -> tuple[int, int]:
-        """How many shares, and how many of them go to other processes."""
-        assert self._analysis is not None
-        count = min(self.pool.cores, samples)
-        if not auto:
-            return count, 0
-        seconds = self._analysis.seconds
-        count = max(min(count, int(samples * seconds / PROCESS_SECONDS)), 1)
-        return count, count - (seconds < PATIENCE)
+    def solve_kkt(self, solved: SolvedBatch, samples: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        """Each right-hand side on its sample's KKT system. A sample with no answer gives zeros."""
+        if solved.answered is not None:
+            solutions = np.zeros((len(rhs), solved.solutions.point.shape[1]))
+            if (used := solved.answered[samples]).any():
+                rest = solved._replace(answered=None)
+                solutions[used] = self.solve_kkt(rest, samples[used], rhs[used])
+            return solutions
+        with self.pool.lock:
+            solutions, complaints = solved.solve_kkt(samples, rhs)
+        for place, complaint in sorted(complaints.items()):
+            _warn(f"the gradient of sample {samples[place]} is inexact: {complaint}")
+        return solutions
 
-    def differentiate(self, call: Call, samples: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-        """From gradients for (x, y), a row for each of `samples`, to those for θ."""
-        x, y = self._invert(call, samples, seeds[:, : self.apqp.n], seeds[:, self.apqp.n :])
-        return self.apqp.pull_back(-x, y)
+    def _count(self, solutions: Solutions) -> None:
+        counters, count = self.counters, len(solutions.status)
+        counters["solves"] += count
+        counters["iterations"] += int(solutions.iterations.sum())
+        counters["workspaces"] += count - int(np.count_nonzero(solutions.reused_workspace))
+        counters["warm_starts"] += int(np.count_nonzero(solutions.warm_started))
+        counters["fallbacks"] += solutions.route.tolist().count("fallback")
 
-    def push(self, call: Call, samples: np.ndarray, changes: np.ndarray) -> np.ndarray:
-        """From changes of θ to those of (x, y)."""
-        if not call.how.exact:
-            raise NotImplementedError(
-                "the paper's backward passes give first derivatives in reverse mode only. For "
-                "forward mode or second derivatives, leave reduced_kkt and mode at their defaults."
-            )
-        q, r, _ = self.apqp.push(changes)
-        return np.concatenate(self._invert(call, samples, -q, r), axis=1)
-
-    def _invert(
-        self, call: Call, samples: np.ndarray, u: np.ndarray, v: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each sample's KKT system on (u, v). One that failed adds no gradient."""
-        assert self._analysis is not None
-        if not (ok := call.ok[samples]).all():
-            x, y = np.zeros_like(u), np.zeros_like(v)
-            if ok.any():
-                x[ok], y[ok] = self._invert(call, samples[ok], u[ok], v[ok])
-            return x, y
-        count, remote = self._spread(len(call.ok), call.how.exact and call.request.solver == "auto")
-        entries = sum(matrix.nnz for matrix in (self.apqp.P, self.apqp.A, self.apqp.G))
-        if not remote and entries < ITERATIVE_THREAD_WORK:
-            count = 1
-        settings: tuple = (call.how,)
-        task = "differentiate"
-        if call.how.exact:
-            task, settings = "invert", (call.request.number, call.request.tolerances is not None)
-        places = [samples % count == k for k in range(count)] if count > 1 else [slice(None)]
-        shares = [
-            (
-                *settings,
-                Solved(*(part[k::count] for part in call.solved)),
-                samples[rows] // count,
-                u[rows],
-                v[rows],
-            )
-            for k, rows in enumerate(places)
-        ]
-        x, y, complaints = _merged(self.pool.run(self._analysis, task, shares, remote), places)
-        for row in (complaints != "").nonzero()[0]:
-            _warn(f"the gradient of sample {samples[row]} is inexact: {complaints[row]}")
-        return x, y
-
-
-def _merged(parts: list[Any], places: list[Any]) -> list[np.ndarray]:
-    """The workers' tuples of arrays, with their rows back in the batch's order."""
-    if len(parts) == 1:
-        return parts[0]
-    size = sum(len(part[0]) for part in parts)
-    merged = [np.empty((size, *array.shape[1:]), array.dtype) for array in parts[0]]
-    for part, place in zip(parts, places, strict=True):
-        for whole, array in zip(merged, part, strict=True):
-            whole[place] = array
-    return merged
+    def _nearly_active(self, batch: Batch, solutions: Solutions) -> np.ndarray:
+        assert self._active_test is not None
+        (absolute, relative), problem = self._active_test, self.analysis.problem
+        data = np.array([problem.sample(theta, batch.rounding).data for theta in batch.theta])
+        r, x = problem.split(data)[1], problem.split(solutions.point)[0]
+        near = np.abs(r - problem.check.M(x)) <= np.maximum(absolute, relative * (1 + np.abs(r)))
+        return near & (r < np.inf) | problem.check.equality
 
 
 def _warn(message: str) -> None:

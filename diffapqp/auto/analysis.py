@@ -10,56 +10,38 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from ..apqp import APQP
-from ..check import Check
-from ..matrices import column_groups, csc, diagonal, row_norms
-from ..operators import LONG_ROW
-from ..scaling import scale
-from .dense import Dense, IllConditioned
-from .elimination import Space, eliminate, singletons
-from .form import Form, Sample
-from .kkt import Ray, Solution, System
+from ..problem.matrices import column_groups, csc, row_norms
+from ..problem.operators import LONG_ROW
+from ..problem.scaled import ScaledProblem
+from .dense import DenseRoute, IllConditioned
+from .elimination import ReducedSpace, eliminate, singletons
+from .form import RangeData, RangeForm
+from .kkt import KKTSolution, KKTSystem, Ray
 
 DENSE_ENTRIES = 1.5e8  # the most that the dense route's matrices may hold
 # Rough costs in seconds. Only their proportions decide anything.
 SPARSE_OVERHEAD = 2e-3  # the Python of one sample
 SPARSE_ENTRY = 4e-7  # a row or non-zero, over all iterations
 SPARSE_FLOP = 1e-8  # one in a factorisation, over all iterations
-DENSE_FLOP = 4e-10
-FLAT_COST = 10  # of the dense route where it needs an interior point, over its active-set cost
+DENSE_FLOP = 2e-10
+SET_UP_FLOP = 2e-10  # of the dense reduction, for each variable and entry of its inverse
+SET_UP_SECONDS, REPAID = 0.4, 5  # what that may cost anyway, and in samples of the sparse route
 SELDOM = 0.05  # the share of that fill which a working set meets
 WORTH_COUNTING = 3.0  # above this dense cost, counting the sparse factor's entries is too slow
 
 
 class Analysis:
-    """Each part is built when it is first needed. `theta` is a sample of ordinary size."""
+    """Each part is built when it is first needed. None depends on a sample."""
 
-    def __init__(self, apqp: APQP, theta: np.ndarray) -> None:
-        self.apqp, self.scaling = apqp, scale(apqp, theta)
-        self.check = Check(apqp, self.scaling)
-        self._along: tuple[np.ndarray, np.ndarray, tuple[Sample, np.ndarray]] | None = None
-
-    @cached_property
-    def form(self) -> Form:
-        return Form(self.apqp, self.scaling)
+    def __init__(self, problem: ScaledProblem) -> None:
+        self.problem, self.apqp, self.scaling = problem, problem.apqp, problem.scaling
+        self._along: tuple[np.ndarray, np.ndarray, tuple[RangeData, np.ndarray]] | None = None
 
     @cached_property
-    def step(self) -> np.ndarray:
-        """The change of θ that chooses between the pieces at a kink.
+    def form(self) -> RangeForm:
+        return RangeForm(self.apqp, self.scaling)
 
-        Each parameter moves by about one of the layer's units. One with a declared sign moves away
-        from zero, and any other the way that loosens the most rows.
-        """
-        apqp, units = self.apqp, self.scaling
-        slope = diagonal(np.concatenate([1 / units.q, 1 / units.r, [0]])) @ apqp.slope
-        sizes = row_norms(sp.csr_array(slope.T))
-        lengths = np.random.default_rng(0).uniform(0.5, 1, len(sizes)) / np.where(
-            sizes > 0, sizes, 1
-        )
-        ways = np.where(apqp.signs, apqp.signs, slope[apqp.n + apqp.p :].sign().sum(axis=0))
-        return np.where(ways < 0, -lengths, lengths)
-
-    def along(self, step: np.ndarray, members: np.ndarray) -> tuple[Sample, np.ndarray]:
+    def along(self, step: np.ndarray, members: np.ndarray) -> tuple[RangeData, np.ndarray]:
         """What a step does to the cost and to the limits that these members set, and their owners.
 
         The usual step on the usual members is worked out once.
@@ -67,37 +49,40 @@ class Analysis:
         last = self._along
         if last and last[0] is step and np.array_equal(last[1], members):
             return last[2]
-        dq, dr, _ = self.apqp.push(step)
+        dq, dr = self.problem.split(self.problem.push(step))
         moving, owners = self.form.limits(dq, np.where(members, dr, np.inf))
         change = self.space.restrict(moving)
         if system := self._redundant:  # they confine θ, and the step is projected onto what is left
             zeros = np.zeros(self.form.n), np.zeros(self.form.m)
             found = system.solve(zeros[0], change.upper, *zeros, lenient=True)
-            assert isinstance(found, Solution)
+            assert isinstance(found, KKTSolution)
             values = self.space.values(found.z)
-            change = Sample(change.g, *(np.where(system.held, values, part) for part in change[1:]))
-        if step is self.step:
+            change = RangeData(
+                change.g, *(np.where(system.held, values, part) for part in change[1:])
+            )
+        if step is self.problem.step:
             self._along = (step, members, (change, owners))
         return change, owners
 
     @cached_property
-    def _redundant(self) -> System | None:
+    def _redundant(self) -> KKTSystem | None:
         """The equalities alone, if the step makes them contradict each other."""
         form, space, side = self.form, self.space, self.form.equal.astype(np.int8)
         side[space.rows] = 0
-        system, zeros = System(space, side), (np.zeros(form.n), np.zeros(form.m))
-        limits = space.restrict(form.sample(zeros[0], self.apqp.push(self.step)[1])[0]).upper
+        system, zeros = KKTSystem(space, side), (np.zeros(form.n), np.zeros(form.m))
+        dr = self.problem.split(self.problem.push(self.problem.step))[1]
+        limits = space.restrict(form.sample(zeros[0], dr)[0]).upper
         return system if isinstance(system.solve(zeros[0], limits, *zeros), Ray) else None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_redundant"}
 
     @cached_property
-    def plain(self) -> Space:
-        return Space(self.form)
+    def plain(self) -> ReducedSpace:
+        return ReducedSpace(self.form)
 
     @cached_property
-    def space(self) -> Space:
+    def space(self) -> ReducedSpace:
         if self.dense or not (self._costless.any() and self.apqp.p):
             return self.plain
         return eliminate(self.form, self._costless)
@@ -107,37 +92,59 @@ class Analysis:
         apqp, n = self.apqp, self.apqp.n
         return (row_norms(apqp.P) == 0) & (row_norms(apqp.slope[:n]) == 0) & (apqp.offset[:n] == 0)
 
-    @property
-    def dense(self) -> Dense | None:
-        return self._choice[0]
+    @cached_property
+    def dense_seconds(self) -> float:
+        """About what one sample costs the kernel, from cold."""
+        form = self.form
+        rows, width = int(form.limited.sum()), form.n + len(form.equalities)
+        # There are about as many steps as held rows, and each visits the factor of those rows.
+        held = min(rows, max(form.n - len(form.equalities), 1))
+        return DENSE_FLOP * (held**3 + 10 * (held * rows + width**2 + form.C.nnz) + 5000)
 
     @property
-    def seconds(self) -> float:
-        """About what one sample costs from cold."""
-        return self._choice[1]
+    def sparse_seconds(self) -> float:
+        """About what one sample costs the sparse routes, from cold."""
+        return self._sparse_costs[0] + SELDOM * self._sparse_costs[1]
 
     @cached_property
-    def _choice(self) -> tuple[Dense | None, float]:
+    def _sparse_costs(self) -> tuple[float, float]:
+        """Those of the entries themselves, and those of factorising all rows."""
         form = self.form
-        rows, k = int(form.limited.sum()), max(form.n - len(form.equalities), 1)
-        # An active-set step visits every row, and there are about as many steps as active rows.
-        dense = 1e-5 + DENSE_FLOP * ((rows + k) * k * min(rows, k) + 10 * form.n * (form.n + rows))
         entries = int(np.diff(form.C.indptr).clip(max=LONG_ROW).sum())  # most long rows stay out
         sparse = SPARSE_OVERHEAD + SPARSE_ENTRY * (form.m + entries + form.H.nnz)
-        if form.n * (2 * form.n + rows) > DENSE_ENTRIES:
-            return None, sparse
+        if not self._dense_fits:
+            return sparse, 0.0
         # The sparse route eliminates these rows, and never factorises them all.
         defining = singletons(form, self._costless)[0]
         kept = form.C[np.setdiff1d(np.arange(form.n, form.m), defining)]
         filled = SPARSE_FLOP * _block_flops(kept, form.H)
-        if sparse + filled < dense < WORTH_COUNTING:
+        in_doubt = sparse + filled < self.dense_seconds or self._set_up_seconds > SET_UP_SECONDS
+        if in_doubt and self.dense_seconds < WORTH_COUNTING:
             filled = SPARSE_FLOP * _factor_flops(kept, form.H)
-        if dense < sparse + filled:
+        return sparse, filled
+
+    @property
+    def _set_up_seconds(self) -> float:
+        return SET_UP_FLOP * self.form.n * (self.form.n + self.apqp.p) ** 2
+
+    @property
+    def _dense_fits(self) -> bool:
+        form = self.form
+        return (form.n + self.apqp.p) ** 2 + form.n * int(form.limited.sum()) <= DENSE_ENTRIES
+
+    @cached_property
+    def dense(self) -> DenseRoute | None:
+        """The dense route, if it is the cheaper one."""
+        if not self._dense_fits:
+            return None
+        # Even a single sample pays for the reduction, so that must be quick or soon repaid.
+        set_up = self._set_up_seconds
+        obvious = self.dense_seconds < SPARSE_OVERHEAD and set_up < SET_UP_SECONDS
+        sparse = np.inf if obvious else sum(self._sparse_costs)
+        if self.dense_seconds < sparse and set_up < SET_UP_SECONDS + REPAID * sparse:
             with suppress(IllConditioned):
-                route = Dense(form)
-                if route.route != "interior-point" or FLAT_COST * dense < sparse + filled:
-                    return route, dense
-        return None, sparse + SELDOM * filled
+                return DenseRoute(self.problem, self.form)
+        return None
 
 
 def _block_flops(rows: sp.csr_array, H: sp.csr_array) -> float:

@@ -14,19 +14,19 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from ..matrices import Entries, column_groups, diagonal, largest, linked, narrow
-from .form import Form, Sample
+from ..problem.matrices import Entries, column_groups, diagonal, largest, linked, narrow
+from .form import RangeData, RangeForm
 
 NOTHING = np.zeros(0, int)
 
 
-class Space:
-    """A Form in which the equalities `rows` define the variables `columns`, if there are any.
+class ReducedSpace:
+    """A RangeForm in which the equalities `rows` define the variables `columns`, if any.
 
-    Indices stay the Form's. The defined variables are kept at zero, and their rows have no limits.
+    Indices stay the same. The defined variables are kept at zero, and their rows have no limits.
     """
 
-    def __init__(self, form: Form, rows: np.ndarray = NOTHING, columns: np.ndarray = NOTHING):
+    def __init__(self, form: RangeForm, rows: np.ndarray = NOTHING, columns: np.ndarray = NOTHING):
         self.H, self.n, self.m = form.H, form.n, form.m
         self.rows, self.columns = rows, columns
         self.kept, others = np.ones(self.n, bool), np.ones(self.m)
@@ -80,10 +80,10 @@ class Space:
         return self._C(self.complete(z))
 
     def unreduced(self, z: np.ndarray) -> np.ndarray:
-        """The rows' values where z is the Form's, and so complete already."""
+        """The rows' values where z is the RangeForm's, and so complete already."""
         return self._C(z)
 
-    def restrict(self, sample: Sample) -> Sample:
+    def restrict(self, sample: RangeData) -> RangeData:
         if not len(self.rows):
             return sample
         g, origin = sample.g, np.zeros(self.n)
@@ -95,10 +95,12 @@ class Space:
         lower[self.rows], upper[self.rows] = -np.inf, np.inf
         if g[self.columns].any():
             g = g * self.kept - self._apply.back(self._factor.solve(g[self.columns], "T"))
-        return Sample(g, lower, upper)
+        return RangeData(g, lower, upper)
 
-    def expand(self, sample: Sample, z: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The Form's z and y, where `sample` is the Form's too."""
+    def expand(
+        self, sample: RangeData, z: np.ndarray, y: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The RangeForm's z and y, where `sample` is the RangeForm's too."""
         if len(self.rows):
             y = y.copy()
             y[self.rows] = -self._factor.solve((sample.g + self._C.back(y))[self.columns], "T")
@@ -138,7 +140,7 @@ class Space:
         return written
 
 
-def eliminate(form: Form, costless: np.ndarray) -> Space:
+def eliminate(form: RangeForm, costless: np.ndarray) -> ReducedSpace:
     """`costless` marks the variables that never have a cost."""
     rows, columns = singletons(form, costless)
     other_rows = np.concatenate(
@@ -149,14 +151,14 @@ def eliminate(form: Form, costless: np.ndarray) -> Space:
     )
     others = np.setdiff1d(np.flatnonzero(costless), columns)
     block_rows, block_columns = _blocks(form.C[other_rows][:, others], ~form.limited[others])
-    return Space(
+    return ReducedSpace(
         form,
         np.concatenate([rows, other_rows[block_rows]]),
         np.concatenate([columns, others[block_columns]]),
     )
 
 
-def singletons(form: Form, costless: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def singletons(form: RangeForm, costless: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rows, and for each a cost-free variable that is in no other equality, and not faint in it."""
     rows, columns = form.equalities[form.equalities >= form.n], np.flatnonzero(costless)
     columns = columns[~form.equal[columns]]

@@ -11,21 +11,21 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..apqp import APQP
-from ..matrices import diagonal, narrow
-from ..operators import Operator
-from ..scaling import Scaling
+from ..problem.apqp import APQP
+from ..problem.matrices import diagonal, narrow
+from ..problem.operators import Operator
+from ..problem.scaling import Scaling
 
 
-class Sample(NamedTuple):
+class RangeData(NamedTuple):
     g: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
 
-    def met(self) -> Sample:
+    def met(self) -> RangeData:
         """Limits that meet to within rounding are an equality. The check catches any that cross."""
         g, lower, upper = self
-        return Sample(g, np.where(upper - lower < 1e-14 * np.abs(upper), upper, lower), upper)
+        return RangeData(g, np.where(upper - lower < 1e-14 * np.abs(upper), upper, lower), upper)
 
 
 class Point(NamedTuple):
@@ -36,7 +36,7 @@ class Point(NamedTuple):
     side: np.ndarray  # for each row: 1 if held at u, -1 if held at l, 0 if free
 
 
-class Form:
+class RangeForm:
     """The APQP's rows are the members of C's rows. Arrays may have a leading axis of samples.
 
     A row's first equality sets both of its limits. Otherwise the tightest member owns each limit.
@@ -90,12 +90,12 @@ class Form:
         left = np.concatenate([1 / self.scaling.x, self.per_r[self._sources]])[rows]
         return Operator(diagonal(row_mask) @ own @ diagonal(column_mask), left, self.scaling.x)
 
-    def sample(self, q: np.ndarray, r: np.ndarray) -> tuple[Sample, np.ndarray]:
+    def sample(self, q: np.ndarray, r: np.ndarray) -> tuple[RangeData, np.ndarray]:
         """The sample, and which members own a limit in it."""
         sample, owners = self.limits(q, r)
         return sample.met(), owners
 
-    def limits(self, q: np.ndarray, r: np.ndarray) -> tuple[Sample, np.ndarray]:
+    def limits(self, q: np.ndarray, r: np.ndarray) -> tuple[RangeData, np.ndarray]:
         """The same, with limits that may cross."""
         reach, owners = (r / self.scaling.r).T, self.owners
         limits = np.full((2 * self.m, *r.shape[:-1]), np.inf)
@@ -113,7 +113,7 @@ class Form:
         if len(self._leaders):
             values = (reach[self._leaders].T * self.sign[self._leaders]).T
             upper[self.equalities] = lower[self.equalities] = values
-        return Sample(q / self.scaling.q, lower.T, upper.T), owners.T
+        return RangeData(q / self.scaling.q, lower.T, upper.T), owners.T
 
     def held(self, side: np.ndarray, owners: np.ndarray) -> np.ndarray:
         """The members that stand for the held rows."""
@@ -141,7 +141,7 @@ class Form:
     def conflicts(
         self,
         r: np.ndarray,
-        sample: Sample,
+        sample: RangeData,
         owners: np.ndarray,
         tolerance: float,
         equalities: bool = False,

@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..matrices import largest
-from .active_set import BOLD, CAUTIOUS, Outcome, rooms, settle, shares, targets
+from ..problem.matrices import largest
+from ..problem.scaled import Sample
 from .analysis import Analysis
-from .form import Point, Sample
-from .kkt import Ray, Solution, System, holding
-from .rays import FAINT, row_parts, shift_multipliers, shift_variables
-from .solver import Finish
+from .form import Point, RangeData
+from .kkt import KKTSolution, KKTSystem, Ray, system_for
+from .polish import BLOCK_PIVOT, HOMOTOPY, Polished, polish, relative_violations, slacks, targets
+from .rays import NEGLIGIBLE, row_parts, shift_multipliers, shift_variables
+from .search import Optimum
 
 WEAK = 1e-11  # a slack or a multiplier under this share of its own terms is zero
 SLIDES = 500
@@ -25,30 +26,28 @@ TURNS = 12
 
 
 class Piece(NamedTuple):
-    system: System
+    system: KKTSystem
     point: Point
     held: np.ndarray  # the APQP's rows
     sure: bool
 
 
-def as_held(analysis: Analysis, q: np.ndarray, r: np.ndarray, point: Point, sure: bool) -> Piece:
+def as_held(analysis: Analysis, sample: Sample, point: Point, sure: bool) -> Piece:
     """The rows that the point holds, whether or not they make a piece."""
     form, space = analysis.form, analysis.space
     side = np.where(form.equal, 1, point.side).astype(np.int8)
     side[space.rows] = 0
-    held = form.held(side, form.sample(q, r)[1])
-    return Piece(System(space, side), point._replace(side=side), held, sure)
+    held = form.held(side, form.sample(sample.q, sample.r)[1])
+    return Piece(KKTSystem(space, side), point._replace(side=side), held, sure)
 
 
-def piece(
-    analysis: Analysis, q: np.ndarray, r: np.ndarray, optimum: Point, finish: Finish | None
-) -> Piece:
+def find_piece(analysis: Analysis, optimum: Optimum) -> Piece:
     """Solve for the optimum's first-order change along the step, over the rows that are tight.
 
     Where there is no such change, the optimum is not unique, and slides toward the one that the
     step prefers. Where it cannot slide, the step leaves the solvable parameters and is turned.
     """
-    kink = _Kink(analysis, q, r, optimum, finish)
+    kink = _Kink(analysis, optimum)
     for slides in range(SLIDES):
         outcome, pulling = kink.change(), np.count_nonzero(kink.y)
         if outcome.point and (not slides or kink.confirm()):
@@ -59,70 +58,66 @@ def piece(
         if outcome.point or not outcome.ray or kink.turns > TURNS:
             break
         kink.slide(outcome.ray)
-    return as_held(analysis, q, r, optimum, False)
+    return as_held(analysis, optimum.sample, optimum.point, False)
 
 
 class _Kink:
     """An optimum, its tight rows, and the limits that the step gives them."""
 
-    def __init__(
-        self,
-        analysis: Analysis,
-        q: np.ndarray,
-        r: np.ndarray,
-        optimum: Point,
-        finish: Finish | None,
-    ) -> None:
+    def __init__(self, analysis: Analysis, found: Optimum) -> None:
         self.analysis, self.form, self.space = analysis, analysis.form, analysis.space
-        form, space = self.form, self.space
-        if finish and finish.system.space is space:
-            whole, sample, system = finish
-        else:
-            whole, system = form.sample(q, r)[0], None
-            sample = space.restrict(whole)
+        form, space, r = self.form, self.space, found.sample.r
+        optimum, whole, sample = found.point, found.whole, found.restricted
+        system: KKTSystem | None = found.system
+        if found.system.space is not space:
+            sample, system = space.restrict(whole), None
         self.sample = sample
         self.z, self.y, self.side = optimum.z * space.kept, optimum.y.copy(), optimum.side.copy()
         self.y[space.rows] = self.side[space.rows] = 0
         self.side[sample.lower == sample.upper] |= 1  # held, on the side that it has if any
-        self.system = system = holding(space, self.side, system)
-        self.room = np.array([whole.upper, -whole.lower]) + np.outer(
+        self.system = system = system_for(space, self.side, system)
+        self.slack = np.array([whole.upper, -whole.lower]) + np.outer(
             [-1, 1], space.unreduced(optimum.z)
         )
-        self.room[:, space.rows] = np.inf
+        self.slack[:, space.rows] = np.inf
 
         pulls = np.abs(sample.g) + np.abs(space.H @ self.z)
-        self._drop_faint(pulls + system.rows.back(self.y[system.general], space.n)[1])
+        self._drop_negligible(pulls + system.rows.back(self.y[system.general], space.n)[1])
         # Parallel rows that tie for a limit part company along the step.
         limit = np.concatenate([whole.upper, whole.lower])[form.slot]
         ties = np.abs(r * form.per_r - limit) <= WEAK * np.abs(limit)
         self._rivals = form.equality | np.where(form.per_y != 0, ties, r == 0)
-        self.step, self.turns = analysis.step, 0
+        self.step, self.turns = analysis.problem.step, 0
         self._aim()
 
-    def _drop_faint(self, pulls: np.ndarray) -> None:
+    def _drop_negligible(self, pulls: np.ndarray) -> None:
         y = self.y
         if len(faint := ((np.abs(y) < 1e-6 * pulls.max()) & (y != 0)).nonzero()[0]):
-            state = Solution(self.z, y, pulls, True)
-            y[faint[shares(self.space, state, self.room, self.side, faint) < WEAK]] = 0
+            state = KKTSolution(self.z, y, pulls, True)
+            y[
+                faint[relative_violations(self.space, state, self.slack, self.side, faint) < WEAK]
+            ] = 0
 
     def _aim(self) -> None:
         """Work out what the step does to the cost and to the limits of the tight rows."""
-        form, space, room = self.form, self.space, self.room
+        form, space, slack = self.form, self.space, self.slack
         self.tight = tight = (
-            (room <= 0) | (self.side == [[1], [-1]]) | (self.sample.lower == self.sample.upper)
+            (slack <= 0) | (self.side == [[1], [-1]]) | (self.sample.lower == self.sample.upper)
         )
-        near = ((room < 1e-6 * largest(self.z)) & ~tight).any(axis=0).nonzero()[0]
+        near = ((slack < 1e-6 * largest(self.z)) & ~tight).any(axis=0).nonzero()[0]
         terms = space.take(near).times(self.z, len(near))[1]
         floor = min(largest(self.z), 1) / 10  # a row's terms may all be rounding too
-        tight[:, near] |= room[:, near] <= WEAK * (terms + floor)
+        tight[:, near] |= slack[:, near] <= WEAK * (terms + floor)
         passive = (self._rivals & form.passive & ~form.equality).any()
         while True:
             (g, lower, upper), self.owners = self.analysis.along(self.step, self._rivals)
-            local = Sample(g, np.where(tight[1], lower, -np.inf), np.where(tight[0], upper, np.inf))
+            local = RangeData(
+                g, np.where(tight[1], lower, -np.inf), np.where(tight[0], upper, np.inf)
+            )
             self.local = local.met()
             if self.turns > TURNS or not (passive or (local.lower > local.upper).any()):
                 return
-            dq, dr, _ = self.analysis.apqp.push(self.step)
+            dq, dr = self.analysis.problem.split(self.analysis.problem.push(self.step))
             dr = np.where(self._rivals & (tight.ravel()[form.slot] | form.passive), dr, np.inf)
             if not self._turn(0 * dq, form.conflicts(dr, *form.sample(dq, dr), 1e-9)):
                 return
@@ -131,23 +126,23 @@ class _Kink:
         """Reverse the parameters that push a certificate's sum below zero, if there are any."""
         if not (on_q.any() or on_r.any()):
             return False
-        push = self.analysis.apqp.pull_back(on_q, on_r) * self.step
+        push = self.analysis.problem.pull_back(np.concatenate([on_q, on_r])) * self.step
         self.step, self.turns = (
             np.where(push < -1e-9 * largest(push), -self.step, self.step),
             self.turns + 1,
         )
         return True
 
-    def change(self) -> Outcome:
+    def change(self) -> Polished:
         """A row with a multiplier stays on its limit. One without may leave it."""
         g, lower, upper = self.local
         strong = self.y != 0
         self.side[strong] = np.sign(self.y[strong])
         limit = np.where(self.side > 0, upper, lower)
-        change = Sample(g, np.where(strong, limit, lower), np.where(strong, limit, upper))
+        change = RangeData(g, np.where(strong, limit, lower), np.where(strong, limit, upper))
         start = Point(np.zeros_like(g), np.zeros_like(limit), self.side)
-        for pace in (BOLD, CAUTIOUS):
-            outcome = settle(self.space, change, start, pace, 1e-9, self.system)
+        for strategy in (BLOCK_PIVOT, HOMOTOPY):
+            outcome = polish(self.space, change, start, strategy, 1e-9, self.system)
             self.system = outcome.system
             if outcome.point or outcome.ray:
                 break
@@ -158,7 +153,7 @@ class _Kink:
         form, space, side = self.form, self.space, self.side
         if ray.y.any():
             signs = side * (self.local.lower != self.local.upper)
-            firm = ray.y * (np.abs(ray.y) > FAINT * largest(ray.y))
+            firm = ray.y * (np.abs(ray.y) > NEGLIGIBLE * largest(ray.y))
             self.y, released, endless = shift_multipliers(
                 *row_parts(self.system, firm), self.y, signs
             )
@@ -168,15 +163,15 @@ class _Kink:
             ray = Ray(ray.z, endless)
         else:
             # The parts move each at its own pace, unless that takes them across a row.
-            for bold in (True, False):
-                room = np.where(self.tight, np.inf, self.room)
-                if moved := shift_variables(self.system, ray.z, self.z, room, side, bold):
-                    room = rooms(self.sample, space.values(moved[0]))
-                    if not bold or room.min() >= -WEAK * largest(moved[0]):
-                        self.z, self.room, self.side = moved[0], room, moved[2]
+            for block in (True, False):
+                slack = np.where(self.tight, np.inf, self.slack)
+                if moved := shift_variables(self.system, ray.z, self.z, slack, side, block):
+                    slack = slacks(self.sample, space.values(moved[0]))
+                    if not block or slack.min() >= -WEAK * largest(moved[0]):
+                        self.z, self.slack, self.side = moved[0], slack, moved[2]
                         self._aim()
                         return
-        z, y = space.expand(Sample(np.zeros(form.n), *np.zeros((2, form.m))), *ray)
+        z, y = space.expand(RangeData(np.zeros(form.n), *np.zeros((2, form.m))), *ray)
         self._turn(*form.original(z, y, form.held(np.sign(y), self.owners)))
         self._aim()
 
@@ -184,9 +179,9 @@ class _Kink:
         """Remove the rounding that the slides have left. False if the point is then no optimum."""
         z, y, side, sample = self.z, self.y, self.side, self.sample
         found = self.system.solve(sample.g, targets(sample, side), z, y, lenient=True)
-        assert isinstance(found, Solution)
+        assert isinstance(found, KKTSolution)
         signed = np.where(sample.lower == sample.upper, 0, side * found.y)
         self.z, self.y = found.z, np.where((signed < 0) | (y == 0), 0, found.y)
-        self._drop_faint(found.pulls)
-        moved = largest(found.z - z) > FAINT * largest(z) + WEAK
-        return not moved and signed.min() >= -FAINT * largest(y) - WEAK
+        self._drop_negligible(found.pulls)
+        moved = largest(found.z - z) > NEGLIGIBLE * largest(z) + WEAK
+        return not moved and signed.min() >= -NEGLIGIBLE * largest(y) - WEAK

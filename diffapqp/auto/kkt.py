@@ -16,8 +16,8 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from scipy.linalg import lapack
 
-from ..matrices import TINY, Entries, Matrix, diagonal, largest
-from .elimination import Space
+from ..problem.matrices import TINY, Entries, Matrix, diagonal, largest
+from .elimination import ReducedSpace
 
 Linear = Callable[[np.ndarray], np.ndarray]
 
@@ -33,17 +33,17 @@ class Ray(NamedTuple):
     y: np.ndarray
 
 
-class Solution(NamedTuple):
+class KKTSolution(NamedTuple):
     z: np.ndarray
     y: np.ndarray
     pulls: np.ndarray  # for each variable, the sizes of the terms that should balance on it
     converged: bool
 
 
-class System:
+class KKTSystem:
     """Kw = rhs for w = (the free variables, the multipliers of held rows other than bounds)."""
 
-    def __init__(self, space: Space, side: np.ndarray) -> None:
+    def __init__(self, space: ReducedSpace, side: np.ndarray) -> None:
         self.space, self.held = space, side != 0
         self.fixed = (self.held & space.bounds).nonzero()[0]
         self.general = (self.held & ~space.bounds).nonzero()[0]
@@ -96,7 +96,7 @@ class System:
 
     def solve(
         self, g: np.ndarray, target: np.ndarray, z: np.ndarray, y: np.ndarray, lenient: bool = False
-    ) -> Solution | Ray:
+    ) -> KKTSolution | Ray:
         """The optimum nearest to (z, y). If there is none, `lenient` drops the part that is why."""
         space, k = self.space, len(self.free)
         placed = np.zeros(space.n)
@@ -128,7 +128,7 @@ class System:
         pull, pulls = self.rows.back(w[k:], space.n)
         Hz = space.H @ placed
         y[self.fixed] = -(Hz + g + pull)[self.fixed]
-        return Solution(placed, y, pulls + np.abs(g) + np.abs(Hz), bool(error <= CONVERGED))
+        return KKTSolution(placed, y, pulls + np.abs(g) + np.abs(Hz), bool(error <= CONVERGED))
 
     def _refine(
         self, rhs: np.ndarray, data: np.ndarray, w: np.ndarray
@@ -146,15 +146,15 @@ class System:
             )
 
         while True:
-            residual, shares = faults(w)
+            residual, relative_violations = faults(w)
             # Correcting mere rounding would spread it from the large terms to the small.
-            residual[shares <= ROUNDING] = 0
-            error, size = largest(shares), largest(residual)
+            residual[relative_violations <= ROUNDING] = 0
+            error, size = largest(relative_violations), largest(residual)
             if error <= 4 * ROUNDING or not (error < 0.3 * least_error or size < 0.3 * least_size):
                 break
             least_error, least_size = min(error, least_error), min(size, least_size)
             w += self._inverse(residual)
-        residual[shares <= CONVERGED / 10] = 0
+        residual[relative_violations <= CONVERGED / 10] = 0
         # All that is left may be the rounding of unknowns that belong at zero.
         quiet = without_noise(w, data, self._sizes.__matmul__)
         if error > CONVERGED and quiet is not w:
@@ -188,9 +188,9 @@ class System:
         return Ray(z, y)
 
 
-def holding(space: Space, side: np.ndarray, known: System | None) -> System:
+def system_for(space: ReducedSpace, side: np.ndarray, known: KKTSystem | None) -> KKTSystem:
     """The system of these rows, which is `known` if that holds the same ones."""
-    return known if known and np.array_equal(known.held, side != 0) else System(space, side)
+    return known if known and np.array_equal(known.held, side != 0) else KKTSystem(space, side)
 
 
 def without_noise(

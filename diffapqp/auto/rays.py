@@ -8,20 +8,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..matrices import TINY, Entries, largest, linked
-from .kkt import System
+from ..problem.matrices import TINY, Entries, largest, linked
+from .kkt import KKTSystem
 
-FAINT = 1e-5  # the shifted factor stirs about a hundredth of this of other rays into each one
+NEGLIGIBLE = 1e-5  # the shifted factor stirs about a hundredth of this of other rays into each one
 
 
-def row_parts(system: System, ray: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def row_parts(system: KKTSystem, ray: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A ray of multipliers less its faint parts, and labels for parts that share no variable."""
     space = system.space
     rows = system.rows.where(ray[system.general][system.rows.row] != 0)
     # A variable is the node of its own bound, where that row is a bound.
     variables = np.where(space.bounds[rows.column], rows.column, space.m + rows.column)
     parts = linked(system.general[rows.row], variables, space.m + space.n)[: space.m]
-    return ray * (np.bincount(parts, np.abs(ray)) > FAINT * largest(ray))[parts], parts
+    return ray * (np.bincount(parts, np.abs(ray)) > NEGLIGIBLE * largest(ray))[parts], parts
 
 
 def shift_multipliers(
@@ -52,22 +52,29 @@ def contradicts(ray: np.ndarray, parts: np.ndarray, target: np.ndarray, toleranc
 
 
 def shift_variables(
-    system: System, ray: np.ndarray, z: np.ndarray, room: np.ndarray, side: np.ndarray, bold: bool
+    system: KKTSystem,
+    ray: np.ndarray,
+    z: np.ndarray,
+    slack: np.ndarray,
+    side: np.ndarray,
+    block: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """Follow the ray until a row stops it, and hold that row. None if it never ends.
 
-    In a `bold` step each part goes to the first of its own bounds, whatever rows it passes.
+    In a `block` step each part goes to the first of its own bounds, whatever rows it passes.
     """
     space, side = system.space, side.copy()
     change = space.values(ray) * (side == 0)
     change[np.abs(change) < 1e-12 * largest(ray)] = 0
     way = (change < 0).astype(int)
-    lengths = np.where(change != 0, room[way, np.arange(space.m)], np.inf) / (np.abs(change) + TINY)
+    lengths = np.where(change != 0, slack[way, np.arange(space.m)], np.inf) / (
+        np.abs(change) + TINY
+    )
     first = np.argmin(lengths, keepdims=True)
     if np.isinf(lengths[first]):
         return None
     bounded = (np.isfinite(lengths) & space.bounds).nonzero()[0]
-    if bold and len(bounded):
+    if block and len(bounded):
         parts, order = _variable_parts(system, ray), bounded[np.argsort(lengths[bounded])]
         ended, place = np.unique(parts[order], return_index=True)
         first, length = order[place], np.zeros(parts.max() + 1)
@@ -77,12 +84,12 @@ def shift_variables(
     else:
         move, change = lengths[first] * ray, lengths[first] * change
     side[first] = 1 - 2 * way[first]
-    room = (room + np.array([-change, change])).clip(0)
-    room[way[first], first] = 0
-    return z + move, room, side
+    slack = (slack + np.array([-change, change])).clip(0)
+    slack[way[first], first] = 0
+    return z + move, slack, side
 
 
-def _variable_parts(system: System, ray: np.ndarray) -> np.ndarray:
+def _variable_parts(system: KKTSystem, ray: np.ndarray) -> np.ndarray:
     """Labels that split a ray of variables into rays that share no held row and no curvature."""
     space, moving = system.space, ray.nonzero()[0]
     rows, curved = (

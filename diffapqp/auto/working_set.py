@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..matrices import TINY, Entries, largest, typical
-from ..operators import LONG_ROW
-from .active_set import FEW
-from .elimination import Space
-from .form import Point, Sample
-from .interior import classify, interior_point, within_reach
+from ..problem.matrices import TINY, Entries, largest, typical
+from ..problem.operators import LONG_ROW
+from .elimination import ReducedSpace
+from .form import Point, RangeData
+from .interior import classify, drop_far_limits, interior_point
+from .polish import FEW
 
 ROUNDS = 25
 AFFORDABLE = 2e7  # non-zeros of long rows that may be written out all at once
@@ -33,8 +33,8 @@ class Guess(NamedTuple):
     final: bool = True  # if not, a few rows are still wrong, and a better guess can follow
 
 
-def working_set(space: Space, sample: Sample, start: Point | None) -> Iterator[Guess]:
-    sample = within_reach(sample)
+def working_set(space: ReducedSpace, sample: RangeData, start: Point | None) -> Iterator[Guess]:
+    sample = drop_far_limits(sample)
     _, lower, upper = sample
     n, equal = space.n, lower == upper
     limited = (np.isfinite(lower) | np.isfinite(upper)) & ~space.bounds
@@ -44,23 +44,23 @@ def working_set(space: Space, sample: Sample, start: Point | None) -> Iterator[G
     rows = (
         short.copy() if long >= max(2 * space.lengths[short].sum(), HEAVY / 4) else limited.copy()
     )
-    pinned, dear = (equal[:n] & space.kept).astype(np.int8), _dear(space, sample)
-    fixed, z, last = np.where(pinned, 1, dear), np.zeros(n), None
+    pinned, penalties = (equal[:n] & space.kept).astype(np.int8), _penalty_bounds(space, sample)
+    fixed, z, last = np.where(pinned, 1, penalties), np.zeros(n), None
     if start is not None:
         z = start.z * space.kept
         last = Guess(start._replace(z=z), space.values(z), 0, True)
-        rows |= limited & ((start.side != 0) | _closest(space, sample, last.values, rows, 0))
-        fixed = np.where(pinned, 1, dear * (dear == start.side[:n]))
+        rows |= limited & ((start.side != 0) | _rows_to_add(space, sample, last.values, rows, 0))
+        fixed = np.where(pinned, 1, penalties * (penalties == start.side[:n]))
     # What was once wrongly left out stays in, so the rounds cannot cycle.
     needed, shrunk, iterations = equal & limited, False, 0
     for attempt in range(ROUNDS):
         if last and space.lengths[rows & ~short].sum() > HEAVY and (rows != limited).any():
             if not shrunk:
-                pressed, shrunk = _pressed(space, sample, last.point, fixed, rows, short), True
+                pressed, shrunk = _fixable(space, sample, last.point, fixed, rows, short), True
                 fixed = np.where(fixed, fixed, pressed * ~needed[:n])
             rows &= needed | (last.point.side != 0) | (_excess(sample, last.values) > -0.05)
-            rows |= _in_play(space, last.point, short)
-        guess = _on_part(space, sample, fixed, rows.nonzero()[0], z)
+            rows |= _touching_free(space, last.point, short)
+        guess = _solve_subproblem(space, sample, fixed, rows.nonzero()[0], z)
         iterations += guess.iterations
         value, reach = guess.values, 1e-9 * largest(guess.point.z)
         beyond = limited & ((value > upper + reach) | (value < lower - reach))
@@ -82,14 +82,14 @@ def working_set(space: Space, sample: Sample, start: Point | None) -> Iterator[G
             iterations = 0
         if final:
             return
-        added = limited & _closest(space, sample, value, rows, attempt)
-        released = _strongest(space, sample, guess.point, pulling, attempt)
+        added = limited & _rows_to_add(space, sample, value, rows, attempt)
+        released = _to_release(space, sample, guess.point, pulling, attempt)
         rows, needed = rows | added, needed | (added & beyond)
         fixed[released], needed[released] = 0, True
         z, last = guess.point.z, guess
 
 
-def _dear(space: Space, sample: Sample) -> np.ndarray:
+def _penalty_bounds(space: ReducedSpace, sample: RangeData) -> np.ndarray:
     """The bound of each linear variable that costs far more than most curved ones can come to cost.
 
     Such a variable is a penalty, which most optima leave unused.
@@ -100,19 +100,19 @@ def _dear(space: Space, sample: Sample) -> np.ndarray:
         return np.zeros(space.n, np.int8)
     reach = np.maximum(np.abs(lower), np.abs(upper))[curved]
     margins = np.abs(g[curved]) + space.curvature[curved] * reach
-    dear = ~curved & (np.abs(g) > 2 * np.quantile(margins, 0.75, method="lower"))
-    return (-np.sign(g) * (dear & np.isfinite(np.where(g > 0, lower, upper)))).astype(np.int8)
+    penalties = ~curved & (np.abs(g) > 2 * np.quantile(margins, 0.75, method="lower"))
+    return (-np.sign(g) * (penalties & np.isfinite(np.where(g > 0, lower, upper)))).astype(np.int8)
 
 
-def _excess(sample: Sample, value: np.ndarray) -> np.ndarray:
+def _excess(sample: RangeData, value: np.ndarray) -> np.ndarray:
     """How far each row is beyond a limit, as a share of its range."""
     width = sample.upper - sample.lower
     width = np.where(np.isfinite(width), width, np.abs(value))
     return np.maximum(value - sample.upper, sample.lower - value) / (width + TINY)
 
 
-def _closest(
-    space: Space, sample: Sample, value: np.ndarray, rows: np.ndarray, attempt: int
+def _rows_to_add(
+    space: ReducedSpace, sample: RangeData, value: np.ndarray, rows: np.ndarray, attempt: int
 ) -> np.ndarray:
     """Rows beyond a limit, or within a twentieth of their range from one; the worst if many."""
     excess = _excess(sample, value)
@@ -123,22 +123,22 @@ def _closest(
     return chosen
 
 
-def _in_play(space: Space, point: Point, rows: np.ndarray) -> np.ndarray:
+def _touching_free(space: ReducedSpace, point: Point, rows: np.ndarray) -> np.ndarray:
     """Those of the rows that hold a variable which is off its bounds."""
     chosen, entries = np.zeros_like(rows), space.take(rows.nonzero()[0])
     chosen[rows] = entries.times(1.0 * (point.side[: space.n] == 0), int(rows.sum()))[1] > 0
     return chosen
 
 
-def _grip(space: Space, sample: Sample, point: Point) -> np.ndarray:
+def _relative_multiplier(space: ReducedSpace, sample: RangeData, point: Point) -> np.ndarray:
     """Each bound's multiplier, as a share of its variable's marginal cost and the rows' pull."""
     own, y = sample.g + space.H @ point.z, point.y[: space.n]
     return np.abs(y) / (np.abs(own) + np.abs(own + y) + TINY)
 
 
-def _pressed(
-    space: Space,
-    sample: Sample,
+def _fixable(
+    space: ReducedSpace,
+    sample: RangeData,
     point: Point,
     fixed: np.ndarray,
     rows: np.ndarray,
@@ -156,21 +156,21 @@ def _pressed(
         space.take(((point.side != 0) & short & (space.lengths < LONG_ROW)).nonzero()[0]).column
     ] = 0
     held = (side * (fixed == 0)).nonzero()[0]
-    side[held[np.argsort(_grip(space, sample, point)[held])[:spare]]] = 0
+    side[held[np.argsort(_relative_multiplier(space, sample, point)[held])[:spare]]] = 0
     return side
 
 
-def _strongest(
-    space: Space, sample: Sample, point: Point, pulling: np.ndarray, attempt: int
+def _to_release(
+    space: ReducedSpace, sample: RangeData, point: Point, pulling: np.ndarray, attempt: int
 ) -> np.ndarray:
     """Of the variables that pull away from their bounds, about as many as are off theirs."""
     which = pulling.nonzero()[0]
     count = (np.count_nonzero((point.side[: space.n] == 0) & space.kept) + 100) * 1.5**attempt
-    return which[np.argsort(-_grip(space, sample, point)[which])[: int(count)]]
+    return which[np.argsort(-_relative_multiplier(space, sample, point)[which])[: int(count)]]
 
 
-def _on_part(
-    space: Space, sample: Sample, fixed: np.ndarray, rows: np.ndarray, near: np.ndarray
+def _solve_subproblem(
+    space: ReducedSpace, sample: RangeData, fixed: np.ndarray, rows: np.ndarray, near: np.ndarray
 ) -> Guess:
     """Solve with only these general rows, and with the variables `fixed` on a side held there.
 
@@ -213,7 +213,7 @@ def _on_part(
         lambda chosen: _by_columns(
             part.where(chosen[part.row]).renumbered(chosen), (int(chosen.sum()), size)
         ),
-        Sample(
+        RangeData(
             np.concatenate([(g + space.H @ z)[free], 10 * np.maximum(pulls[soft], typical(g))]),
             lower,
             upper,

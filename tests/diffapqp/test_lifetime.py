@@ -19,8 +19,10 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
-from diffapqp import SolMapLayer, ValueFuncLayer, engine, warm_starts
-from diffapqp.worker import Worker
+from diffapqp import SolMapLayer, ValueFuncLayer
+from diffapqp.auto import analysis
+from diffapqp.runtime import warm_starts
+from diffapqp.solvers import backward
 
 
 def test_float32_in_and_out(two_units, leaves):
@@ -56,7 +58,7 @@ def children():
 
 
 def test_worker_processes_agree_recover_and_end(random_qp, leaves, monkeypatch):
-    monkeypatch.setattr(engine, "PROCESS_SECONDS", 1e-9)
+    monkeypatch.setattr(analysis, "DENSE_ENTRIES", 0)
     problem, values = random_qp(n=60, m=80, p=20, batch=7)
 
     def run(layer):
@@ -134,14 +136,14 @@ def test_iterative_backward_passes_take_threads_only_on_large_problems(
     random_qp, leaves, monkeypatch, n, threads, reduced
 ):
     problem, values = random_qp(n=n, m=n, p=3, batch=2)
-    differentiate, seen, together = Worker.differentiate, set(), threading.Barrier(threads)
+    differentiate, seen, together = backward._solve, set(), threading.Barrier(threads)
 
     def watched(*arguments):
         seen.add(threading.get_ident())
         together.wait(30)
         return differentiate(*arguments)
 
-    monkeypatch.setattr(Worker, "differentiate", watched)
+    monkeypatch.setattr(backward, "_solve", watched)
     params = leaves(**values)
     with SolMapLayer(problem, max_n_cores=2) as layer:
         layer(params, solver="clarabel", reduced_kkt=reduced).primal["x"].sum().backward()
@@ -182,11 +184,13 @@ def test_a_fork_or_a_close_while_another_thread_solves(random_qp):
 
 def test_a_blas_that_is_imported_later_is_limited_too():
     script = """
-from diffapqp import threadpools
-from threadpoolctl import threadpool_info
+from diffapqp.runtime.threadpools import one_blas_thread
+from threadpoolctl import threadpool_info, threadpool_limits
 import numpy
-before = len(threadpools.loaded())
+with one_blas_thread():
+    before = len(threadpool_info())
 import scipy.linalg
-assert before < len(threadpools.loaded()) == len(threadpool_info())
+with threadpool_limits(2), one_blas_thread():
+    assert [pool["num_threads"] for pool in threadpool_info()] == [1] * (before + 1)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -209,7 +209,7 @@ KINDS = dict.fromkeys(
 ROUTES = {
     "dense": [],
     "sparse": [(analysis, "DENSE_ENTRIES", 0)],
-    "large-dense": [(dense, "SMALL_CURVED", 0), (dense, "SMALL_FLAT", 0)],
+    "large-dense": [(dense, "GRAM_ENTRIES", 0)],
     "large-sparse": [
         (analysis, "DENSE_ENTRIES", 0),
         (working_set, "LONG_ROW", 3),
@@ -269,7 +269,7 @@ def trial(kind, seed):
         elif hasattr(out, "value") and not np.isclose(out.value.item() / c, values[0], 1e-7, 1e-7):
             yield "wrong: value"
         else:
-            slopes, step = (xs[3:] - xs[0]) / STEP, layer._engine._analysis.step / s
+            slopes, step = (xs[3:] - xs[0]) / STEP, layer._engine.analysis.problem.step / s
             yield judge_gradient(x, t, s, ways, slopes, twin, model, close, step)
 
 
@@ -295,18 +295,22 @@ def judge_gradient(x, t, s, ways, slopes, twin, model, close, step):
             slopes = (ends - twin({"t": model.theta}).primal["x"].numpy()) / STEP
         errors = np.abs(slopes - ways @ jacobian.T).max(axis=1)
         if model.x is not None:
-            errors = np.fmin(errors, off_the_optima(twin.apqp, model, ways, slopes, jacobian))
+            errors = np.fmin(
+                errors, off_the_optima(twin._engine.analysis.problem, model, ways, slopes, jacobian)
+            )
         allowed = np.abs(ways).min(axis=1).clip(0.1) * (1 + np.abs(slopes).max(axis=1))
         if (errors <= tolerance * allowed).any():
             return "right"
     return "wrong: gradient" if np.isfinite(errors).any() else "right"
 
 
-def off_the_optima(apqp, model, ways, slopes, jacobian):
+def off_the_optima(problem, model, ways, slopes, jacobian):
     """Beside the planted point the optimum need not be unique. Another one is feasible too, and
     differs from the twin's only where there is neither curvature nor cost."""
     moves = ways @ jacobian.T
-    (q, r, _), (dq, dr, _), apart = apqp.data(model.theta), apqp.push(ways), moves - slopes
+    apqp, apart = problem.apqp, moves - slopes
+    q, r = problem.split(apqp.offset + problem.push(model.theta))
+    dq, dr = problem.split(problem.push(ways))
     if np.linalg.svd(apqp.P.toarray(), compute_uv=False)[-1] > 1e-12:
         return np.nan
     excess = (apqp.M @ moves.T).T - dr - (r - apqp.M @ model.x) / STEP

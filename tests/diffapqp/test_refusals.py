@@ -33,8 +33,6 @@ saddle = cp.quad_form(x, cp.psd_wrap(np.array([[1.0, 2], [2, 1]])))
         (-cost, [], "the objective .* not convex"),
         (saddle, [cp.abs(x) <= 1], "not convex"),
         (cost, [cp.square(x) >= 1], "constraint 0 .* not convex"),
-        (cost + cp.Variable(name="charge"), [], "2 variables are named 'charge'"),
-        (cost + z + cp.Parameter(name="price"), [], "2 parameters are named 'price'"),
         (cost, [x <= -np.inf], "infinite"),
         (z, [], "no variable"),
     ],

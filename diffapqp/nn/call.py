@@ -1,0 +1,131 @@
+"""One call of a layer, on the NumPy side of autograd."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..compile.parameters import ParameterSpec, admit
+from ..errors import SolveError, ZeroGradientWarning
+from ..problem.apqp import APQP
+from ..problem.matrices import largest
+from ..runtime.solver import Batch, Settings, Status
+from ..solvers.backward import BackwardPass
+
+if TYPE_CHECKING:
+    from ..engine import Engine, SolvedBatch
+
+
+class ZeroGradientWatch:
+    """Warns once when the predicted costs of a linear program get no gradient."""
+
+    def __init__(self, apqp: APQP, regularization_eps: float, linear: bool) -> None:
+        self._eps = regularization_eps
+        in_cost, in_rows = (
+            abs(apqp.slope[part]).sum(axis=0) > 0 for part in (slice(apqp.n), slice(apqp.n, -1))
+        )
+        self._entries = np.flatnonzero(in_cost & ~in_rows & linear)
+
+    def watch(self, theta: np.ndarray, seeds: np.ndarray, gradient: np.ndarray, n: int) -> None:
+        if not len(self._entries) or not seeds[:, :n].any():
+            return
+        # A regularised program's vertex leaves the rounding of seed / ε in place of 0.
+        noise = (
+            1e-12
+            * largest(seeds.ravel())
+            / (self._eps or largest(theta[:, self._entries].ravel()) or 1)
+        )
+        if largest(gradient[:, self._entries].ravel()) <= noise:
+            self._entries = self._entries[:0]
+            warnings.warn(
+                "the gradient for the costs is zero in every sample, so they cannot learn. "
+                "A linear program's solution stays on its vertex while its costs move. "
+                f"regularization_eps (now {self._eps:g}) adds a quadratic term that pulls it off "
+                "the vertex. Choose it near the cost differences that matter, divided by the "
+                "variables' size.",
+                ZeroGradientWarning,
+                stacklevel=2,
+            )
+
+
+@dataclass
+class LayerCall:
+    """The methods after `solve` are linear maps. Each takes a sample's number for each row."""
+
+    engine: Engine
+    specs: dict[str, ParameterSpec]
+    zero_gradient: ZeroGradientWatch
+    settings: Settings
+    backward: BackwardPass
+    rounding: np.ndarray
+    ids: Sequence[Hashable] | None
+    keep_failures: bool
+    theta: np.ndarray = field(init=False)
+    solved: SolvedBatch = field(init=False)
+    times: tuple[float, float] = field(init=False)  # when the solving began and ended
+
+    def solve(self, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The values, x, and the multipliers of A and of G."""
+        self.theta, ids = admit(self.specs, theta), self.ids
+        if ids is not None and len(ids) < len(theta):  # vmap has stacked several batches
+            ids = [(turn, key) for turn in range(len(theta) // len(ids)) for key in ids]
+        began, batch = perf_counter(), Batch(self.theta, self.rounding)
+        self.solved = self.engine.solve(self.settings, self.backward, batch, ids)
+        self.times, solutions = (began, perf_counter()), self.solved.solutions
+        if self.solved.answered is not None and not self.keep_failures:
+            failed = np.flatnonzero(~self.solved.answered).tolist()
+            raise SolveError({i: Status(solutions.status[i]).name.lower() for i in failed})
+        n, p, point = self.engine.apqp.n, self.engine.apqp.p, solutions.point
+        return (
+            solutions.value,
+            point[:, :n].copy(),
+            point[:, n : n + p].copy(),
+            point[:, n + p :].copy(),
+        )
+
+    def vjp(self, samples: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        """From gradients for x, or for (x, y), to those for θ. At the optimum K(x, y) = (−q, r)."""
+        n = self.engine.apqp.n
+        adjoints = self.engine.solve_kkt(self.solved, samples, seeds)
+        adjoints[:, :n] *= -1
+        gradient = self.engine.analysis.problem.pull_back(adjoints)
+        if self.solved.answered is None or self.solved.answered.any():
+            self.zero_gradient.watch(self.theta, seeds, gradient, n)
+        return gradient
+
+    def jvp(self, samples: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """From changes of θ to those of (x, y)."""
+        if not self.backward.exact:
+            raise NotImplementedError(
+                "the paper's backward passes give first derivatives in reverse mode only. For "
+                "forward mode or second derivatives, leave reduced_kkt and mode at their defaults."
+            )
+        rhs = self.engine.analysis.problem.push(changes)[:, :-1].copy()
+        rhs[:, : self.engine.apqp.n] *= -1
+        return self.engine.solve_kkt(self.solved, samples, rhs)
+
+    def jvp_of_x(self, samples: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        return self.jvp(samples, changes)[:, : self.engine.apqp.n].copy()
+
+    def envelope(self, samples: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """From (x, y, 1) to the value's gradient for θ.
+
+        By the envelope theorem, only the Lagrangian's explicit dependence on θ counts.
+        """
+        return self.engine.analysis.problem.pull_back(self._signed(samples, points))
+
+    def envelope_transposed(self, samples: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        return self._signed(samples, self.engine.analysis.problem.push(changes))
+
+    def _signed(self, samples: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """With the sign of r's entries turned, and zeros for the samples that have no answer."""
+        rows = rows.copy()
+        rows[:, self.engine.apqp.n : -1] *= -1
+        if self.solved.answered is not None:
+            rows[~self.solved.answered[samples]] = 0
+        return rows

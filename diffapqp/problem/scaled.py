@@ -1,0 +1,160 @@
+"""An APQP with the layer's units, and one sample of it in that sample's own."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import kernel
+from ..kernel.sample import EXPONENTS
+from .apqp import APQP
+from .check import Check
+from .matrices import column_groups, diagonal, narrow, row_norms
+from .scaling import scale
+
+ROUNDING = 1e-14  # of a part's size: the error that any datum may hold, even a datum of zero
+
+
+class ScaledProblem:
+    """Vectors of *data* stack q on r, and *points* stack x on y. Both may have a leading axis."""
+
+    def __init__(self, apqp: APQP) -> None:
+        self.apqp, self.scaling = apqp, scale(apqp)
+        units = self.scaling
+        order = np.argsort(units.part, kind="stable")
+        self.arrays = kernel.ProblemData(
+            P=kernel.CSR.of(apqp.P),
+            M=kernel.CSR.of(apqp.M),
+            equalities=apqp.p,
+            slope=kernel.CSR.of(apqp.slope),
+            offset=apqp.offset,
+            per_unit=1 / np.concatenate([units.q, units.r]),
+            unit=np.concatenate([units.x, units.y]),
+            part=units.part,
+            by_part=order,
+            part_starts=np.searchsorted(units.part[order], np.arange(len(units.curved) + 1)),
+            curved=units.curved,
+        )
+        self._transposed = kernel.CSR.of(narrow(apqp.slope.T))
+
+    @cached_property
+    def check(self) -> Check:
+        return Check(self.apqp, self.scaling)
+
+    @cached_property
+    def step(self) -> np.ndarray:
+        """The change of θ that chooses between the pieces at a kink.
+
+        Each parameter moves by about one of the layer's units. One with a declared sign moves away
+        from zero, and any other the way that loosens the most rows.
+        """
+        apqp = self.apqp
+        slope = diagonal(self.arrays.per_unit) @ apqp.slope[:-1]
+        sizes = row_norms(sp.csr_array(slope.T))
+        lengths = np.random.default_rng(0).uniform(0.5, 1, len(sizes))
+        lengths /= np.where(sizes > 0, sizes, 1)
+        ways = np.where(apqp.signs, apqp.signs, slope[apqp.n + apqp.p :].sign().sum(axis=0))
+        return np.where(ways < 0, -lengths, lengths)
+
+    def sample(self, theta: np.ndarray, rounding: np.ndarray) -> Sample:
+        """The data at one θ, each entry of which is known to that relative rounding."""
+        data, error = np.empty((2, len(self.apqp.offset)))
+        length, force = np.empty((2, len(self.scaling.curved)))
+        kernel.evaluate(self.arrays, theta, rounding, data, error)
+        scratch = np.zeros(EXPONENTS + 2 * len(data), np.int64)
+        kernel.typical_sizes(self.arrays, data, length, force, scratch)
+        return Sample(self, data, error, length, force)
+
+    def linear_sample(self, data: np.ndarray) -> Sample:
+        """Data that are no θ's, such as the right-hand side of a KKT system."""
+        length, force = np.empty((2, len(self.scaling.curved)))
+        data = np.append(data, 0.0)
+        kernel.largest_sizes(self.arrays, data, length, force)
+        return Sample(self, data, 0 * data, length, force)
+
+    def push(self, changes: np.ndarray) -> np.ndarray:
+        """What changes of θ do to the data, and then to the constant c."""
+        return _product(self.arrays.slope, changes)
+
+    def pull_back(self, gradients: np.ndarray) -> np.ndarray:
+        """The chain rule from gradients for the data, and perhaps for c, to those for θ."""
+        padded = np.zeros((*gradients.shape[:-1], len(self.apqp.offset)))
+        padded[..., : gradients.shape[-1]] = gradients
+        return _product(self._transposed, padded)
+
+    def split(self, stacked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The entries of the variables, and those of the rows."""
+        return stacked[..., : self.apqp.n], stacked[..., self.apqp.n : len(self.scaling.part)]
+
+    def split_certificate(self, weights: np.ndarray, sample: Sample) -> sp.csr_array:
+        """A certificate for the normalised data, as a row for each of its independent pieces that
+        is itself a certificate, with weights for the sample's own data."""
+        used, P, M = weights.nonzero()[0], self.apqp.P, self.apqp.M
+        kkt = sp.block_array([[P, M.T], [M, None]], format="csr")
+        piece = column_groups(narrow(kkt[used].T))
+        entries = (weights[used] / sample.data_size[used], (piece, used))
+        pieces = sp.csr_array(entries, shape=(piece.max() + 1, len(sample.data)))
+        return pieces[pieces @ sample.data < 0]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One sample's data. `q` and `r` are normalised by its parts' sizes, as are x and y."""
+
+    problem: ScaledProblem
+    data: np.ndarray  # q, r and c, in the model's units
+    error: np.ndarray  # how far each may be off by rounding
+    length: np.ndarray
+    force: np.ndarray
+
+    @cached_property
+    def data_size(self) -> np.ndarray:
+        variables, rows = self.problem.split(self.problem.scaling.part)
+        return np.concatenate([self.force[variables], self.length[rows]])
+
+    @cached_property
+    def point_size(self) -> np.ndarray:
+        variables, rows = self.problem.split(self.problem.scaling.part)
+        return np.concatenate([self.length[variables], self.force[rows]])
+
+    @cached_property
+    def q(self) -> np.ndarray:
+        return self.problem.split(self.data[:-1] / self.data_size)[0]
+
+    @cached_property
+    def r(self) -> np.ndarray:
+        return self.problem.split(self.data[:-1] / self.data_size)[1]
+
+    def normalised(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """x and y, from a point in the model's units."""
+        return self.problem.split(point / self.point_size)
+
+    def checked(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float, float]:
+        """The point in the model's units, its residual as an exact answer, and its value."""
+        point = np.concatenate([x, y]) * self.point_size
+        sums, terms = np.empty((2, len(point)))
+        return point, *kernel.check_answer(
+            self.problem.arrays, self.data, self.length, self.force, point, sums, terms
+        )
+
+    def without_cost(self) -> Sample:
+        data = self.data.copy()
+        data[: self.problem.apqp.n] = 0
+        return replace(self, data=data)
+
+    def rebalanced(self, certificates: list[sp.csr_array]) -> Sample | None:
+        """The data moved within their rounding so that no certificate holds, if possible."""
+        data = self.data.copy()
+        error = self.error + np.append(ROUNDING * self.data_size / self.problem.arrays.per_unit, 0)
+        sums = kernel.CSR.of(sp.vstack(certificates, format="csr"))
+        return replace(self, data=data) if kernel.rebalance(sums, data, error, 0 * error) else None
+
+
+def _product(matrix: kernel.CSR, vectors: np.ndarray) -> np.ndarray:
+    rows = np.require(np.atleast_2d(vectors), float, ["C", "W"])
+    products = np.empty((len(rows), len(matrix.starts) - 1))
+    kernel.multiply_rows(matrix, rows, products)
+    return products if vectors.ndim == 2 else products[0]

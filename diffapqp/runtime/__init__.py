@@ -1,0 +1,1 @@
+"""The solver interface, and the workers and warm starts that solvers share."""
