@@ -49,9 +49,9 @@ def test_the_published_verdicts_are_those_of_the_stored_rows():
     page = (ROOT / "docs/findings.md").read_text()
     published = re.findall(r"^\|[^|]+: [^|]+(?:\|[^|\n]+){3}\|$", page, re.M)
     lines = {
-        f"| {f.claim} | {f.paper}{f.unit} | {f.reading.text} | {f.verdict} |": f
+        f"| {f.claim} | {f.paper}{f.unit} | {text} | {f.verdict} |": f
         for f in found
-        if f.reading
+        for text in [f.reading.text if f.reading else ""]
     }
     assert set(published) <= set(lines)
     # The page may leave claims to the report, but none that went against the paper.
