@@ -13,6 +13,8 @@ from reports.cell import Cell
 
 # From each label in a cell's `inputs` to the file on this machine.
 Paths = Mapping[str, Path]
+# Some of a result's fields, by name.
+Figures = dict[str, Any]
 # After a profile's kind, the key in `inputs` of the options with which it is read.
 OPTIONS_SUFFIX = "_options"
 

@@ -83,7 +83,7 @@ def _resident(pid: int) -> int:
         return 0
 
 
-class Sampler:
+class PeakMemory:
     """The peak memory of the process tree inside a `with` block, above its level on entry.
 
     `kind` is "pss" where a page that processes share counts once, and "rss" where the platform
@@ -111,7 +111,7 @@ class Sampler:
             "memory_below_resolution": self.below_resolution,
         }
 
-    def __enter__(self) -> Sampler:
+    def __enter__(self) -> PeakMemory:
         # Memory that earlier work freed but kept would otherwise be reused unseen.
         gc.collect()
         with suppress(AttributeError, OSError, TypeError):

@@ -107,7 +107,7 @@ def solver_args(name: str, problem: str) -> dict[str, Any]:
     return deepcopy(solver.options | tighter)
 
 
-def thread_limit(name: str, threads: int) -> dict[str, int]:
+def thread_limit(name: str, threads: int) -> dict[str, Any]:
     option = solver_named(name).threads_option
     return {option: threads} if option else {}
 

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from bench.cells import Figures
 from bench.measuring.expected import Expected
-from bench.measuring.gradients import Target, joined
+from bench.measuring.gradients import GradientTarget, joined
 from bench.measuring.stored import mean_cosine
 from bench.model import Arrays, Evaluator, Layout, sample_of
-from reports.cell import Row
 from reports.result import LEAST_COVERAGE
 
 # An answer is wrong when one of these relative errors exceeds this.
@@ -53,7 +53,7 @@ def check_answers(
     loss: str | None = None,
     *,
     exact: bool = False,
-) -> Row:
+) -> Figures:
     """A result's status, reason, notes and errors: each sample's worst over the repeats.
 
     `exact` says that the method claims exact answers. Under "compared" is the part of the last
@@ -70,18 +70,18 @@ def check_answers(
         "solution_error": distance.max(axis=0),
     }
     finite = np.all([np.isfinite(_returned(answer)).all(axis=1) for answer in answers], axis=0)
-    row: Row = {"notes": []}
+    result: Figures = {"notes": []}
     if answers[-1].gradient is not None:
         target = _target(expected, loss, value=answers[-1].value is not None)
         gradients = [_total_gradient(expected, answer, loss) for answer in answers]
         figures["gradient_error"] = errors = np.fmax.reduce(list(map(target.errors, gradients)))
         figures["gradient_coverage"] = target.coverage * ~(target.vacuous & np.isnan(errors))
         ours, right = target.compared(gradients[-1]), target.compared(target.gradient)
-        row["cosine"] = {name: {"exact": mean_cosine(ours[name], right[name])} for name in ours}
-        row |= {"compared": ours, "notes": _what_was_left_out(expected, target, loss)}
+        result["cosine"] = {name: {"exact": mean_cosine(ours[name], right[name])} for name in ours}
+        result |= {"compared": ours, "notes": _what_was_left_out(expected, target, loss)}
     faults = FAULTS | FAULTS_IF_EXACT if exact else FAULTS
-    row["status"], row["reason"] = _verdict(expected, figures, finite, faults)
-    return row | {name: _listed(values) for name, values in figures.items()}
+    result["status"], result["reason"] = _verdict(expected, figures, finite, faults)
+    return result | {name: _listed(values) for name, values in figures.items()}
 
 
 def _total_gradient(expected: Expected, answer: Answer, loss: str | None) -> Arrays:
@@ -93,7 +93,7 @@ def _total_gradient(expected: Expected, answer: Answer, loss: str | None) -> Arr
     return {name: _symmetrised(gradient[name], places) for name, places in expected.places.items()}
 
 
-def _what_was_left_out(expected: Expected, target: Target, loss: str | None) -> list[str]:
+def _what_was_left_out(expected: Expected, target: GradientTarget, loss: str | None) -> list[str]:
     notes = []
     known = np.isfinite(joined(target.gradient)).all(axis=1)
     if not known.all():
@@ -150,9 +150,9 @@ def _verdict(
     return "ok", None
 
 
-def _target(expected: Expected, loss: str | None, value: bool) -> Target:
+def _target(expected: Expected, loss: str | None, value: bool) -> GradientTarget:
     linear = loss == "linear"
-    return Target(
+    return GradientTarget(
         expected.gradient(loss),
         expected.unique(loss),
         expected.parameter_sizes,

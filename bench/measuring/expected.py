@@ -169,7 +169,7 @@ def compute_expected(instance: Instance, eps: float, seed: int) -> Expected:
                 raise NoReferenceError("the tight solve does not hold on the problem as written")
             expected.optimum[index] = objective
             _fill(expected, index, exact)
-            _look_past_a_lone_kink(expected, index, reference)
+            _resolve_single_kink(expected, index, reference)
         except NoReferenceError as error:
             expected.why_missing[index] = str(error)
             expected.no_optimum[index] = isinstance(error, NoOptimumError)
@@ -201,7 +201,7 @@ def _fill(expected: Expected, index: int, exact: Exact) -> None:
     put(expected.linear_gradient, exact.gradient(sample_of(expected.linear_weights, index)))
 
 
-def _look_past_a_lone_kink(expected: Expected, index: int, reference: Reference) -> None:
+def _resolve_single_kink(expected: Expected, index: int, reference: Reference) -> None:
     """Where rows are degenerate, the solution may still have one derivative.
 
     If just one entry is in doubt, the solution map has two pieces there, one on either side. If

@@ -23,7 +23,7 @@ def joined(arrays: Arrays) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Target:
+class GradientTarget:
     """The gradients to match, by parameter and with a batch axis. NaN where one is unknown."""
 
     gradient: Arrays

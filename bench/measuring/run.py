@@ -7,21 +7,24 @@ from collections.abc import Callable
 from pathlib import Path
 
 import diffapqp
+from bench.cells import Figures
 from bench.measuring import checks, stored
 from bench.measuring.expected import expected_for
 from bench.measuring.timing import time_method
 from bench.methods import find
 from bench.model import Evaluator, regularized
 from generators import Instance
-from reports.cell import Cell, Row
+from reports.cell import Cell
 
 LONGEST_MESSAGE = 400
 
 
-def time_and_check(cell: Cell, instance: Instance, folder: Path, wait: Callable[[], None]) -> Row:
+def time_and_check(
+    cell: Cell, instance: Instance, folder: Path, wait: Callable[[], None]
+) -> Figures:
     expected, notes = expected_for(cell, instance, folder), list(instance.notes)
 
-    def work() -> Row:
+    def work() -> Figures:
         costs, answers = time_method(cell, instance, expected, wait, notes)
         return costs | {"answers": answers}
 
@@ -40,8 +43,8 @@ def time_and_check(cell: Cell, instance: Instance, folder: Path, wait: Callable[
 
 
 def figures_or_failure(
-    work: Callable[[], Row], notes: list[str], fatal: tuple[type[BaseException], ...] = ()
-) -> Row:
+    work: Callable[[], Figures], notes: list[str], fatal: tuple[type[BaseException], ...] = ()
+) -> Figures:
     """What `work` returns or, if it raises anything but the `fatal` errors, a status and reason.
 
     The first warning of each kind is added to `notes`.
@@ -51,7 +54,9 @@ def figures_or_failure(
             warnings.simplefilter("ignore", DeprecationWarning)
             warnings.simplefilter("ignore", ResourceWarning)
             figures = work()
-    except (KeyboardInterrupt, SystemExit, *fatal):
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except fatal:
         raise
     except diffapqp.SolverUnavailableError as error:
         return {"status": "skipped", "reason": str(error)}

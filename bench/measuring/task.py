@@ -15,13 +15,10 @@ from typing import Any, ClassVar
 
 import generators
 from bench import methods
-from bench.cells import Paths, dispatch_files, model_of, reference_key
+from bench.cells import Figures, Paths, dispatch_files, model_of, reference_key
 from generators import InputError, Instance
 from reports.cell import Cell, Row
 from reports.result import Result
-
-# A result's fields by name, with its status among them.
-Figures = dict[str, Any]
 
 # Above this, the batch's size is reckoned from one sample before the whole of it is built.
 LARGE_BATCH = 4096

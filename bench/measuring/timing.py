@@ -13,13 +13,14 @@ import cvxpy as cp
 import numpy as np
 import torch
 
+from bench.cells import Figures
 from bench.measuring.checks import Answer
 from bench.measuring.expected import Expected
 from bench.measuring.instance import BatchOutput, MethodInstance
 from bench.model import Arrays, mean_of_known
-from bench.resources import Sampler, descendant_cpu_seconds, limited_threads
+from bench.resources import PeakMemory, descendant_cpu_seconds, limited_threads
 from generators import Instance
-from reports.cell import Cell, Row
+from reports.cell import Cell
 
 # A process's first repeat pays for fresh memory, and for what a backward pass works out only once.
 # Where its timed part is shorter than this, that would show, so it is a warm-up and does not count.
@@ -44,7 +45,7 @@ class _Repeat:
 
 def time_method(
     cell: Cell, instance: Instance, expected: Expected, wait: Callable[[], None], notes: list[str]
-) -> tuple[Row, list[Answer]]:
+) -> tuple[Figures, list[Answer]]:
     """Build the method and time it on the perturbed batch. Raises whatever the method does.
 
     Returns the costs, and each repeat's answer. `wait` is called between repeats.
@@ -56,7 +57,7 @@ def time_method(
     ]
     with limited_threads(cell.cores):
         run = _Timer(cell, instance, expected, notes).run
-        with Sampler() as memory:
+        with PeakMemory() as memory:
             started = time.perf_counter()
             with closing(MethodInstance(cell, instance.problem)) as method:
                 setup_s = time.perf_counter() - started

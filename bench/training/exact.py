@@ -1,16 +1,19 @@
-"""Exact answers for training, from the harness's reference and never from the method under test."""
+"""Exact answers for training, from the reference, and the untimed check of a method's by them."""
 
 from __future__ import annotations
 
+import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from bench.measuring.reference import Exact, NoOptimumError, Reference
-from bench.model import Arrays, Sizes, sample_of
+from bench.cells import Figures
+from bench.measuring.checks import WRONG_ABOVE, WrongAnswerError
+from bench.measuring.reference import Exact, NoOptimumError, NoReferenceError, Reference
+from bench.model import Arrays, Evaluator, Sizes, regularized, sample_of
 from bench.training.data import Data, Profiles
-from bench.training.dispatch import Stage
+from bench.training.dispatch import Stage, StageAnswers
 from generators import InputError
 
 # Per-unit power that counts as none.
@@ -107,3 +110,71 @@ class ExactDispatch:
 
     def _actual(self, day: int) -> Arrays:
         return sample_of(as_arrays(self._data.profiles(self._data.starts([day]))), 0)
+
+
+class AnswerCheck:
+    """Checks every answer's constraints, and keeps the least feasible ones to solve exactly.
+
+    Solving them all again would cost more than the training. `least_feasible` holds one answer for
+    each problem and period (an epoch, or the test), as plain values that a checkpoint can keep.
+    """
+
+    def __init__(
+        self, exact: ExactDispatch, sizes: Mapping[str, Sizes], least_feasible: dict[str, Any]
+    ) -> None:
+        self._evaluators = {
+            name: Evaluator(regularized(stage.problem, exact.eps))
+            for name, stage in exact.dispatch.items()
+        }
+        self._exact, self._sizes, self._least_feasible = exact, sizes, least_feasible
+        self.seconds = 0.0
+
+    def add(self, period: str, days: Sequence[int], stages: StageAnswers) -> None:
+        started = time.perf_counter()
+        for name, (params, out) in stages.items():
+            key = f"{name.upper()} in {period}"
+            given, primal = as_arrays(params), as_arrays(out.primal)
+            for index, day in enumerate(days):
+                objective, violation = self._evaluators[name](
+                    sample_of(given, index), sample_of(primal, index), self._sizes[name]
+                )
+                claimed = [objective] + ([] if out.value is None else [out.value[index].item()])
+                if not np.isfinite([violation, *claimed]).all():
+                    raise WrongAnswerError(f"the answer to {key} is not finite on day {day}")
+                if (
+                    key not in self._least_feasible
+                    or violation > self._least_feasible[key]["violation"]
+                ):
+                    self._least_feasible[key] = {
+                        "problem": name,
+                        "day": day,
+                        "params": {k: v[index].detach().clone() for k, v in params.items()},
+                        "claimed": claimed,
+                        "violation": violation,
+                    }
+        self.seconds += time.perf_counter() - started
+
+    def verdict(self) -> Figures:
+        """The row's status and reason, and each answer's violation and objective gap."""
+        violations, gaps, faults, unchecked = [], [], [], []
+        for key, answer in self._least_feasible.items():
+            where, violation, gap = f"{key}, day {answer['day']}", answer["violation"], None
+            if violation > WRONG_ABOVE:
+                faults.append(f"a constraint is violated by {violation:.2g} (relative): {where}")
+            else:
+                try:
+                    exact = self._exact.solve(answer["problem"], as_arrays(answer["params"]))
+                    off = max(abs(value - exact.objective) for value in answer["claimed"])
+                    gap = off / exact.sizes.cost
+                except NoReferenceError as error:
+                    unchecked.append(f"the answer to {where} could not be checked: {error}")
+            if gap is not None and gap > WRONG_ABOVE:
+                faults.append(f"the objective is off the optimum by {gap:.2g} (relative): {where}")
+            violations.append(violation)
+            gaps.append(gap)
+        return {
+            "status": "wrong" if faults else "failed" if unchecked else "ok",
+            "reason": next(iter(faults + unchecked), None),
+            "violation": violations,
+            "objective_gap": gaps,
+        }

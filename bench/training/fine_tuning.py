@@ -12,13 +12,13 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
+from bench.cells import Figures
 from bench.measuring.timing import load_libraries
-from bench.resources import Sampler
+from bench.resources import PeakMemory
 from bench.training import checkpoint
 from bench.training.loop import PassLog, Trainer
 from bench.training.setup import Setup
 from bench.training.similarity import gradient_similarity
-from reports.cell import Row
 
 
 @dataclass
@@ -26,6 +26,7 @@ class Progress:
     """All that a checkpoint keeps beside the forecaster and its optimiser."""
 
     epochs: list[dict[str, Any]] = field(default_factory=list)
+    # The least feasible answers, for `AnswerCheck`. Stored checkpoints fix these fields' names.
     suspects: dict[str, Any] = field(default_factory=dict)
     samples: list[dict[str, Any]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -44,10 +45,10 @@ class FineTuning:
         self._progress = Progress(**self._saved["progress"]) if self._saved else Progress()
         self.notes = self._progress.notes
 
-    def run(self, part_size: int) -> Row:
+    def run(self, part_size: int) -> Figures:
         """Raises whatever the method does."""
         setup, cell, progress = self._setup, self._cell, self._progress
-        start, audit = setup.start(self._saved), setup.audit(progress.suspects)
+        start, check = setup.start(self._saved), setup.answer_check(progress.suspects)
         if part_size < cell.batch:
             self.notes.append(f"each batch's gradient was summed over parts of {part_size} days")
         if cell.mode in ("ws", "wu") and len(setup.days.train) <= cell.batch:
@@ -55,9 +56,9 @@ class FineTuning:
         load_libraries(cell)
 
         tuned = self._path.with_name(f"{cell.key}-forecaster.pt")
-        with Sampler() as memory:
+        with PeakMemory() as memory:
             started = time.perf_counter()
-            with setup.trainer(start, audit, part_size) as trainer:
+            with setup.trainer(start, check, part_size) as trainer:
                 setup_s = time.perf_counter() - started
                 self._run_epochs(trainer, memory)
                 after = trainer.run("the test", setup.days.test)
@@ -65,14 +66,14 @@ class FineTuning:
                 trainer.model.load_state_dict(setup.pretrained["weights"])
                 before = trainer.run("the test", setup.days.test)
 
-        started, row = time.perf_counter(), audit.verdict()
-        if row["status"] == "ok" and progress.samples:
-            row["gradient_similarity"] = gradient_similarity(
+        started, result = time.perf_counter(), check.verdict()
+        if result["status"] == "ok" and progress.samples:
+            result["gradient_similarity"] = gradient_similarity(
                 setup, progress.samples, self._is_baseline
             )
-        return row | {
+        return result | {
             "setup_s": setup_s,
-            "check_s": audit.seconds + time.perf_counter() - started,
+            "check_s": check.seconds + time.perf_counter() - started,
             "test_loss": after.loss,
             "test_losses": after.losses,
             "initial_test_loss": before.loss,
@@ -84,7 +85,7 @@ class FineTuning:
             "forecaster": f"training/{tuned.name}",
         }
 
-    def finish(self) -> Row:
+    def finish(self) -> Figures:
         """Ends the run. Returns the epochs so far, and the figures that no method affects."""
         self._path.unlink(missing_ok=True)
         setup, closed = self._setup, self._cell.setting == "closed-loop"
@@ -94,12 +95,12 @@ class FineTuning:
             "perfect_test_loss": setup.perfect_cost * dollars if closed else 0.0,
             "forecast_mse": setup.pretrained["errors"],
             "pretrain_steps_taken": setup.pretrained["steps"],
-            "days_congested": setup.truth["congested"],
-            "days_shed": setup.truth["shed"],
-            "days_counted": len(setup.truth["costs"]),
+            "days_congested": setup.true_dispatch["congested"],
+            "days_shed": setup.true_dispatch["shed"],
+            "days_counted": len(setup.true_dispatch["costs"]),
         }
 
-    def _run_epochs(self, trainer: Trainer, memory: Sampler) -> None:
+    def _run_epochs(self, trainer: Trainer, memory: PeakMemory) -> None:
         cell, progress = self._cell, self._progress
         first = len(progress.epochs) + 1
         for number in range(first, (cell.n_epochs or 0) + 1):

@@ -17,7 +17,7 @@ from generators.user_model import load_function, users_code
 HIDDEN, LATENT = 128, 256
 
 
-class Scaled(nn.Module):
+class ScaledForecaster(nn.Module):
     """From raw features (batch, hours, buses, features) to non-negative per-unit profiles."""
 
     feature_mean: Tensor
@@ -68,8 +68,16 @@ class Scaled(nn.Module):
         return dict(zip(self.sites, parts, strict=True))
 
 
-class Forecaster(Scaled):
-    """The paper's: two convolutions over hours and buses, and a linear head for each kind."""
+class Forecaster(ScaledForecaster):
+    """The paper's: two convolutions over hours and buses, and a linear head for each kind.
+
+    Called on raw features, shaped (batch, hours, buses, features), it returns a dict of per-unit
+    forecasts, shaped (batch, hours, sites). Its state dict holds both scalings.
+
+    Args:
+        features: The number of features at a bus: the length of the stored "feature_mean".
+        sites: The number of sites of "load", "solar" and "wind", in that order.
+    """
 
     def __init__(self, features: int, sites: Mapping[str, int]) -> None:
         super().__init__(features, sites)
@@ -94,8 +102,12 @@ class Forecaster(Scaled):
         return self.heads(self.latent(features))
 
 
-class UsersForecaster(Scaled):
-    """The user's network, which sees standardised features and returns standardised profiles."""
+class UsersForecaster(ScaledForecaster):
+    """The user's network, with the arguments, call and scalings of `Forecaster`.
+
+    `network` gets standardised features, and returns standardised profiles: a dict by kind, or one
+    tensor with the kinds side by side.
+    """
 
     def __init__(self, network: nn.Module, features: int, sites: Mapping[str, int]) -> None:
         super().__init__(features, sites)

@@ -15,10 +15,10 @@ import torch
 from bench.measuring.checks import WrongAnswerError
 from bench.model import mean_of_known
 from bench.resources import tree_cpu_seconds
-from bench.training.audit import Audit
-from bench.training.chain import DispatchLoss, Stages
 from bench.training.data import Profiles, Split, seeded_torch
-from bench.training.forecaster import Scaled
+from bench.training.dispatch import DispatchLoss, StageAnswers
+from bench.training.exact import AnswerCheck
+from bench.training.forecaster import ScaledForecaster
 
 LEARNING_RATE = 1e-5
 PARTS = ("nn_forward_s", "opt_forward_s", "opt_backward_s", "nn_backward_s")
@@ -74,16 +74,16 @@ def times_of(
 class Trainer:
     """At most `part_size` days go through the layers together. A batch sums their gradients."""
 
-    model: Scaled
+    model: ScaledForecaster
     optimiser: torch.optim.Optimizer
-    chain: DispatchLoss
-    audit: Audit
+    loss: DispatchLoss
+    check: AnswerCheck
     part_size: int
 
     def epoch(self, number: int, days: Split) -> tuple[dict[str, Any], PassLog, PassLog]:
         """Epoch 1 only evaluates. Returns its figures, and its training and validation passes."""
         # Seeded by the epoch, so that a resumed run draws what an unbroken one would.
-        rng = np.random.default_rng([self.chain.cell.seed, number])
+        rng = np.random.default_rng([self.loss.cell.seed, number])
         order, counted = rng.permutation(days.train).tolist(), self._counters()
         with seeded_torch(int(rng.integers(2**63))):
             train = self.run(f"epoch {number}", order, update=number > 1)
@@ -103,7 +103,7 @@ class Trainer:
         """With `recorded` forecasts by day, the layers get those in place of the network's."""
         result = PassLog()
         self.model.train(update)
-        for batch in _pieces(days, self.chain.cell.batch):
+        for batch in _pieces(days, self.loss.cell.batch):
             for part in _pieces(batch, self.part_size):
                 with torch.set_grad_enabled(update):
                     self._part(period, part, len(batch), result, recorded)
@@ -122,7 +122,7 @@ class Trainer:
         recorded: Mapping[int, Profiles] | None,
     ) -> None:
         """The days' graph, which holds the memory, ends with this call."""
-        data, update = self.chain.data, torch.is_grad_enabled()
+        data, update = self.loss.data, torch.is_grad_enabled()
         with result.timing("nn_forward_s"):
             outputs = given = self.model(data.features(data.starts(days)))
         if recorded:
@@ -132,9 +132,9 @@ class Trainer:
         # The graph is cut here, so that the two backward passes can be timed apart.
         forecast = {kind: y.detach().requires_grad_(update) for kind, y in given.items()}
         with result.timing("opt_forward_s"):
-            losses, stages = self.chain(forecast, days)
-        self.audit.check(period, days, stages)
-        result.losses += (losses * self.chain.reported_unit).tolist()
+            losses, stages = self.loss(forecast, days)
+        self.check.add(period, days, stages)
+        result.losses += (losses * self.loss.reported_unit).tolist()
         result.forecasts |= {
             day: {kind: y[i].detach() for kind, y in forecast.items()} for i, day in enumerate(days)
         }
@@ -146,7 +146,7 @@ class Trainer:
             if not all(slope.isfinite().all() for slope in slopes):
                 raise WrongAnswerError(f"a gradient in {period} is not finite, on days {days}")
             with result.timing("nn_backward_s"):
-                scale = batch_size * self.chain.typical_loss
+                scale = batch_size * self.loss.typical_loss
                 torch.autograd.backward(list(outputs.values()), [s / scale for s in slopes])
             result.samples += [
                 {
@@ -162,14 +162,14 @@ class Trainer:
         return {"weights": self.model.state_dict(), "optimiser": self.optimiser.state_dict()}
 
     def _counters(self) -> Counter[str]:
-        return sum((method.counters for method in self.chain.methods.values()), Counter())
+        return sum((method.counters for method in self.loss.methods.values()), Counter())
 
 
 def _pieces(days: Sequence[int], size: int) -> Iterator[Sequence[int]]:
     return (days[first : first + size] for first in range(0, len(days), size))
 
 
-def _hourly_totals(stages: Stages, hours: int) -> dict[str, list[float]]:
+def _hourly_totals(stages: StageAnswers, hours: int) -> dict[str, list[float]]:
     """A user's dispatch may lack some of these series, or not have them by the hour."""
     forecast, planned = stages["ed"]
     series = {f"{kind}_forecast": values for kind, values in forecast.items()}

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from bench.training.data import Data, Profiles, days_spanned, seeded_torch
-from bench.training.forecaster import Forecaster, Scaled
+from bench.training.forecaster import Forecaster, ScaledForecaster
 
 LEARNING_RATE = 0.005
 BATCH = 32
@@ -31,14 +31,19 @@ CHUNK = 2**14
 
 
 def pretrain(
-    data: Data, steps: int, seed: int, make: Callable[[Data], Scaled] = Forecaster.for_data
+    data: Data,
+    steps: int,
+    seed: int,
+    make: Callable[[Data], ScaledForecaster] = Forecaster.for_data,
 ) -> dict[str, Any]:
     """The best weights by validation error, the steps taken, and the errors on the test days."""
     with seeded_torch(seed):
         return _pretrain(make(data), data, steps, np.random.default_rng(seed))
 
 
-def _pretrain(model: Scaled, data: Data, steps: int, rng: np.random.Generator) -> dict[str, Any]:
+def _pretrain(
+    model: ScaledForecaster, data: Data, steps: int, rng: np.random.Generator
+) -> dict[str, Any]:
     windows = data.rolling_starts()
     model.fit_scales(data)
     validation = data.starts(data.split.validation)
@@ -85,7 +90,7 @@ def _refit_heads(model: Forecaster, data: Data, starts: np.ndarray) -> None:
     model.heads.bias.copy_((targets - latent @ weight).mean(dim=0))
 
 
-def _test_errors(model: Scaled, data: Data) -> dict[str, float | None]:
+def _test_errors(model: ScaledForecaster, data: Data) -> dict[str, float | None]:
     """Beside those of repeating the day before, on the test days that have one."""
     starts, lag = data.starts(data.split.test), 24 * days_spanned(data.hours)
     starts = starts[starts >= lag]
@@ -99,7 +104,7 @@ def _test_errors(model: Scaled, data: Data) -> dict[str, float | None]:
 
 @torch.no_grad()
 def _error(
-    model: Scaled,
+    model: ScaledForecaster,
     data: Data,
     starts: np.ndarray,
     instead: Callable[[np.ndarray], Profiles] | None = None,

@@ -12,11 +12,11 @@ import time
 
 import numpy as np
 
+from bench.cells import Figures
 from bench.measuring.timing import load_libraries
 from bench.training.data import Profiles
 from bench.training.loop import times_of
 from bench.training.setup import Setup
-from reports.cell import Row
 
 PERIOD = "the replay"
 
@@ -36,16 +36,16 @@ class Replay:
             f"from {len(self._train)} replayed in each round"
         ]
 
-    def run(self, part_size: int) -> Row:
+    def run(self, part_size: int) -> Figures:
         """Raises whatever the method does."""
         setup, cell = self._setup, self._setup.cell
         before, now = self._forecasts()
-        start, audit = setup.start(None), setup.audit({})
+        start, check = setup.start(None), setup.answer_check({})
         load_libraries(cell)
         started = time.perf_counter()
-        with setup.trainer(start, audit, part_size) as trainer:
+        with setup.trainer(start, check, part_size) as trainer:
             setup_s = time.perf_counter() - started
-            keeps_state = any(method.keeps_state for method in trainer.chain.methods.values())
+            keeps_state = any(method.keeps_state for method in trainer.loss.methods.values())
             if keeps_state and cell.mode not in ("cs", "up"):
                 # No day keeps its place in the batch, where its own workspace might await it.
                 trainer.run(PERIOD, np.roll(self._train, 1).tolist(), False, before)
@@ -61,9 +61,9 @@ class Replay:
             steps=math.ceil(whole / cell.batch) / math.ceil(sampled / cell.batch),
             validation_days=len(setup.days.validation) / len(self._validation),
         )
-        return audit.verdict() | {"epochs": [epoch], "setup_s": setup_s, "part_size": part_size}
+        return check.verdict() | {"epochs": [epoch], "setup_s": setup_s, "part_size": part_size}
 
-    def finish(self) -> Row:
+    def finish(self) -> Figures:
         """A replay has no checkpoint to remove, and no losses to put in context."""
         return {}
 

@@ -15,12 +15,10 @@ import torch
 from bench.methods import find
 from bench.model import Sizes
 from bench.training import checkpoint
-from bench.training.audit import Audit
-from bench.training.chain import DispatchLoss
 from bench.training.data import Data, Profiles, Split, split_days
-from bench.training.dispatch import built_in_dispatch, users_dispatch
-from bench.training.exact import ExactDispatch, as_arrays
-from bench.training.forecaster import Forecaster, Scaled, UsersForecaster
+from bench.training.dispatch import DispatchLoss, built_in_dispatch, users_dispatch
+from bench.training.exact import AnswerCheck, ExactDispatch, as_arrays
+from bench.training.forecaster import Forecaster, ScaledForecaster, UsersForecaster
 from bench.training.loop import LEARNING_RATE, Trainer
 from bench.training.pretraining import pretrain
 from generators import DEFAULT_HOURS, DispatchFiles
@@ -29,20 +27,20 @@ from reports.cell import OURS, Cell
 
 # Generous bytes that one day holds in the network until its backward pass, for each hour and bus.
 NETWORK_BYTES = 6_000
-# The fields of a cell that decide the course of its training, whatever the method.
+# The fields of a cell that decide how its training goes, whatever the method.
 SCHEDULE = ("setting", "days", "batch", "pretrain_steps", "regularization_eps", "learning_rate")
 
 
 @dataclass(frozen=True)
 class Setup:
-    """`pretrained`, `truth` and `sizes` are made once for a folder."""
+    """Each cached property is computed once for a results folder, and stored there."""
 
     cell: Cell
     folder: Path
     data: Data
     # The days of `data` that fine-tuning uses.
     days: Split
-    make_forecaster: Callable[[Data], Scaled]
+    make_forecaster: Callable[[Data], ScaledForecaster]
     exact: ExactDispatch
 
     @classmethod
@@ -85,7 +83,7 @@ class Setup:
         return self._shared_file(name, ("forecaster", "dispatch"), **fields)
 
     @cached_property
-    def truth(self) -> dict[str, Any]:
+    def true_dispatch(self) -> dict[str, Any]:
         days = self.days
         return checkpoint.load_or_make(
             self._dispatch_file("true-costs"),
@@ -97,7 +95,9 @@ class Setup:
         """The mean over the test days of what the closed loop pays with a perfect forecast."""
 
         def make() -> dict[str, Any]:
-            costs = [self.exact.perfect_cost(d, self.truth["costs"][d]) for d in self.days.test]
+            costs = [
+                self.exact.perfect_cost(d, self.true_dispatch["costs"][d]) for d in self.days.test
+            ]
             return {"mean": sum(costs) / len(costs)}
 
         return checkpoint.load_or_make(self._dispatch_file("perfect-cost"), make)["mean"]
@@ -144,7 +144,9 @@ class Setup:
             backward = "direct" if cell.setting == "closed-loop" else "value"
             cell = replace(cell, method=OURS, solver="auto", mode="wu", backward=backward)
             ours = replace(self, cell=replace(cell, solver_args={}, options={}))
-            with ours.trainer(self.start(saved), self.audit({}), ours.part_size(None)) as trainer:
+            with ours.trainer(
+                self.start(saved), self.answer_check({}), ours.part_size(None)
+            ) as trainer:
                 while len(epochs) < (cell.n_epochs or 0):
                     _, train, validation = trainer.epoch(len(epochs) + 1, self.days)
                     epochs.append(train.forecasts | validation.forecasts)
@@ -153,7 +155,7 @@ class Setup:
 
     def prepare(self) -> None:
         # The dispatch comes first: one that cannot be solved should not wait for pre-training.
-        _ = self.sizes, self.truth, "rd" in self.exact.dispatch and self.perfect_cost
+        _ = self.sizes, self.true_dispatch, "rd" in self.exact.dispatch and self.perfect_cost
         _ = self.pretrained, self.cell.replay_days and self.recorded_forecasts
 
     def part_size(self, memory_bytes: float | None) -> int:
@@ -167,7 +169,7 @@ class Setup:
         parts = -(-cell.batch // max(1, int(room / each)))
         return -(-cell.batch // parts)
 
-    def start(self, saved: dict[str, Any] | None) -> tuple[Scaled, torch.optim.Optimizer]:
+    def start(self, saved: dict[str, Any] | None) -> tuple[ScaledForecaster, torch.optim.Optimizer]:
         """The forecaster and its optimiser, as a checkpoint left them or as pre-trained."""
         model = self.make_forecaster(self.data)
         model.load_state_dict((saved or self.pretrained)["weights"])
@@ -176,17 +178,20 @@ class Setup:
             optimiser.load_state_dict(saved["optimiser"])
         return model, optimiser
 
-    def audit(self, suspects: dict[str, Any]) -> Audit:
-        return Audit(self.exact, self.sizes, suspects)
+    def answer_check(self, least_feasible: dict[str, Any]) -> AnswerCheck:
+        return AnswerCheck(self.exact, self.sizes, least_feasible)
 
     @contextmanager
     def trainer(
-        self, start: tuple[Scaled, torch.optim.Optimizer], audit: Audit, part_size: int
+        self,
+        start: tuple[ScaledForecaster, torch.optim.Optimizer],
+        check: AnswerCheck,
+        part_size: int,
     ) -> Iterator[Trainer]:
         """Builds the method's layers, and closes them."""
-        chain = DispatchLoss(self.cell, self.data, self.exact.dispatch, self.truth["costs"])
-        with closing(chain):
-            yield Trainer(*start, chain, audit, part_size)
+        loss = DispatchLoss(self.cell, self.data, self.exact.dispatch, self.true_dispatch["costs"])
+        with closing(loss):
+            yield Trainer(*start, loss, check, part_size)
 
     def _dispatch_file(self, name: str) -> Path:
         eps = self.cell.regularization_eps

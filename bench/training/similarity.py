@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from bench.measuring.gradients import Target
+from bench.measuring.gradients import GradientTarget
 from bench.measuring.reference import NoReferenceError
 from bench.measuring.stored import cosines
 from bench.model import Arrays
 from bench.training import checkpoint
-from bench.training.chain import typical_loss
+from bench.training.dispatch import typical_loss
 from bench.training.exact import as_arrays
 from bench.training.setup import Setup
 from reports.cell import Cell
@@ -21,15 +21,16 @@ from reports.cell import Cell
 # batch, and as many again from the later ones.
 EXACT_SAMPLES = 4
 # Most of a day's cost does not depend on the forecast. Its gradient is judged against this share.
-FORECASTS_SHARE = 1e-3
+FORECAST_SHARE = 1e-3
 
-Similarity = dict[str, dict[str, Any]]
+# By scope ("first_batch", "all_samples") and by what the gradients are compared with.
+ByScope = dict[str, dict[str, Any]]
 Samples = list[dict[str, Any]]
 # By a sample's place in the epoch: the gradient to compare with, and the entries that count.
 Others = dict[int, tuple[Arrays, Arrays]]
 
 
-def gradient_similarity(setup: Setup, samples: Samples, is_baseline: bool) -> Similarity:
+def gradient_similarity(setup: Setup, samples: Samples, is_baseline: bool) -> ByScope:
     """`samples` are of the first epoch that updates, whose order all methods share.
 
     They are kept in the folder, so that it does not matter whether the baseline ran first.
@@ -43,7 +44,7 @@ def gradient_similarity(setup: Setup, samples: Samples, is_baseline: bool) -> Si
         except NoReferenceError:
             nothing = {kind: np.zeros(y.shape, bool) for kind, y in forecast.items()}
             exact[index] = {kind: 0 * y for kind, y in forecast.items()}, nothing
-    size = typical_loss(cell.setting, setup.truth["costs"])
+    size = typical_loss(cell.setting, setup.true_dispatch["costs"])
     found = {
         scope: {"cvxpylayers": None, "exact": figures}
         for scope, figures in _by_scope(cell, samples, exact, size).items()
@@ -57,7 +58,7 @@ def gradient_similarity(setup: Setup, samples: Samples, is_baseline: bool) -> Si
     return with_baseline(found, setup.folder, cell)
 
 
-def with_baseline(similarity: Similarity, folder: Path, cell: Cell) -> Similarity:
+def with_baseline(similarity: ByScope, folder: Path, cell: Cell) -> ByScope:
     """With the figures against CvxpyLayers, if `folder` has both its gradients and the cell's."""
     path = _gradients_file(folder, cell)
     own = checkpoint.load(path)
@@ -94,7 +95,7 @@ def _compare(samples: Samples, others: Others, size: float) -> dict[str, Any] | 
     theirs, unique = (_stacked(list(each)) for each in zip(*others.values(), strict=True))
     # Forecasts are all in per-unit, so they need no sizes of their own.
     sizes = {kind: np.ones(1) for kind in theirs}
-    target = Target(theirs, unique, sizes, np.full(len(others), FORECASTS_SHARE * size))
+    target = GradientTarget(theirs, unique, sizes, np.full(len(others), FORECAST_SHARE * size))
     figures: dict[str, Any] = {"samples": len(others), "coverage": float(target.coverage.mean())}
     compared = target.compared(ours)
     for kind, right in target.compared(theirs).items():

@@ -10,8 +10,8 @@ from pathlib import Path
 from statistics import median
 from typing import TYPE_CHECKING
 
-from bench.cells import Paths, dispatch_files
-from bench.measuring.task import Figures, RunOptions, Task
+from bench.cells import Figures, Paths, dispatch_files
+from bench.measuring.task import RunOptions, Task
 from bench.resources import limited_threads
 from bench.sources import source_label
 from generators import DISPATCH_PROBLEMS, InputError
@@ -33,7 +33,7 @@ _YEAR = 255
 class Training(Task):
     """Fine-tune a forecaster, or estimate how long that takes by replaying a few days."""
 
-    # Torch's optimisers pull in its compiler.
+    # Torch's optimisers relative_multipliers in its compiler.
     preload = (
         *("bench.measuring.run", "bench.training.fine_tuning", "bench.training.replay"),
         *("torch._dynamo", "torch.utils.serialization"),

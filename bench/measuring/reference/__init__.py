@@ -10,7 +10,7 @@ exact.sizes                                 # what an answer's errors are measur
 A sample is put into natural units (`units`), solved tightly and polished on its active rows
 (`optimum`), and believed only if every row and variable meets its condition to 1e-10 of its own
 terms (`kkt`). If that holds only to 1e-6, answers are checked and gradients are not. A claim that
-there is no optimum needs a certificate, which is verified in the same way (`family`).
+there is no optimum needs a certificate, which is verified on the problem's own data (`family`).
 
 An error is relative to a size that rescales with the problem:
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from bench.measuring.reference.family import Family, NoReferenceError, Solution
+from bench.measuring.reference.family import NoReferenceError, QPFamily, ScaledSolution
 from bench.measuring.reference.kkt import KKT
 from bench.measuring.reference.optimum import ZERO
 from bench.measuring.reference.units import typical
@@ -25,17 +25,30 @@ COST_ROUNDING = 1e-13
 
 
 class Reference:
-    """One problem, canonicalised once. Raises InputError unless the problem is an APQP."""
+    """Exact solutions of one problem, which is canonicalised once.
+
+    Args:
+        problem: An affine-parametric QP: parameters enter its vectors, and not its matrices.
+        regularization_eps: Adds half this times the squares of all variables to the cost.
+
+    Raises:
+        InputError: The problem is not such a QP. The message says why.
+    """
 
     def __init__(self, problem: cp.Problem, regularization_eps: float = 0.0) -> None:
         try:
             self.form = form = standard_form(regularized(problem, regularization_eps))
         except ValueError as error:
             raise InputError(f"The problem is not an affine-parametric QP: {error}") from error
-        self._family = Family(form.P, form.C, form.n_eq)
+        self._family = QPFamily(form.P, form.C, form.n_eq)
 
     def solve(self, params: Arrays) -> Exact:
-        """One sample's optimum. Raises NoReferenceError if there is none, or none was verified."""
+        """The optimum for one sample: each parameter's array by name, with no batch axis.
+
+        Raises:
+            NoOptimumError: A verified certificate shows the sample infeasible or unbounded.
+            NoReferenceError: Neither an optimum nor a certificate could be verified.
+        """
         theta = self.form.theta(params)
         q, h = self.form.Q @ theta, self.form.H @ theta
         return Exact(self, theta, q, h, self._family.solve(q, h))
@@ -45,7 +58,7 @@ class Reference:
         return self.form.C.power(2)
 
     @cached_property
-    def _reach(self) -> sp.csr_array:
+    def _parameter_magnitudes(self) -> sp.csr_array:
         return abs(self.form.by_parameter)
 
     @cached_property
@@ -63,7 +76,7 @@ class Exact:
     theta: np.ndarray
     q: np.ndarray
     h: np.ndarray
-    solution: Solution
+    solution: ScaledSolution
 
     @property
     def form(self) -> StandardForm:
@@ -75,6 +88,7 @@ class Exact:
 
     @cached_property
     def primal(self) -> dict[str, np.ndarray]:
+        """Each variable's optimal value, by name."""
         return self.form.variables.unpack(self.z)
 
     @property
@@ -104,7 +118,9 @@ class Exact:
         """The change in each entry that moves the rows and costs that hold it by their size."""
         terms, usual = self._cost_terms, typical(self._cost_terms)
         prices = np.where(terms > 0, np.minimum(terms, usual), usual) / self._variable_sizes
-        effect = self.reference._reach @ (1 / np.concatenate([prices, self._row_sizes]))
+        effect = self.reference._parameter_magnitudes @ (
+            1 / np.concatenate([prices, self._row_sizes])
+        )
         effect = np.where(effect > 0, effect, abs(self.form.c) / self.sizes.cost)
         return self.form.parameters.unpack(1 / np.where(effect > 0, effect, np.inf))
 
@@ -115,7 +131,8 @@ class Exact:
     def gradient(self, cotangent: Arrays) -> dict[str, np.ndarray]:
         """The gradient of the sum of cotangent[name] * primal[name] over the names given.
 
-        Raises NoReferenceError where that sum differs between optima, and so has no gradient.
+        Returns an array for each parameter, by name. Raises NoReferenceError where that sum differs
+        between optima, and so has no gradient.
         """
         weights = self.solution.units.variable * self.form.variables.accumulate(cotangent)
         size = abs(weights).max() or 1.0
@@ -157,10 +174,10 @@ class Exact:
         if weak.any():
             mix = weak * np.random.default_rng(1).uniform(1, 2, len(weak))
             u, v, _ = self._adjoint(qp.C.T @ mix)
-            probes.append((_denoised(u), _denoised(v - mix)))
+            probes.append((_zero_rounding_noise(u), _zero_rounding_noise(v - mix)))
         moved = np.zeros(len(self.theta), bool)
         for probe in (self._unscaled(*each) for each in probes):
-            size = self.reference._reach @ abs(probe)
+            size = self.reference._parameter_magnitudes @ abs(probe)
             moved |= abs(self.form.by_parameter @ probe) > 10 * NOISE * size
         return self.form.parameters.unpack(~moved, True)
 
@@ -206,10 +223,10 @@ class Exact:
         """A random vector of the KKT matrix's null space: non-zero wherever any of them is."""
         rng, n, m = np.random.default_rng(0), len(self.q), len(self.h)
         u, v, _ = self._kkt.solve(np.zeros(n), np.zeros(m), rng.normal(size=n), rng.normal(size=m))
-        return _denoised(u), _denoised(v)
+        return _zero_rounding_noise(u), _zero_rounding_noise(v)
 
 
-def _denoised(probe: np.ndarray) -> np.ndarray:
+def _zero_rounding_noise(probe: np.ndarray) -> np.ndarray:
     return np.where(abs(probe) > NOISE, probe, 0.0)
 
 

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from bench.measuring.reference.kkt import QP, RUNAWAY, Matrix
+from bench.measuring.reference.kkt import DIVERGED, QP, Matrix
 from bench.measuring.reference.optimum import ROUNDING, ZERO, Point, best_point
 from bench.measuring.reference.units import Units, fit_units, typical, units_of
 
 # Units are fitted again if they are off by more than this factor, but only so many times.
-DRIFT, FITS = 64, 3
+MAX_DRIFT, FITS = 64, 3
 # A point with a larger error than this says nothing of the solution's size.
-HOPELESS = 1e3
+UNINFORMATIVE = 1e3
 # Dense algebra is the faster up to this many variables and rows, or above this share of non-zeros.
 DENSE_SIZE, DENSE_SHARE = 200, 0.1
 # A certificate's strict inequality must hold by the first share of its terms, and its other rows
@@ -31,7 +31,7 @@ class NoOptimumError(NoReferenceError):
 
 
 @dataclass(frozen=True)
-class Solution:
+class ScaledSolution:
     """`qp` and `point` are in `units`. z and y are in the problem's own."""
 
     units: Units
@@ -48,26 +48,26 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class _Scaled:
+class _ScaledMatrices:
     units: Units
     P: Matrix
     C: Matrix
 
 
-class Family:
+class QPFamily:
     """The units that fitted one sample are kept for as long as they suit the next."""
 
     def __init__(self, P: sp.sparray, C: sp.sparray, n_eq: int) -> None:
         self._P, self._C, self._n_eq = sp.csc_array(P), sp.csr_array(C), n_eq
-        self._kept: _Scaled | None = None
+        self._kept: _ScaledMatrices | None = None
         # Of each variable, going by a sample's data alone.
         self._expected_size = np.ones(self._P.shape[0])
 
-    def solve(self, q: np.ndarray, h: np.ndarray) -> Solution:
+    def solve(self, q: np.ndarray, h: np.ndarray) -> ScaledSolution:
         """Raises NoOptimumError if there is no optimum, and NoReferenceError if none was found."""
         solution = self._verified(q, h)
-        # Far enough out, any row holds to within rounding error. So a distant point is doubted.
-        doubted = solution is None or (abs(solution.z) > RUNAWAY * self._expected_size).any()
+        # A huge point meets any row to within rounding error, so look for a certificate too.
+        doubted = solution is None or (abs(solution.z) > DIVERGED * self._expected_size).any()
         if doubted and (proved := self._why_no_optimum(q, h)):
             self._kept = None if solution else self._kept
             raise NoOptimumError(f"the problem is {proved}")
@@ -77,31 +77,31 @@ class Family:
 
     # Solvers return overflowed points for a problem with no optimum. Those fail the verification.
     @np.errstate(all="ignore")
-    def _verified(self, q: np.ndarray, h: np.ndarray) -> Solution | None:
+    def _verified(self, q: np.ndarray, h: np.ndarray) -> ScaledSolution | None:
         if self._kept:
             found = self._attempt(self._kept, q, h)
             if kkt := found.point.kkt:
                 size = typical(found.point.z, default=typical(found.qp.h[kkt.rows]))
-                if 1 / DRIFT < size < DRIFT:
+                if 1 / MAX_DRIFT < size < MAX_DRIFT:
                     return found
         # Before there is a solution, the rows that exclude z = 0 are the best guide to its size.
         binding, curvature = (np.arange(len(h)) < self._n_eq) | (h < 0), self._P.diagonal()
         units = fit_units(curvature, q, self._C, h, binding)
-        best, self._expected_size = self._settled(units, q, h), units.variable
+        best, self._expected_size = self._refit_units(units, q, h), units.variable
         if not (best and best.point.kkt):
-            # Rounding noise in the data can mislead that fit. The model's author may know better.
+            # Rounding noise in the data can mislead that fit, so try the model's own units.
             as_written = units_of(np.ones(len(q)), np.ones(len(h)), curvature, q, self._C)
-            best = self._settled(as_written, q, h) or best
+            best = self._refit_units(as_written, q, h) or best
         if best:
             self._kept = self._scaled(best.units)
         return best
 
-    def _settled(self, units: Units, q: np.ndarray, h: np.ndarray) -> Solution | None:
-        """A point proves little in poor units, so it must hold in those fitted to a solution."""
+    def _refit_units(self, units: Units, q: np.ndarray, h: np.ndarray) -> ScaledSolution | None:
+        """Solve, fit the units to the solution, and verify again: poor units can hide errors."""
         found, best = self._attempt(self._scaled(units), q, h), None
         for _ in range(FITS):
             qp, point = found.qp, found.point
-            if not point.error < HOPELESS:
+            if not point.error < UNINFORMATIVE:
                 break
             binding = qp.is_equality | (qp.slack(point.z) < MARGIN)
             z = found.z * (abs(point.z) > (ZERO if point.kkt else MARGIN))
@@ -115,25 +115,29 @@ class Family:
                     break
         return best
 
-    def _scaled(self, units: Units) -> _Scaled:
+    def _scaled(self, units: Units) -> _ScaledMatrices:
         rows, columns = sp.diags_array(1 / units.row), sp.diags_array(units.variable)
         P = sp.csc_array(columns @ self._P @ columns / units.cost)
         C = sp.csr_array(rows @ self._C @ columns)
         size = sum(C.shape)
         if size <= DENSE_SIZE or P.nnz + C.nnz > DENSE_SHARE * size * C.shape[1]:
-            return _Scaled(units, P.toarray(), C.toarray())
-        return _Scaled(units, P, C)
+            return _ScaledMatrices(units, P.toarray(), C.toarray())
+        return _ScaledMatrices(units, P, C)
 
     def _attempt(
-        self, scaled: _Scaled, q: np.ndarray, h: np.ndarray, last: Solution | None = None
-    ) -> Solution:
+        self,
+        scaled: _ScaledMatrices,
+        q: np.ndarray,
+        h: np.ndarray,
+        last: ScaledSolution | None = None,
+    ) -> ScaledSolution:
         units, start = scaled.units, None
         qp = QP(scaled.P, q * units.variable / units.cost, scaled.C, h / units.row, self._n_eq)
         if last:
             start = replace(
                 last.point, z=last.z / units.variable, y=last.y * units.row / units.cost
             )
-        return Solution(units, qp, best_point(qp, start))
+        return ScaledSolution(units, qp, best_point(qp, start))
 
     def _why_no_optimum(self, q: np.ndarray, h: np.ndarray) -> str | None:
         """What a verified certificate proves, if one is found."""
@@ -143,7 +147,7 @@ class Family:
             return "infeasible"
         # A direction in which the cost falls without end, and which no row blocks.
         if _has_ray(q, sp.vstack([self._P, C[:n_eq]]), C[n_eq:]):
-            feasible = Family(0 * self._P, C, n_eq)._verified(0 * q, h)
+            feasible = QPFamily(0 * self._P, C, n_eq)._verified(0 * q, h)
             return "unbounded" if feasible else "unbounded or infeasible"
         return None
 
@@ -154,7 +158,7 @@ def _has_ray(slope: np.ndarray, equalities: sp.sparray, inequalities: sp.sparray
         return False
     C = sp.vstack([sp.csr_array(slope[None]), equalities, inequalities])
     n, h = len(slope), np.r_[-1.0, np.zeros(C.shape[0] - 1)]
-    found = Family(sp.csc_array((n, n)), C, 1 + equalities.shape[0])._verified(np.zeros(n), h)
+    found = QPFamily(sp.csc_array((n, n)), C, 1 + equalities.shape[0])._verified(np.zeros(n), h)
     if found is None:
         return False
     size = abs(found.point.z)

@@ -17,8 +17,8 @@ Matrix: TypeAlias = np.ndarray | sp.sparray
 
 # A row such as x ≥ 0 may have no terms to be judged against. Each variable counts as this large.
 FLOOR = 1e-3
-# Multipliers may exceed the costs by this factor. Beyond it, they excuse no further error.
-RUNAWAY = 1e6
+# Multipliers count for at most this many times the costs, so that diverging ones cannot pass.
+DIVERGED = 1e6
 REGULARIZATION = 1e-10
 REFINEMENTS = 40
 
@@ -58,7 +58,7 @@ class QP:
         slack = self.slack(z, floor)
         return float(np.where(tight, abs(slack), -slack).max(initial=0.0))
 
-    def pull(self, z: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def relative_multipliers(self, z: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Each multiplier, relative to the terms of the variables that it acts on."""
         return y * (self._magnitudes[1] @ (1 / self._column_terms(z, y, FLOOR)))
 
@@ -69,17 +69,23 @@ class QP:
         place hides nothing in another.
         """
         tight = self.is_equality | (y > 0)
-        return float(np.maximum(self.infeasibility(z, tight), self._imbalance(z, y, FLOOR)))
+        return float(
+            np.maximum(self.infeasibility(z, tight), self._stationarity_error(z, y, FLOOR))
+        )
 
     def interior_error(self, z: np.ndarray, y: np.ndarray) -> float:
         """The same for an interior point, which has a duality gap in place of tight rows."""
         cost = max(z @ (self.P @ z), abs(self.q) @ abs(z), self.least_cost)
         # Row by row, or the rows that are violated would cancel those that are slack.
         gap = abs(y) @ abs(self.h - self.C @ z) / cost
-        errors = self.infeasibility(z, self.is_equality, 1.0), self._imbalance(z, y, 1.0), gap
+        errors = (
+            self.infeasibility(z, self.is_equality, 1.0),
+            self._stationarity_error(z, y, 1.0),
+            gap,
+        )
         return float(np.max(errors))
 
-    def _imbalance(self, z: np.ndarray, y: np.ndarray, floor: float) -> float:
+    def _stationarity_error(self, z: np.ndarray, y: np.ndarray, floor: float) -> float:
         slope = self.P @ z + self.q + self.C.T @ y
         return float((abs(slope) / self._column_terms(z, y, floor)).max())
 
@@ -88,8 +94,8 @@ class QP:
         own = P @ np.maximum(abs(z), floor) + abs(self.q)
         largest = max(own.max(), self.least_cost)
         # A variable with no cost may have no terms either, but for the others' rounding errors.
-        borrowed = floor * max(self.least_cost, largest / RUNAWAY)
-        return np.where(own > 0, own, borrowed) + np.minimum(C.T @ abs(y), RUNAWAY * largest)
+        borrowed = floor * max(self.least_cost, largest / DIVERGED)
+        return np.where(own > 0, own, borrowed) + np.minimum(C.T @ abs(y), DIVERGED * largest)
 
 
 class KKT:
@@ -117,7 +123,7 @@ class KKT:
         """The solution nearest (z, y), and its relative residual. `bottom` and y cover all rows.
 
         Refining against the true matrix removes the regularisation's error, and leaves the
-        start's part in the null space as it is. With no solution, z runs far downhill.
+        start's part in the null space as it is. With no solution, z diverges as the cost falls.
         """
         right = np.concatenate([top, bottom[self.rows]])
         point = np.concatenate([z, y[self.rows]]).astype(np.longdouble)

@@ -22,13 +22,14 @@ ZERO = 1e-9
 # In natural units, a variable below this is rounding error.
 ROUNDING = 1e-14
 # Interior-point solvers lose the small numbers beside a bound or a cost that is larger than this.
-TAME = 1e4
-# With more variables than this, an inequality is left out until it has under this share of its
-# bound to spare. After so many solves, all are put in.
-LARGE, NEAR, ROW_ROUNDS = 20_000, 0.3, 12
-NEIGHBOURS = 6
+MAX_MAGNITUDE = 1e4
+# With over LARGE variables, a row that couples distant variables is left out until its slack is
+# under NEAR of its bound, or it is within NEIGHBOURS links of such a row. After ROW_ROUNDS solves,
+# all are put in.
+LARGE, NEAR, NEIGHBOURS, ROW_ROUNDS = 20_000, 0.3, 6, 12
+# How often polishing may change its active set.
 CORRECTIONS = 8
-# The walk takes at most this many steps, and fewer where each is a large factorisation.
+# The active-set method takes at most this many steps, and fewer for a large problem.
 STEPS, STEP_ROWS = 200, 20_000
 
 
@@ -72,37 +73,41 @@ def _clarabel(qp: QP, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 # Cheapest first. The tighter a solve, the more plainly its multipliers tell the active rows.
-_ATTEMPTS = ((_piqp, 1e-10, TAME), (_piqp, 1e-13, TAME**3), (_clarabel, 1e-12, TAME))
+_ATTEMPTS = (
+    (_piqp, 1e-10, MAX_MAGNITUDE),
+    (_piqp, 1e-13, MAX_MAGNITUDE**3),
+    (_clarabel, 1e-12, MAX_MAGNITUDE),
+)
 
 
 def best_point(qp: QP, start: Point | None = None) -> Point:
     """No solver's status is believed: a point counts only if it passes the KKT conditions."""
-    if start and start.kkt and (polished := _correct(qp, start.kkt.rows, start.z, start.y)):
+    if start and start.kkt and (polished := _polish(qp, start.kkt.rows, start.z, start.y)):
         return polished
     found, feasible, price = [], [], typical(qp.costs)
     for solver, tolerance, limit in _ATTEMPTS:
-        h = np.where(qp.is_equality | (qp.h < 0), qp.h, _tamed(qp.h, limit))
-        tamed = replace(qp, P=qp.P / price, q=_tamed(qp.q / price, limit), h=h)
-        z, y = _on_the_rows_that_matter(solver, tamed, tolerance)
+        h = np.where(qp.is_equality | (qp.h < 0), qp.h, _compressed(qp.h, limit))
+        compressed = replace(qp, P=qp.P / price, q=_compressed(qp.q / price, limit), h=h)
+        z, y = _with_lazy_rows(solver, compressed, tolerance)
         rows = qp.is_equality | (y > h - qp.C @ z)
         y = price * np.where(qp.is_equality, y, np.maximum(y, 0))
         if qp.infeasibility(z, qp.is_equality, 1.0) < 1e-4:
-            if polished := _correct(qp, rows, z, y):
+            if polished := _polish(qp, rows, z, y):
                 return polished
             feasible.append((rows, z, y))
         found.append(Point(z, y, np.nan_to_num(qp.interior_error(z, y), nan=np.inf)))
     if start:
         found.append(Point(start.z, start.y, qp.interior_error(start.z, start.y)))
     for guess in feasible:
-        if polished := _walk(qp, *guess):
+        if polished := _primal_active_set(qp, *guess):
             return polished
     return min(found, key=lambda point: point.error)
 
 
-def _on_the_rows_that_matter(
+def _with_lazy_rows(
     solver: Callable[[QP, float], tuple[np.ndarray, np.ndarray]], qp: QP, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Solve a large problem without its far-reaching inequalities, but for those that it nears.
+    """Constraint generation: leave out the rows that cause fill-in, and add those violated.
 
     Ramp limits tie a large grid's hours together, which makes the factors dense. Few ever bind.
     """
@@ -116,7 +121,7 @@ def _on_the_rows_that_matter(
             y = np.zeros(len(qp.h))
             z, y[rows] = solver(replace(qp, C=qp.C[rows], h=qp.h[rows]), tolerance)
             slack = qp.h - qp.C @ z
-            if not abs(z).max() < TAME**2:
+            if not abs(z).max() < MAX_MAGNITUDE**2:
                 break  # Some row that was left out is what bounds the cost.
             if not (slack[~rows] < 0).any():
                 return z, y
@@ -128,13 +133,13 @@ def _on_the_rows_that_matter(
     return solver(qp, tolerance)
 
 
-def _tamed(values: np.ndarray, limit: float) -> np.ndarray:
-    """Values beyond the limit are drawn in, and keep their order."""
+def _compressed(values: np.ndarray, limit: float) -> np.ndarray:
+    """Values beyond the limit grow only logarithmically, and keep their order."""
     excess = np.maximum(abs(values) / limit, 1.0)
     return values * (1 + np.log(excess)) / excess
 
 
-def _correct(qp: QP, rows: np.ndarray, z: np.ndarray, y: np.ndarray) -> Point | None:
+def _polish(qp: QP, rows: np.ndarray, z: np.ndarray, y: np.ndarray) -> Point | None:
     """Solve exactly on the rows that look active, and correct that guess until it holds."""
     for _ in range(CORRECTIONS):
         kkt = KKT(qp, rows)
@@ -143,20 +148,20 @@ def _correct(qp: QP, rows: np.ndarray, z: np.ndarray, y: np.ndarray) -> Point | 
             return point
         corrected = qp.is_equality | np.where(rows, exact_y >= 0, qp.slack(exact_z) < -POLISHED)
         if (corrected == rows).all():
-            corrected, y = _without_contradictions(qp, rows, exact_z, exact_y)
+            corrected, y = _drop_inconsistent_rows(qp, rows, exact_z, exact_y)
         if (corrected == rows).all():
             break
         rows = corrected
     return None
 
 
-def _without_contradictions(
+def _drop_inconsistent_rows(
     qp: QP, rows: np.ndarray, z: np.ndarray, y: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Rows that nearly meet in one point cannot all be held, and a solve splits the difference.
+    """Nearly dependent active rows cannot all be tight, so the KKT solve leaves a residual.
 
-    What they miss by is a direction in which their multipliers are free. Each group of such rows
-    follows it until one multiplier is zero, and lets that row go.
+    Their multipliers are free along that residual. In each connected group of such rows, move
+    them along it until one is zero, and drop that row.
     """
     slack, rows, y = qp.h - qp.C @ z, rows.copy(), y.copy()
     (missing,) = np.nonzero(rows & (abs(qp.slack(z, 1.0)) > ROUNDING))
@@ -171,7 +176,7 @@ def _without_contradictions(
     return rows, y
 
 
-def _walk(qp: QP, rows: np.ndarray, z: np.ndarray, y: np.ndarray) -> Point | None:
+def _primal_active_set(qp: QP, rows: np.ndarray, z: np.ndarray, y: np.ndarray) -> Point | None:
     """The primal active-set method: slower, but it finds costs too small for a solver to see."""
     rows = qp.is_equality | (rows & (qp.slack(z, 1.0) < SOLVED))
     for _ in range(min(STEPS, STEP_ROWS // sum(qp.C.shape))):
@@ -186,9 +191,11 @@ def _walk(qp: QP, rows: np.ndarray, z: np.ndarray, y: np.ndarray) -> Point | Non
             shares = before / (before - after)
             z = z + shares.min() * (goal - z)
             rows[crossed[shares.argmin()]] = True
-        elif (pull := qp.pull(goal, exact_y) * ~qp.is_equality).min(initial=0) < 0:
+        elif (relative_multipliers := qp.relative_multipliers(goal, exact_y) * ~qp.is_equality).min(
+            initial=0
+        ) < 0:
             z = goal
-            rows[pull.argmin()] = False
+            rows[relative_multipliers.argmin()] = False
         else:
             break
     return None
@@ -198,5 +205,5 @@ def _accepted(qp: QP, kkt: KKT, z: np.ndarray, y: np.ndarray) -> Point | None:
     z, y = np.where(abs(z) > ROUNDING, z, 0.0), np.where(qp.is_equality | (y > 0), y, 0.0)
     if not (error := qp.error(z, y)) <= POLISHED:
         return None
-    firm = qp.is_equality | (qp.pull(z, y) > ZERO)
+    firm = qp.is_equality | (qp.relative_multipliers(z, y) > ZERO)
     return Point(z, y, error, kkt if (firm == kkt.rows).all() else KKT(qp, firm))

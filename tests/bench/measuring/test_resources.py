@@ -11,7 +11,7 @@ import torch
 from threadpoolctl import threadpool_info
 
 from bench import resources
-from bench.resources import Sampler, limited_threads, tree_cpu_seconds
+from bench.resources import PeakMemory, limited_threads, tree_cpu_seconds
 
 MIB = 2**20
 BURN = "import time\nwhile time.process_time() < 0.3: pass\n"
@@ -30,7 +30,7 @@ def running(code):
 
 @linux_only
 def test_a_peak_between_two_samples_counts():
-    with Sampler() as memory:
+    with PeakMemory() as memory:
         np.ones(100 * MIB // 8)
     assert memory.peak_bytes == pytest.approx(100 * MIB, rel=0.1)
     assert (memory.kind, memory.below_resolution) == ("pss", False)
@@ -38,7 +38,7 @@ def test_a_peak_between_two_samples_counts():
 
 def test_earlier_memory_does_not_count_and_a_small_figure_is_flagged():
     np.ones(100 * MIB // 8)
-    with Sampler() as memory:
+    with PeakMemory() as memory:
         pass
     assert memory.peak_bytes < 4 * MIB
     assert memory.below_resolution
@@ -46,7 +46,7 @@ def test_earlier_memory_does_not_count_and_a_small_figure_is_flagged():
 
 def test_a_grandchilds_memory_counts():
     child = f"import subprocess, sys; subprocess.run([sys.executable, '-c', {HOLD.format(100)!r}])"
-    with Sampler() as memory, running(child):
+    with PeakMemory() as memory, running(child):
         deadline = time.monotonic() + 20
         while memory.peak_bytes < 100 * MIB and time.monotonic() < deadline:
             time.sleep(0.05)
@@ -55,8 +55,8 @@ def test_a_grandchilds_memory_counts():
 
 def test_another_programs_memory_does_not_count():
     watcher = (
-        "import sys\nfrom bench.resources import Sampler\n"
-        "with Sampler() as memory:\n    print(flush=True)\n    sys.stdin.read()\n"
+        "import sys\nfrom bench.resources import PeakMemory\n"
+        "with PeakMemory() as memory:\n    print(flush=True)\n    sys.stdin.read()\n"
         "print(memory.peak_bytes)"
     )
     with running(watcher) as cell, running(HOLD.format(2048)):
@@ -66,7 +66,7 @@ def test_another_programs_memory_does_not_count():
 
 def test_without_proportional_sizes_it_falls_back_and_says_so(monkeypatch, tmp_path):
     monkeypatch.setattr(resources, "PROC", tmp_path)
-    with Sampler() as memory:
+    with PeakMemory() as memory:
         held = np.ones(100 * MIB // 8)
     assert memory.kind == "rss"
     assert memory.peak_bytes == pytest.approx(held.nbytes, rel=0.1)

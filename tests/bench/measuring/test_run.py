@@ -9,7 +9,7 @@ import pytest
 import generators
 from bench.measuring import checks, measure, timing
 from bench.measuring.expected import compute_expected
-from bench.measuring.gradients import Target
+from bench.measuring.gradients import GradientTarget
 from bench.measuring.instance import MethodInstance
 from bench.methods import skip_reason
 from bench.model import Evaluator
@@ -222,7 +222,7 @@ def test_a_gradient_error_is_one_norm_over_the_unique_entries():
     exact = {"a": np.array([[3.0, 9.0]]), "b": np.array([4e-6])}
     ours = {"a": np.array([[3.0, -70.0]]), "b": np.array([4.5e-6])}
     unique = {"a": np.array([[True, False]]), "b": np.array([True])}
-    target = Target(exact, unique, {"a": np.ones(1), "b": np.array([1e6])}, np.ones(1))
+    target = GradientTarget(exact, unique, {"a": np.ones(1), "b": np.array([1e6])}, np.ones(1))
     assert target.errors(ours) == pytest.approx([0.1])
     nothing = {name: np.zeros_like(mask) for name, mask in unique.items()}
     assert np.isnan(replace(target, unique=nothing).errors(ours)).all()

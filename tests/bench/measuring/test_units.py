@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from bench.measuring.checks import Answer, check_answers
 from bench.measuring.expected import compute_expected
 from bench.measuring.reference import Reference
-from bench.measuring.reference.family import Family, NoOptimumError
+from bench.measuring.reference.family import NoOptimumError, QPFamily
 from bench.model import Evaluator
 from generators.instance import Instance
 
@@ -42,7 +42,7 @@ class Planted:
         return twin, d, e, c
 
     def solve(self):
-        return Family(sp.csc_array(self.P), sp.csr_array(self.C), self.n_eq).solve(self.q, self.h)
+        return QPFamily(sp.csc_array(self.P), sp.csr_array(self.C), self.n_eq).solve(self.q, self.h)
 
     def instance(self):
         x, k = cp.Variable(len(self.q), name="x"), self.n_eq

@@ -6,9 +6,8 @@ import pytest
 import torch
 
 from bench.measuring.reference import Reference
-from bench.training.chain import DispatchLoss
 from bench.training.data import Data, split_days
-from bench.training.dispatch import built_in_dispatch
+from bench.training.dispatch import DispatchLoss, built_in_dispatch
 from bench.training.exact import ExactDispatch, as_arrays
 from generators import DispatchFiles
 from generators.power import economic_dispatch, load_system

@@ -161,18 +161,24 @@ def test_an_objective_of_any_atoms_has_cvxpys_value_and_the_right_gradient():
     assert torch.autograd.gradcheck(costs, values, fast_mode=True)
 
 
-def test_a_format_1_checkpoint_resumes_to_the_losses_of_its_release(train, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("stored", "rate", "losses"),
+    [("format1", None, (5170.6143, 5168.4154)), ("format2", 1e-3, (5170.6143, 5106.8047))],
+)
+def test_a_stored_checkpoint_resumes_to_the_losses_of_its_release(
+    train, tmp_path, monkeypatch, stored, rate, losses
+):
     # The release wrote these after two of three epochs, with its network narrowed to keep it small.
-    shutil.copytree(HERE / "format1", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(HERE / stored, tmp_path, dirs_exist_ok=True)
     monkeypatch.setattr(forecaster, "HIDDEN", 2)
     monkeypatch.setattr(forecaster, "LATENT", 4)
     monkeypatch.setattr("bench.training.setup.pretrain", None)
     cell = Cell("ed", mode="wu", backward="direct", hours=2, batch=2, inputs={"case": "case9"})
     cell = replace(cell, setting="closed-loop", days=(4, 1, 1), n_epochs=3, pretrain_steps=5)
-    row = train(cell, tmp_path)
+    row = train(replace(cell, learning_rate=rate), tmp_path)
     assert [epoch["warm_starts_lost"] for epoch in row["epochs"]] == [False, False, True]
     assert exact_error(row) < 1e-6
-    assert (row["initial_test_loss"], row["test_loss"]) == pytest.approx((5170.6143, 5168.4154))
+    assert (row["initial_test_loss"], row["test_loss"]) == pytest.approx(losses)
 
 
 @pytest.mark.parametrize(

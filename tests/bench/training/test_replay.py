@@ -8,7 +8,7 @@ import torch
 
 from bench.tasks import function_label
 from bench.training import loop
-from bench.training.chain import DispatchLoss
+from bench.training.dispatch import DispatchLoss
 from generators import InputError
 from reports.result import Result
 from tools.replay_check import comparison
