@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from threadpoolctl import threadpool_limits
 
 import generators
 from bench.measuring.expected import compute_expected
@@ -180,6 +181,7 @@ HARD = {
 }
 
 
+@threadpool_limits.wrap(limits=1)
 def test_every_public_problem_has_its_published_optimum(shared_data):
     with (shared_data / "maros_meszaros" / "optima.csv").open() as file:
         optima = {row["problem"]: float(row["optimum"]) for row in csv.DictReader(file)}

@@ -185,9 +185,9 @@ def test_a_stored_checkpoint_resumes_to_the_losses_of_its_release(
     ("options", "message"),
     [
         ("--dispatch rd", "Unknown dispatch 'rd'"),
-        ("--dispatch mine.py", "as in mine.py:dispatch"),
+        ("--dispatch mine.py", "give a file and its function"),
         ("--forecaster absent.py:net", "absent.py"),
-        ("--lr 0", "not a number above 0"),
+        ("--lr 0", "greater than 0"),
         ("--rounds 3", "needs --replay-days"),
         ("--backward none", "needs gradients"),
     ],
