@@ -106,7 +106,7 @@ def against_commit(ref: str, scratch: Path) -> tuple[Version, Version]:
     name = commit[:7] if commit.startswith(ref) else f"{ref} ({commit[:7]})"
     facts = {"user_commit": commit[:12]}
     if (copy / "diffapqp").is_dir():
-        facts |= {"commit": commit[:12], "code": f"layer of {commit[:12]}"}
+        facts["commit"] = commit[:12]
     return (
         Version(name, runner_in(top, copy, _LIMITS), scratch / "base", top, copy, facts, notes),
         Version("the working tree", runner_in(top, top, _LIMITS), scratch / "new", top, top),

@@ -82,10 +82,11 @@ def _match(
             obstacles[_why_absent(old, list(added))] += 1
             continue
         added.pop(replace(other.cell, repeats=1), None)
-        hardware, software = (
-            _differences(*sides)
-            for sides in zip(_environment(base, old), _environment(new, other), strict=True)
-        )
+        machines, packages = zip(_environment(base, old), _environment(new, other), strict=True)
+        # Older folders do not record the tuning variables, which is no sign that they differed.
+        if not all("variables" in machine for machine in machines):
+            machines[0]["variables"] = machines[1]["variables"] = None
+        hardware, software = _differences(*machines), _differences(*packages)
         changed = {"model": _differences(cell.inputs, other.cell.inputs), "packages": software}
         refused = [
             f"The {kind} changed: {text}. Add --accept-{kind} to compare all the same"

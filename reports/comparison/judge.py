@@ -150,10 +150,12 @@ def judge_alone(new: Record, cause: Regression, accept: Collection[str]) -> Verd
 def figures(record: Record) -> dict[str, float | None]:
     """The figures other than time that can get worse, with None for one that is not known."""
     memory = record.value("peak_memory_bytes")
-    return {
-        "memory_mib": None if memory is None else memory / MIB,
-        **{name: record.worst(name) for name in ("iterations", *_ERRORS, "test_loss")},
-    }
+    values = {name: record.worst(name) for name in ("iterations", *_ERRORS, "test_loss")}
+    # Training checks its gradients with respect to the forecasts.
+    exact = (each.get("exact") for each in (record.result.gradient_similarity or {}).values())
+    if errors := [each.error for each in exact if each and each.checked and each.error is not None]:
+        values["gradient_error"] = max(errors)
+    return {"memory_mib": None if memory is None else memory / MIB, **values}
 
 
 def over_limits(

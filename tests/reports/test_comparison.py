@@ -159,6 +159,25 @@ def test_training_is_judged_by_epochs_and_test_loss(compared, training_row):
     ]
 
 
+def test_a_training_cells_gradient_is_judged(compared, training_row):
+    def trained(error):
+        exact = {"samples": 4, "error": error, "coverage": 1.0}
+        return [training_row(gradient_similarity={"first_batch": {"exact": exact}})]
+
+    assert compared(trained(1e-9), trained(2e-9)).exit_code == 0
+    assert "REGRESSION: gradient error 1e-09 to 2" in compared(trained(1e-9), trained(2.0)).text()
+
+
+def test_tuning_variables_must_agree_where_both_folders_record_them(folder, timed):
+    older, plain, tuned = (
+        folder({"run": [timed()]}, one=facts)
+        for facts in ({}, {"variables": {}}, {"variables": {"MALLOC_ARENA_MAX": "1"}})
+    )
+    assert compare(older, plain).exit_code == 0
+    assert compare(plain, tuned).exit_code == 2
+    assert "MALLOC_ARENA_MAX" in compare(plain, tuned).text()
+
+
 def test_markdown_keeps_names_as_text(compared, timed):
     rows = [timed(problem="<b>|*x*\n# y")]
     assert (
