@@ -2,14 +2,13 @@
 
 import functools
 import inspect
-import math
 import os
 import shlex
 import sys
 from collections.abc import Callable, Collection, Sequence
 from typing import Annotated, Any, get_origin
 
-from typer import BadParameter, Option
+from typer import Option
 from typer.core import TyperCommand
 
 from bench.plan.options import Options, flag
@@ -100,34 +99,3 @@ def public_command() -> str:
         shown = value if option in ("--time-zone", "--columns") else hide_paths(value)
         words.append(_PLACEHOLDERS.get(option, shown))
     return shlex.join(words)
-
-
-def one_of(names: Collection[str], help: str) -> Any:
-    """An option whose values are some of `names`, in any letter case."""
-
-    def parse(text: str) -> str:
-        if text.lower() not in names:
-            raise BadParameter(f"{text!r} is not one of {', '.join(names)}.")
-        return text.lower()
-
-    return Option(parser=parse, metavar="NAME", help=f"{help}: {', '.join(names)}.")
-
-
-def amount(metavar: str, help: str, *, zero: bool = False) -> Any:
-    def parse(text: str) -> float:
-        try:
-            value = float(text)
-        except ValueError:
-            value = math.nan
-        if not (math.isfinite(value) and (value > 0 or (zero and value == 0))):
-            raise BadParameter(f"{text!r} is not a number {'of 0 or more' if zero else 'above 0'}.")
-        return abs(value)
-
-    return Option(parser=parse, metavar=metavar, help=help)
-
-
-Drift = Annotated[
-    float | None,
-    amount("SHARE", "How far the machine's own speed may differ between the runs.", zero=True),
-]
-MinEffect = Annotated[float, amount("SHARE", "The least change that counts.", zero=True)]

@@ -36,7 +36,7 @@ class Profile:
     pretrain_steps: int
     timeout_s: float
     inputs: dict[str, str] = field(default_factory=dict)
-    # The two experiments that are not the paper's can be thinned.
+    # The problems of `accuracy` and `fast-path`, and the modes of the latter.
     own_problems: tuple[str, ...] = RANDOM_PROBLEMS
     fast_path_modes: tuple[str, ...] = MODES
     # The days that each round of training replays, and the models that its main cells repeat on.
@@ -252,13 +252,13 @@ def _leaderboard(profile: Profile) -> list[Cell]:
     return [_cell(profile, each) for each in leaderboard.fields(profile.board, profile.size)]
 
 
-def with_guests(cells: list[Cell], guests: Iterable[methods.Method]) -> list[Cell]:
+def with_methods(cells: list[Cell], others: Iterable[methods.Method]) -> list[Cell]:
     """An experiment's cells, and other methods on each problem and loss that those have."""
     added = [
-        guest.completed(replace(cell, **variant, options={}))
-        for guest in guests
+        method.completed(replace(cell, **variant, options={}))
+        for method in others
         for cell in cells
-        for variant in guest.variants(modes=guest.modes, passes=None if cell.backward else [None])
+        for variant in method.variants(modes=method.modes, passes=None if cell.backward else [None])
     ]
     return list(dict.fromkeys(cells + added))
 

@@ -39,9 +39,9 @@ def fields(board: Board, size: tuple[int, int, int]) -> Iterator[dict[str, Any]]
         *({"problem": p, "size": size, "batch": board.large_batch} for p in (_DENSE, _SPARSE)),
         *({"problem": name, "batch": board.large_batch} for name in board.dispatch),
     ]
-    contestants = [methods.find(name) for name in board.methods or methods.names()]
+    competing = [methods.find(name) for name in board.methods or methods.names()]
     for problem in problems:
-        for method in contestants:
+        for method in competing:
             for spelling in _spellings(method, problem["problem"]):
                 for variant in _variants(method, board.trial and problem.get("size") != _TINY):
                     # Unlike the objective, this loss has a gradient that is hard to get right.

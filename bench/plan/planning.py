@@ -17,7 +17,7 @@ from bench.plan.experiments import (
     Profile,
     grid,
     training,
-    with_guests,
+    with_methods,
 )
 from bench.plan.options import flag
 from bench.plan.spec import DispatchOptions, ReproduceSpec, RunSpec, TrainSpec
@@ -220,12 +220,12 @@ def _experiment_cells(spec: ReproduceSpec, sizes: Profile) -> dict[str, list[Cel
     sizes = replace(sizes, board=replace(sizes.board, methods=tuple(named)))
     papers = {name: make(sizes) for name, make in EXPERIMENTS.items() if name != "leaderboard"}
     usual = {cell.method for cells in papers.values() for cell in cells}
-    guests = [method for method in chosen if method.name not in usual]
+    others = [method for method in chosen if method.name not in usual]
     asked = {name for each in spec.only or EXPERIMENTS for name in OUTPUTS.get(each, [each])}
     found = {}
     for name in filter(asked.__contains__, EXPERIMENTS):
         if name in papers:
-            cells = [c for c in with_guests(papers[name], guests) if wanted(c, c.problem)]
+            cells = [c for c in with_methods(papers[name], others) if wanted(c, c.problem)]
         else:
             # On the leaderboard, a problem stands for all its spellings.
             cells = EXPERIMENTS[name](sizes)

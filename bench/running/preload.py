@@ -23,6 +23,9 @@ def common() -> None:
     _load("joblib", "encodings.cp437", "scs._scs_mkl")
     layer = importlib.import_module("diffapqp")
     _load(*(part.name for part in pkgutil.walk_packages(layer.__path__, "diffapqp.")))
+    # An older layer, which the gate may measure, has no kernel. A broken one fails in its cell.
+    with contextlib.suppress(Exception):
+        layer.compile_kernel()
     _compile_toys()
 
 
