@@ -78,9 +78,9 @@ class DiffAPQP:
 
     def __call__(self, params: dict[str, Tensor], ids: Sequence[int]) -> Mapping[str, Tensor]:
         self.optimal_value = None
-        before = self.counters["iterations"]
+        before = self._layer.counters["iterations"]
         out = self._layer(params, idx_list=ids, **self._args)
-        self.iterations = (self.counters["iterations"] - before) / len(ids)
+        self.iterations = (self._layer.counters["iterations"] - before) / len(ids)
         self.optimal_value = getattr(out, "value", None)
         return out.primal
 
