@@ -6,7 +6,6 @@ python -m tools.replay_check DIR
 
 from __future__ import annotations
 
-import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from scipy import stats
 
 from reports import store
 from reports.result import Epoch, Result
+from tools.command import run_command
 
 # What is compared, and the figures of an epoch that it sums.
 FIGURES = {
@@ -55,8 +55,9 @@ def _line(estimates: list[float], real: list[float]) -> str:
     return f"{line}, {place} the 95% interval {low:.3g} to {high:.3g}"
 
 
-def main(folder: str) -> None:
-    results = store.read(Path(folder)).by_cell
+def main(folder: Path) -> None:
+    """Compare each replay in a results folder with the real run beside it."""
+    results = store.read(folder).by_cell
     for cell, replay in results.items():
         if cell.replay_days and (real := results.get(replace(cell, replay_days=None))):
             print(cell.setting, real.label, real.variant)
@@ -64,4 +65,4 @@ def main(folder: str) -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    run_command(main)

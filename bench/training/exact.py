@@ -141,10 +141,8 @@ class AnswerCheck:
                 claimed = [objective] + ([] if out.value is None else [out.value[index].item()])
                 if not np.isfinite([violation, *claimed]).all():
                     raise WrongAnswerError(f"the answer to {key} is not finite on day {day}")
-                if (
-                    key not in self._least_feasible
-                    or violation > self._least_feasible[key]["violation"]
-                ):
+                kept = self._least_feasible.get(key)
+                if kept is None or violation > kept["violation"]:
                     self._least_feasible[key] = {
                         "problem": name,
                         "day": day,
