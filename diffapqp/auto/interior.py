@@ -46,7 +46,6 @@ def interior_point(
     solver = piqp.DenseSolver() if isinstance(H, np.ndarray) else piqp.SparseSolver()
     # An iteration or two beyond PIQP's defaults tells the nearly active rows apart.
     solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = 1e-11
-    solver.settings.max_iter = 100
     rest = ~equal & (np.isfinite(lower) | np.isfinite(upper))
     solver.setup(
         weight * H,

@@ -118,7 +118,7 @@ def _attempts(
     form, space = analysis.form, analysis.space
     origin = Point(np.zeros(form.n), np.zeros(form.m), np.zeros(form.m, np.int8))
     if start is not None or not form.limited.any():
-        yield "newton", space, start or origin, BLOCK_PIVOT_SHORT, 0
+        yield "newton", space, _drop_diverged_start(start or origin, whole), BLOCK_PIVOT_SHORT, 0
     for guess in working_set(space, restricted, start):
         strategy = BLOCK_PIVOT if guess.final else BLOCK_PIVOT_SHORT
         yield (

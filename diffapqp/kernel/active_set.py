@@ -14,7 +14,7 @@ import numpy as np
 from . import factor
 from .arrays import FloatRows, Floats, Ints
 from .jit import compiled
-from .sparse import CSR, axpy, dot, fill, row_add, row_dot
+from .sparse import CSR, add_rows, axpy, dot, fill, row_add, row_dot
 
 DEPENDENT = 1e-10  # a row depends on the held ones if its pivot is under this share of G's diagonal
 SHARE = 0.3  # of the worst violation, from which a row is added in the same pass
@@ -41,6 +41,7 @@ class Held(NamedTuple):
     """For each held row, in the factor's order."""
 
     row: Ints
+    violated: Ints  # room for a list of rows of C
     sign: Floats  # that its multiplier must have; 0 for a row that is never released
     y: Floats
     pending: Floats  # the change of y that the rows' values do not show yet
@@ -80,18 +81,17 @@ def gather(gram: Gram, held: Held, count: int, row: int) -> float:
 @compiled
 def _update_values(gram: Gram, rows: Rows, held: Held, first: int, last: int) -> None:
     """Apply the pending changes of these held rows' multipliers."""
-    for i in range(first, last):
-        row = held.row[i]
-        if len(gram.matrix):
-            axpy(rows.value, -held.pending[i], gram.matrix[row])
-        else:
-            row_add(gram.C, row, held.pending[i], held.scratch[0], held.scratch[2])
-        rows.change[row] += held.pending[i]
-        held.pending[i] = 0.0
-    if not len(gram.matrix):
+    if len(gram.matrix):
+        add_rows(rows.value, -1.0, held.pending[first:], held.row[first:last], gram.matrix)
+    else:
+        for i in range(first, last):
+            row_add(gram.C, held.row[i], held.pending[i], held.scratch[0], held.scratch[2])
         _respond(gram, held)
         for row in range(len(rows.value)):
             rows.value[row] -= row_dot(gram.C, row, held.scratch[1])[0]
+    for i in range(first, last):
+        rows.change[held.row[i]] += held.pending[i]
+        held.pending[i] = 0.0
 
 
 @compiled
@@ -152,7 +152,7 @@ def _add(
     limit, y, steps = rows.upper[row] if side > 0 else rows.lower[row], 0.0, 0
     while True:
         diagonal = gather(gram, held, count, row)
-        value = rows.value[row] - dot(held.column[:count], held.pending) - diagonal * y
+        value = rows.value[row] - dot(held.column[:count], held.pending)[0] - diagonal * y
         excess = side * (value - limit)
         if steps == 0 and excess < least:  # the rows added before it have mended most of it
             return count, steps
@@ -196,16 +196,21 @@ def dual_active_set(
         count, steps = _release(gram, rows, held, count, place), steps + 1
     for _ in range(20 * (len(held.row) + 10)):
         _update_values(gram, rows, held, 0, count)
-        worst = 0.0
-        for row in range(len(rows.value)):
-            excess = max(rows.value[row] - rows.upper[row], rows.lower[row] - rows.value[row])
-            if excess > noise and rows.side[row] == 0:
-                worst = max(worst, excess * gram.weight[row])
-        if worst == 0:
+        violated, worst = 0, 0.0
+        for row in range(len(rows.value)):  # with no branch, since none could be predicted
+            value, held.violated[violated] = rows.value[row], row
+            above, below = value > rows.upper[row] + noise, value < rows.lower[row] - noise
+            violated += (above | below) & (rows.side[row] == 0)
+        if violated == 0:
             return count, steps
-        for row in range(len(rows.value)):
+        for k in range(violated):
+            row = held.violated[k]
+            excess = max(rows.value[row] - rows.upper[row], rows.lower[row] - rows.value[row])
+            worst = max(worst, excess * gram.weight[row])
+        for k in range(violated):
+            row = held.violated[k]
             above, below = rows.value[row] - rows.upper[row], rows.lower[row] - rows.value[row]
-            if max(above, below) * gram.weight[row] >= SHARE * worst and rows.side[row] == 0:
+            if max(above, below) * gram.weight[row] >= SHARE * worst:
                 side, least = 1.0 if above > below else -1.0, SHARE * worst / gram.weight[row]
                 count, taken = _add(gram, rows, held, count, row, side, max(least, noise), noise)
                 steps += taken

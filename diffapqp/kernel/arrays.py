@@ -56,11 +56,11 @@ def _unbox(view: View, given: Any, c: Any) -> NativeValue:
     return NativeValue(_view(c.context, c.builder, view, array.data, *shape), native.is_error)
 
 
-def _declare(function: Any, result: Any) -> None:
-    """Type `function` on a View. `result` gives its signature from the types of its arguments."""
+def declare(function: Any, first: type, result: Any) -> None:
+    """Type `function` for this kind of first argument. `result` maps its types to its signature."""
 
     def generic(self: Any, arguments: tuple, _: dict) -> Any:
-        return result(*arguments) if isinstance(arguments[0], View) else None
+        return result(*arguments) if isinstance(arguments[0], first) else None
 
     infer_global(function)(type("_Template", (AbstractTemplate,), {"generic": generic}))
 
@@ -71,9 +71,9 @@ def _item_signature(view: View, index: types.Type) -> Any:
     return (view.dtype if view.ndim == 1 else View(view.dtype, 1))(view, types.intp)
 
 
-_declare(len, lambda view: types.intp(view))
-_declare(operator.getitem, _item_signature)
-_declare(operator.setitem, lambda view, *_: types.none(view, types.intp, view.dtype))
+declare(len, View, lambda view: types.intp(view))
+declare(operator.getitem, View, _item_signature)
+declare(operator.setitem, View, lambda view, *_: types.none(view, types.intp, view.dtype))
 
 
 @lower_builtin(len, View)

@@ -15,7 +15,7 @@ from .active_set import Gram, Held, Rows, dual_active_set, onto_limits
 from .arrays import Flags, Floats, IntRows, Ints
 from .jit import compiled
 from .sample import EXPONENTS, ProblemData
-from .sparse import CSR, axpy, fill, largest, row_add, row_dot
+from .sparse import CSR, add_rows, fill, largest, row_add, row_dot
 
 ROUNDS = 30
 ROUNDING = 4e-16
@@ -38,6 +38,7 @@ class DenseQP(NamedTuple):
 class Point(NamedTuple):
     """Each vector stacks the variables on the equalities."""
 
+    used: Ints  # room for a list of entries
     rhs: Floats  # −g and b
     value: Floats  # z and the equalities' multipliers
     residual: Floats
@@ -72,8 +73,9 @@ class Workspace(NamedTuple):
             *np.zeros((4, entries)),
             np.zeros(entries, bool),
         ]
-        point, rows = Point(*np.zeros((4, size))), Rows(*np.zeros((5, count)))
-        return cls(point, rows, Held(np.zeros(most, np.int64), *held), *arrays)
+        point = Point(np.zeros(size, np.int64), *np.zeros((4, size)))
+        lists = np.zeros(most, np.int64), np.zeros(count, np.int64)
+        return cls(point, Rows(*np.zeros((5, count))), Held(*lists, *held), *arrays)
 
 
 @compiled
@@ -105,10 +107,12 @@ def load(problem: ProblemData, qp: DenseQP, work: Workspace, data: Floats, used:
 @compiled
 def _advance(gram: Gram, point: Point) -> None:
     """Add the inverse times the residual to the point."""
-    for j in range(len(point.value)):
-        if point.residual[j] != 0:
-            axpy(point.value, point.residual[j], gram.inverse[j])
-            point.residual[j] = 0.0
+    count = 0
+    for j in range(len(point.value)):  # most entries are often zero
+        point.used[count], point.terms[count] = j, point.residual[j]
+        count += point.residual[j] != 0
+    add_rows(point.value, 1.0, point.terms, point.used[:count], gram.inverse)
+    fill(point.residual, 0.0)
 
 
 @compiled
@@ -173,7 +177,7 @@ def iterate(qp: DenseQP, work: Workspace, count: int, pivot: bool, refine: bool)
         if count < 0 or not refine:
             return count, total
         before, error = error, _measure(qp, work.point, work.rows, work.held, count, pivot)
-        if error <= 10 * NOISE or 0.1 * before < error <= CONVERGED:
+        if error <= (10 * NOISE if pivot else CONVERGED) or 0.1 * before < error <= CONVERGED:
             return count, total
     return -1, total
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from .arrays import Floats
 from .jit import compiled
-from .sparse import axpy, copy, dot
+from .simd import WIDTH, load, spread, store
+from .sparse import copy, dot
 
 
 @compiled
@@ -18,10 +19,14 @@ def solve(factor: Floats, count: int, rhs: Floats, solution: Floats) -> float:
     """solution = G⁻¹ rhs. Returns rhsᵀ solution."""
     product, start = 0.0, 0
     for i in range(count):
-        row = factor[start : start + i + 1]
-        weight, solution[i] = dot(row, rhs), 0.0
-        axpy(solution, weight, row)
-        product, start = product + weight * weight, start + i + 1
+        solution[i] = dot(factor[start : start + i + 1], rhs)[0]
+        product, start = product + solution[i] ** 2, start + i + 1
+    for k in range(0, count, WIDTH):  # Jᵀ times that, in place
+        sums, start = spread(0.0), k * (k + 1) // 2
+        for i in range(k, count):
+            sums = sums + spread(solution[i]) * load(factor[start : start + i + 1], k)
+            start += i + 1
+        store(solution[:count], k, sums)
     return product
 
 
@@ -29,8 +34,8 @@ def solve(factor: Floats, count: int, rhs: Floats, solution: Floats) -> float:
 def append(factor: Floats, count: int, solution: Floats, pivot: float) -> None:
     """Add a row, from `solve` on its column of G, and that column's Schur complement `pivot`."""
     row, scale = factor[count * (count + 1) // 2 :], 1 / np.sqrt(pivot)
-    for i in range(count):
-        row[i] = -scale * solution[i]
+    for k in range(0, count, WIDTH):
+        store(row[:count], k, spread(-scale) * load(solution[:count], k))
     row[count] = scale
 
 
@@ -50,7 +55,8 @@ def remove(factor: Floats, count: int, place: int, column: Floats) -> None:
 
 @compiled
 def _rotate(new: Floats, old: Floats, column: Floats, cos: float, sin: float) -> None:
-    for k in range(len(new)):
-        entry = old[k]
-        new[k] = cos * entry - sin * column[k]
-        column[k] = cos * column[k] + sin * entry
+    old, column = old[: len(new)], column[: len(new)]
+    for k in range(0, len(new), WIDTH):
+        one, other = load(old, k), load(column, k)
+        store(new, k, spread(cos) * one - spread(sin) * other)
+        store(column, k, spread(cos) * other + spread(sin) * one)

@@ -12,6 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, get_type_hints
 
+import llvmlite.binding as llvm
 import numba
 from numba import types
 from numba.core import caching, codegen, compiler
@@ -21,10 +22,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
-    # Sums may be reordered, which lets them use SIMD. NaN and infinity keep their meaning.
-    "fastmath": {"reassoc", "contract"},
-    # Without reference counts a slice is free, and threads do not contend for the counts.
-    "_nrt": False,
+    "fastmath": {"contract"},  # fused multiply-add; NaN and infinity keep their meaning
+    "_nrt": False,  # no memory management
     "no_cfunc_wrapper": True,
 }
 _loaded: list[Any] = []  # a dispatcher owns its machine code
@@ -50,7 +49,7 @@ def entry_point(function: Function) -> Function:
     if numba.config.DISABLE_JIT:
         return function
     source = inspect.unwrap(function)
-    dispatcher = numba.njit(source, **_OPTIONS)
+    dispatcher = numba.njit(source, pipeline_class=_Entry, **_OPTIONS)
     with suppress(RuntimeError):  # no folder is writable, so every process compiles
         dispatcher._cache = _Cache(source)
     with numba.core.event.install_listener("numba:compile", _Notice()):
@@ -89,6 +88,22 @@ class _Callee(compiler.Compiler):
         generator = copy(target.codegen())
         generator.set_env = lambda *_: None  # it would write into the machine code
         super().__init__(typing, target, self._Library(generator, "callee"), *rest)
+
+
+class _Entry(compiler.Compiler):
+    """Optimises once, and leaves the loops as they are written: see `simd.py`."""
+
+    class _Library(codegen.JITCodeLibrary):
+        def _optimize_final_module(self) -> None:
+            options = llvm.create_pipeline_tuning_options(speed_level=2)
+            options.loop_vectorization = options.loop_interleaving = options.loop_unrolling = False
+            passes = llvm.create_pass_builder(self._codegen._tm, options)
+            passes.getModulePassManager().run(self._final_module, passes)
+
+    def __init__(self, typing: Any, target: Any, _: None, *rest: Any) -> None:
+        library = self._Library(target.codegen(), "entry")
+        library.enable_object_caching()
+        super().__init__(typing, target, library, *rest)
 
 
 class _Notice(numba.core.event.Listener):

@@ -8,6 +8,7 @@ import numpy as np
 
 from .arrays import FloatRows, Floats, Indices, Ints
 from .jit import compiled
+from .simd import WIDTH, load, spread, store, total
 
 RUN = 8  # a row with this many entries, in consecutive columns, is treated as a dense vector
 
@@ -32,30 +33,48 @@ class CSR(NamedTuple):
 
 @compiled
 def fill(target: Floats, value: float) -> None:
-    for i in range(len(target)):
-        target[i] = value
+    for k in range(0, len(target), WIDTH):
+        store(target, k, spread(value))
 
 
 @compiled
 def copy(target: Floats, source: Floats) -> None:
-    for i in range(len(source)):
-        target[i] = source[i]
+    """Over the length of `source`."""
+    for k in range(0, len(source), WIDTH):
+        store(target[: len(source)], k, load(source, k))
 
 
 @compiled
-def dot(one: Floats, other: Floats) -> float:
-    """Over the length of `one`."""
-    total = 0.0
-    for i in range(len(one)):
-        total += one[i] * other[i]
-    return total
+def dot(one: Floats, other: Floats) -> tuple[float, float]:
+    """The product over the length of `one`, and the sum of the magnitudes of its terms."""
+    other, sums, sizes = other[: len(one)], spread(0.0), spread(0.0)
+    for k in range(0, len(one), WIDTH):
+        terms = load(one, k) * load(other, k)
+        sums, sizes = sums + terms, sizes + abs(terms)
+    return total(sums), total(sizes)
 
 
 @compiled
 def axpy(target: Floats, weight: float, source: Floats) -> None:
     """target += weight · source, over the length of `source`."""
-    for i in range(len(source)):
-        target[i] += weight * source[i]
+    target = target[: len(source)]
+    for k in range(0, len(source), WIDTH):
+        store(target, k, load(target, k) + spread(weight) * load(source, k))
+
+
+@compiled
+def add_rows(target: Floats, sign: float, weights: Floats, rows: Ints, matrix: FloatRows) -> None:
+    """target += sign · Σ weights[i] · matrix[rows[i]], four rows at a time."""
+    count, width = len(rows), len(target)
+    for i in range(0, count - 3, 4):
+        a, b = matrix[rows[i]][:width], matrix[rows[i + 1]][:width]
+        c, d = matrix[rows[i + 2]][:width], matrix[rows[i + 3]][:width]
+        for k in range(0, width, WIDTH):
+            one = spread(weights[i]) * load(a, k) + spread(weights[i + 1]) * load(b, k)
+            other = spread(weights[i + 2]) * load(c, k) + spread(weights[i + 3]) * load(d, k)
+            store(target, k, load(target, k) + spread(sign) * (one + other))
+    for i in range(count - count % 4, count):
+        axpy(target, sign * weights[i], matrix[rows[i]][:width])
 
 
 @compiled
@@ -81,18 +100,13 @@ def _row(matrix: CSR, i: int) -> tuple[Floats, Indices, int]:
 def row_dot(matrix: CSR, i: int, vector: Floats) -> tuple[float, float]:
     """Row i times the vector, and the sum of the magnitudes of that product's terms."""
     values, columns, first = _row(matrix, i)
-    total = size = 0.0
     if first >= 0:
-        run = vector[first:]
-        for k in range(len(values)):
-            total += values[k] * run[k]
-            size += abs(values[k] * run[k])
-        return total, size
-    k = 0
-    while k < len(values) and size >= 0:  # the second test keeps LLVM from gathering with SIMD
+        return dot(values, vector[first:])
+    product = size = 0.0
+    for k in range(len(values)):
         term = values[k] * vector[columns[k]]
-        total, size, k = total + term, size + abs(term), k + 1
-    return total, size
+        product, size = product + term, size + abs(term)
+    return product, size
 
 
 @compiled
@@ -100,10 +114,11 @@ def row_add(matrix: CSR, i: int, weight: float, target: Floats, sizes: Floats) -
     """Add weight · row i to the target, and the terms' magnitudes to `sizes`."""
     values, columns, first = _row(matrix, i)
     if first >= 0:
-        run, run_sizes = target[first:], sizes[first:]
-        for k in range(len(values)):
-            run[k] += weight * values[k]
-            run_sizes[k] += abs(weight * values[k])
+        run, run_sizes = target[first:][: len(values)], sizes[first:][: len(values)]
+        for k in range(0, len(values), WIDTH):
+            terms = spread(weight) * load(values, k)
+            store(run, k, load(run, k) + terms)
+            store(run_sizes, k, load(run_sizes, k) + abs(terms))
         return
     for k in range(len(values)):
         target[columns[k]] += weight * values[k]
