@@ -5,16 +5,15 @@ from __future__ import annotations
 import warnings
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .auto.analysis import Analysis
+from .auto.family import Family
 from .auto.solver import AutoSolver
 from .errors import ConvergenceWarning
 from .problem.apqp import APQP
-from .problem.scaled import ScaledProblem
+from .problem.matrix_map import MatrixMap
 from .runtime.pool import Pool
 from .runtime.solver import Batch, KKTSolver, Settings, Solutions, Solver, Status
 from .runtime.warm_starts import WarmStarts
@@ -31,14 +30,17 @@ class SolvedBatch(NamedTuple):
 class Engine:
     """`active_test` is the paper's absolute and relative tolerance on an active row's slack."""
 
-    def __init__(self, apqp: APQP, cores: int, active_test: tuple[float, float] | None) -> None:
+    def __init__(
+        self,
+        apqp: APQP,
+        matrices: MatrixMap | None,
+        cores: int,
+        active_test: tuple[float, float] | None,
+    ) -> None:
         self.apqp, self.pool, self._active_test = apqp, Pool(cores), active_test
+        self.family = Family(apqp, matrices)
         self.counters: Counter[str] = Counter()
         self._stores: dict[str, WarmStarts] = {}
-
-    @cached_property
-    def analysis(self) -> Analysis:
-        return Analysis(ScaledProblem(self.apqp))
 
     def reset(self) -> None:
         with self.pool.lock:
@@ -56,7 +58,7 @@ class Engine:
             solver = self.pool.state.get(Solver)
             if solver is None or solver.settings != settings:
                 kind = AutoSolver if settings.name == "auto" else NamedSolver
-                solver = self.pool.state[Solver] = kind(self.analysis, self.pool, settings)
+                solver = self.pool.state[Solver] = kind(self.family, self.pool, settings)
             if ids is None:
                 solutions, solve_kkt, _ = solver.solve(batch, None)
             else:
@@ -67,10 +69,10 @@ class Engine:
             self._count(solutions)
         if self._active_test is not None:
             solutions = solutions._replace(held=self._nearly_active(batch, solutions))
-            auto = AutoSolver(self.analysis, self.pool, Settings("auto", {}, True, False))
+            auto = AutoSolver(self.family, self.pool, Settings("auto", {}, True, False))
             solve_kkt = auto.on_held_rows(batch, solutions)
         if not backward.exact:
-            solve_kkt = backward.solver(self.analysis.problem, self.pool, batch, solutions)
+            solve_kkt = backward.solver(self.family, self.pool, batch, solutions)
         if not solutions.status.any():
             return SolvedBatch(solutions, None, solve_kkt)
         for i in (solutions.status == Status.INACCURATE).nonzero()[0]:
@@ -102,11 +104,14 @@ class Engine:
 
     def _nearly_active(self, batch: Batch, solutions: Solutions) -> np.ndarray:
         assert self._active_test is not None
-        (absolute, relative), problem = self._active_test, self.analysis.problem
-        data = np.array([problem.sample(theta, batch.rounding).data for theta in batch.theta])
-        r, x = problem.split(data)[1], problem.split(solutions.point)[0]
-        near = np.abs(r - problem.check.M(x)) <= np.maximum(absolute, relative * (1 + np.abs(r)))
-        return near & (r < np.inf) | problem.check.equality
+        (absolute, relative), held = self._active_test, solutions.held.copy()
+        for i, theta in enumerate(batch.theta):
+            problem = self.family.at(batch.phi_of(i)).problem
+            r = problem.split(problem.sample(theta, batch.rounding).data)[1]
+            slack = np.abs(r - problem.check.M(problem.split(solutions.point[i])[0]))
+            near = (slack <= np.maximum(absolute, relative * (1 + np.abs(r)))) & (r < np.inf)
+            held[i] = near | problem.check.equality
+        return held
 
 
 def _warn(message: str) -> None:

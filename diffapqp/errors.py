@@ -10,7 +10,7 @@ _ADVICE = {
 
 
 class NotAPQPError(ValueError):
-    """The problem is not a convex QP whose parameters enter only its vectors."""
+    """The problem is not a convex QP or LP whose data are affine in its parameters."""
 
 
 class SolverUnavailableError(ValueError):

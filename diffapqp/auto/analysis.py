@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -10,10 +10,10 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from ..problem.matrices import column_groups, csc, row_norms
+from ..problem.matrices import column_groups, csc, diagonal, row_norms
+from ..problem.matrix_map import MatrixMap
 from ..problem.operators import LONG_ROW
-from ..problem.scaled import ScaledProblem
-from .dense import DenseRoute, IllConditioned
+from ..problem.scaled import Sample, ScaledProblem
 from .elimination import ReducedSpace, eliminate, singletons
 from .form import RangeData, RangeForm
 from .kkt import KKTSolution, KKTSystem, Ray
@@ -21,6 +21,7 @@ from .kkt import KKTSolution, KKTSystem, Ray
 DENSE_ENTRIES = 1.5e8  # the most that the dense route's matrices may hold
 # Rough costs in seconds. Only their proportions decide anything.
 SPARSE_OVERHEAD = 2e-3  # the Python of one sample
+ANALYSIS_SECONDS = 1e-2  # of the units and the range form, for one sample's own matrices
 SPARSE_ENTRY = 4e-7  # a row or non-zero, over all iterations
 SPARSE_FLOP = 1e-8  # one in a factorisation, over all iterations
 DENSE_FLOP = 2e-10
@@ -33,7 +34,8 @@ WORTH_COUNTING = 3.0  # above this dense cost, counting the sparse factor's entr
 class Analysis:
     """Each part is built when it is first needed. None depends on a sample."""
 
-    def __init__(self, problem: ScaledProblem) -> None:
+    def __init__(self, problem: ScaledProblem, matrices: MatrixMap | None = None) -> None:
+        self.matrices = matrices
         self.problem, self.apqp, self.scaling = problem, problem.apqp, problem.scaling
         self._along: tuple[np.ndarray, np.ndarray, tuple[RangeData, np.ndarray]] | None = None
 
@@ -83,7 +85,8 @@ class Analysis:
 
     @cached_property
     def space(self) -> ReducedSpace:
-        if self.dense or not (self._costless.any() and self.apqp.p):
+        # Elimination repays its cost only over many samples of a large problem.
+        if self.matrices or self.suits_kernel() or not (self._costless.any() and self.apqp.p):
             return self.plain
         return eliminate(self.form, self._costless)
 
@@ -132,19 +135,26 @@ class Analysis:
         form = self.form
         return (form.n + self.apqp.p) ** 2 + form.n * int(form.limited.sum()) <= DENSE_ENTRIES
 
-    @cached_property
-    def dense(self) -> DenseRoute | None:
-        """The dense route, if it is the cheaper one."""
+    def suits_kernel(self, set_up_each_sample: bool = False) -> bool:
+        """Whether the dense route is the cheaper one."""
         if not self._dense_fits:
-            return None
-        # Even a single sample pays for the reduction, so that must be quick or soon repaid.
+            return False
         set_up = self._set_up_seconds
-        obvious = self.dense_seconds < SPARSE_OVERHEAD and set_up < SET_UP_SECONDS
-        sparse = np.inf if obvious else sum(self._sparse_costs)
-        if self.dense_seconds < sparse and set_up < SET_UP_SECONDS + REPAID * sparse:
-            with suppress(IllConditioned):
-                return DenseRoute(self.problem, self.form)
-        return None
+        dense = self.dense_seconds + set_up * set_up_each_sample
+        if dense < SPARSE_OVERHEAD and set_up < SET_UP_SECONDS:
+            return True
+        # Even a single sample pays for the reduction, so that must be quick or soon repaid.
+        sparse = sum(self._sparse_costs) + ANALYSIS_SECONDS * set_up_each_sample
+        return dense < sparse and set_up < SET_UP_SECONDS + REPAID * sparse
+
+    def linearised(self, sample: Sample, point: np.ndarray) -> Analysis:
+        """For a kink: with φ as further parameters in the vectors, as it acts at this optimum."""
+        if self.matrices is None:
+            return self
+        slope = diagonal(1 / sample.data_size) @ self.matrices.as_vectors(point)
+        twin = copy(self)  # which leaves out what depends on the step
+        twin.problem, twin._along = self.problem.with_parameters(slope, self.matrices.signs), None
+        return twin
 
 
 def _block_flops(rows: sp.csr_array, H: sp.csr_array) -> float:

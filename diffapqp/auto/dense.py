@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,49 +12,60 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from .. import kernel
+from ..kernel.dense import PROXIMAL
+from ..problem.apqp import APQP
 from ..problem.matrices import diagonal, largest, narrow
+from ..problem.matrix_map import MatrixMap
 from ..problem.scaled import ScaledProblem
 from ..runtime.pool import Pool
 from ..runtime.solver import Batch, Solutions
 from .form import RangeForm
 
 FLAT = 1e-8  # a direction with under this share of the largest curvature has none
-PROXIMAL = 1e-4  # the curvature that such a direction is given, in the layer's units
 GRAM_ENTRIES = 2e7  # the most that a stored Gram matrix may hold
 
 
-class IllConditioned(Exception):
-    """The equalities are so nearly dependent that eliminating them would cost too many digits."""
-
-
 class DenseRoute:
-    def __init__(self, problem: ScaledProblem, form: RangeForm) -> None:
-        self.problem, self.qp = problem, _reduce(problem, form)
-        self.step = problem.push(problem.step)
-        self._local = threading.local()
+    """`arrays` gives a thread its problem. Each needs its own if the matrices vary."""
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_local"}
+    def __init__(
+        self, arrays: Callable[[], tuple[kernel.ProblemData, kernel.DenseQP, kernel.Varying]]
+    ):
+        self._arrays, self._local = arrays, threading.local()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _local=threading.local())
+    @classmethod
+    def constant(cls, problem: ScaledProblem, form: RangeForm) -> DenseRoute | None:
+        """None if the equalities are so nearly dependent that solving them costs many digits."""
+        if (qp := _reduce(problem, form)) is None:
+            return None
+        none = np.zeros(0)
+        varying = kernel.Varying(
+            np.zeros(0, np.int64), qp.dependencies, none, none, none, none, none
+        )
+        return cls(lambda: (problem.arrays, qp, varying))
+
+    @classmethod
+    def varying(cls, problem: ScaledProblem, apqp: APQP, matrices: MatrixMap) -> DenseRoute:
+        """`problem` has generic values in the matrices, and `apqp` their constant parts."""
+        return cls(partial(_blank, problem.arrays, matrices, *matrices.pattern(apqp)))
 
     def solve(self, pool: Pool, batch: Batch, into: Solutions, seconds: float) -> kernel.Factors:
         """Start from the rows that `into` holds, and write the answers there, without a status."""
-        count, most = len(batch.theta), min(self.problem.apqp.n, len(self.qp.gram.weight))
+        count, most = len(batch.theta), len(self._own()[2].held.row)
         factors = kernel.Factors(
             np.empty(count, np.int64),
             np.empty((count, most), np.int64),
             np.empty((count, most * (most + 1) // 2)),
         )
         answers = kernel.Answers(into.point, into.held, into.value, into.residual, into.iterations)
-        arguments = (*batch, self.step, answers, factors)
+        arguments = (batch.phi, batch.theta, batch.rounding, answers, factors)
         pool.in_chunks(partial(self._run, kernel.solve_batch, *arguments), count, seconds)
         return factors
 
     def solve_kkt(
         self,
         pool: Pool,
+        phi: np.ndarray,
         held: np.ndarray,
         factors: kernel.Factors,
         samples: np.ndarray,
@@ -61,19 +73,63 @@ class DenseRoute:
         seconds: float,
     ) -> tuple[np.ndarray, np.ndarray]:
         """A solution for each right-hand side, and whether the kernel could give it."""
-        solutions = np.empty((len(rhs), len(self.problem.scaling.part)))
+        solutions = np.empty((len(rhs), len(self._own()[0].part)))
         solved = np.empty(len(rhs), bool)
-        arguments = (held, factors, samples, rhs, solutions, solved)
+        arguments = (phi, held, factors, samples, rhs, solutions, solved)
         pool.in_chunks(partial(self._run, kernel.solve_kkt_batch, *arguments), len(rhs), seconds)
         return solutions, solved
 
     def _run(self, function: Any, *arguments: Any) -> None:
-        if not hasattr(self._local, "workspace"):
-            self._local.workspace = kernel.Workspace.of(self.problem.arrays, self.qp)
-        function(self.problem.arrays, self.qp, self._local.workspace, *arguments)
+        function(*self._own(), *arguments)
+
+    def _own(self) -> tuple:
+        """This thread's first arguments for the kernel."""
+        if not hasattr(self._local, "arguments"):
+            problem, qp, varying = self._arrays()
+            self._local.arguments = (problem, qp, kernel.Workspace.of(problem, qp), varying)
+        return self._local.arguments
 
 
-def _reduce(problem: ScaledProblem, form: RangeForm) -> kernel.DenseQP:
+def _blank(
+    problem: kernel.ProblemData, matrices: MatrixMap, pattern: APQP, entries: np.ndarray
+) -> tuple[kernel.ProblemData, kernel.DenseQP, kernel.Varying]:
+    """Room for the kernel to set up each sample's matrices. No Gram matrix would repay its cost."""
+    P, M, n, p = kernel.CSR.of(pattern.P), kernel.CSR.of(pattern.M), pattern.n, pattern.p
+    values, size, rows = np.append(P.values, M.values), len(problem.part), len(M.starts) - 1
+    scaled, split = np.zeros_like(values), len(P.values)
+    problem = problem._replace(
+        P=P._replace(values=values[:split]),
+        M=M._replace(values=values[split:]),
+        per_unit=np.ones(size),
+        unit=np.ones(size),
+    )
+    A, C = (
+        kernel.CSR(starts, M.columns, scaled[split:])
+        for starts in (M.starts[: p + 1], M.starts[p:])
+    )
+    qp = kernel.DenseQP(
+        H=P._replace(values=scaled[:split]),
+        A=A,
+        gram=kernel.Gram(C, np.zeros((n + p, n + p)), np.zeros((0, 0)), np.ones(rows - p)),
+        flat=np.zeros(1, bool),
+        step=np.zeros(size + 1),
+        row=np.append(np.arange(p), np.arange(rows - p)).astype(np.int64),
+        sign=np.ones(rows),
+        dependencies=kernel.CSR.of(sp.csr_array((0, size))),
+    )
+    unset, generic = (
+        np.full(len(matrices.signs), np.nan),
+        np.random.default_rng(0).uniform(0.5, 1, size),
+    )
+    slope = kernel.CSR.of(matrices.slope)
+    return (
+        problem,
+        qp,
+        kernel.Varying(entries, slope, values[entries], values, scaled, unset, generic),
+    )
+
+
+def _reduce(problem: ScaledProblem, form: RangeForm) -> kernel.DenseQP | None:
     """Invert the equalities' KKT matrix by the null-space method, and form the Gram matrix."""
     n, p, units = form.n, problem.apqp.p, problem.scaling
     A = narrow(diagonal(1 / units.r[:p]) @ problem.apqp.A @ diagonal(units.x))
@@ -81,7 +137,7 @@ def _reduce(problem: ScaledProblem, form: RangeForm) -> kernel.DenseQP:
     pivots = np.abs(R.diagonal())
     rank = int((pivots > 1e-12 * largest(pivots)).sum())
     if (pivots[:rank] < 1e-6).any():
-        raise IllConditioned
+        return None
     H, null = form.H.toarray(), Q[:, rank:]
     curvature, axes = la.eigh(null.T @ H @ null)
     flat = curvature <= FLAT * largest(form.H.data)
@@ -115,7 +171,8 @@ def _reduce(problem: ScaledProblem, form: RangeForm) -> kernel.DenseQP:
         H=kernel.CSR.of(form.H),
         A=kernel.CSR.of(A[order[:rank]]),
         gram=gram,
-        flat=bool(flat.any()),
+        flat=flat.any(keepdims=True),
+        step=problem.push(problem.step),
         row=np.concatenate([equality, row]).astype(np.int64),
         sign=np.concatenate([np.ones(p), form.sign[p:]]),
         dependencies=kernel.CSR.of(narrow(sums * np.append(problem.arrays.per_unit, 0))),

@@ -41,14 +41,15 @@ def as_held(analysis: Analysis, sample: Sample, point: Point, sure: bool) -> Pie
     return Piece(KKTSystem(space, side), point._replace(side=side), held, sure)
 
 
-def find_piece(analysis: Analysis, optimum: Optimum) -> Piece:
+def find_piece(analysis: Analysis, optimum: Optimum, most: int = SLIDES) -> Piece:
     """Solve for the optimum's first-order change along the step, over the rows that are tight.
 
     Where there is no such change, the optimum is not unique, and slides toward the one that the
     step prefers. Where it cannot slide, the step leaves the solvable parameters and is turned.
+    After `most` slides the search gives up.
     """
-    kink = _Kink(analysis, optimum)
-    for slides in range(SLIDES):
+    kink = _Kink(analysis.linearised(optimum.sample, optimum.stacked), optimum)
+    for slides in range(most):
         outcome, pulling = kink.change(), np.count_nonzero(kink.y)
         if outcome.point and (not slides or kink.confirm()):
             if np.count_nonzero(kink.y) < pulling:

@@ -29,6 +29,7 @@ class Optimum(NamedTuple):
     """What the last step toward an optimum worked out, and its derivative needs again."""
 
     sample: Sample  # with its rounding taken out, if that made it infeasible or unbounded
+    stacked: np.ndarray  # x and y, in the model's units
     point: Point
     whole: RangeData
     restricted: RangeData
@@ -81,7 +82,9 @@ def _search(analysis: Analysis, sample: Sample, start: Point | None, tolerance: 
         if polished.point:
             point, found = _checked(analysis, space, sample, whole, owners, polished.point, route)
             if found.residual <= tolerance:
-                optimum = Optimum(sample, point, whole, restrict(space), polished.system)
+                optimum = Optimum(
+                    sample, found.point, point, whole, restrict(space), polished.system
+                )
                 return found._replace(status=Status.OPTIMAL, iterations=iterations, optimum=optimum)
         elif strategy is HOMOTOPY:
             found = _unpolished(analysis, space, sample, whole, owners, guess)

@@ -11,7 +11,7 @@ import numpy as np
 from ..kernel import Factors
 from ..runtime.pool import Pool
 from ..runtime.solver import Batch, Settings, Solutions, Solved, Starts, Status
-from .analysis import Analysis
+from .family import Family
 from .search import TOLERANCE
 from .worker import Task, Worker
 
@@ -22,12 +22,12 @@ _calls = itertools.count()
 
 
 class AutoSolver:
-    def __init__(self, analysis: Analysis, pool: Pool, settings: Settings) -> None:
-        self.analysis, self.pool, self.settings = analysis, pool, settings
+    def __init__(self, family: Family, pool: Pool, settings: Settings) -> None:
+        self.family, self.pool, self.settings = family, pool, settings
         self._tolerance, self._used = _tolerance(settings.options), False
 
     def solve(self, batch: Batch, starts: Starts | None) -> Solved:
-        analysis, dense, call = self.analysis, self.analysis.dense, next(_calls)
+        analysis, dense, call = self.family.typical, self.family.dense, next(_calls)
         count, rows = len(batch.theta), len(analysis.scaling.r)
         solutions = Solutions.blank(count, analysis.apqp.n, rows, "dual-active-set")
         solutions.reused_workspace[int(not self._used) :], self._used = self.settings.update, True
@@ -65,7 +65,7 @@ class AutoSolver:
     def starts(self, solutions: Solutions) -> Starts:
         """From any solver's answers. The kernel needs only the active rows."""
         known = solutions.status == int(Status.OPTIMAL)
-        if self.analysis.dense:
+        if self.family.dense:
             return Starts(solutions.held, known)
         return Starts(np.hstack([solutions.point, solutions.held]), known)
 
@@ -83,10 +83,10 @@ class AutoSolver:
         samples: np.ndarray,
         rhs: np.ndarray,
     ) -> tuple[np.ndarray, dict[int, str]]:
-        if factors and (dense := self.analysis.dense):
-            seconds = self.analysis.dense_seconds / 3
+        if factors and (dense := self.family.dense):
+            seconds = self.family.typical.dense_seconds / 3
             found, solved = dense.solve_kkt(
-                self.pool, solutions.held, factors, samples, rhs, seconds
+                self.pool, batch.phi, solutions.held, factors, samples, rhs, seconds
             )
             if solved.all():
                 return found, {}
@@ -106,13 +106,13 @@ class AutoSolver:
 
     def _share(self, method: str, arguments: tuple, tasks: list, numbers: list[int]) -> list:
         """Run a method of Worker on as many processes as pay. Sample i goes to worker i mod k."""
-        seconds, worker = self.analysis.sparse_seconds, self.pool.state.get(Worker)
-        if worker is None or worker.analysis is not self.analysis:
-            worker = self.pool.state[Worker] = Worker(self.analysis)
+        seconds, worker = self.family.typical.sparse_seconds, self.pool.state.get(Worker)
+        if worker is None or worker.family is not self.family:
+            worker = self.pool.state[Worker] = Worker(self.family)
         count = max(
             min(self.pool.cores, len(tasks), int(len(tasks) * seconds / PROCESS_SECONDS)), 1
         )
-        if self.analysis.dense and len(tasks) * seconds < PATIENCE:
+        if self.family.dense and len(tasks) * seconds < PATIENCE:
             count = 1  # starting a process for the kernel's few leftovers would take longer
         places = [(np.mod(numbers, count) == k).nonzero()[0] for k in range(count)]
         shares = [(*arguments, [tasks[i] for i in share]) for share in places]
@@ -122,7 +122,13 @@ class AutoSolver:
 
 
 def _task(batch: Batch, solutions: Solutions, i: int, has_point: bool) -> Task:
-    return Task(i, batch.theta[i], solutions.point[i] if has_point else None, solutions.held[i])
+    return Task(
+        i,
+        batch.theta[i],
+        batch.phi_of(i),
+        solutions.point[i] if has_point else None,
+        solutions.held[i],
+    )
 
 
 def _tolerance(options: dict[str, Any]) -> float:

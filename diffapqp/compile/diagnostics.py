@@ -1,9 +1,9 @@
-"""Why a problem is not an APQP, in the user's own names."""
+"""Why a problem is not a convex QP, in the user's own names."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, NoReturn
+from math import prod
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -11,13 +11,15 @@ import qdldl
 import scipy.sparse as sp
 
 from ..errors import NotAPQPError
-from ..problem.matrices import csc, diagonal, largest
+from ..problem.apqp import APQP
+from ..problem.matrices import TINY, csc, diagonal, largest
+from ..problem.matrix_map import MatrixMap
+from .parameters import ParameterSpec
 from .reductions import Compiled, compile_problem
 
-_RULE = (
-    "A parameter may shift the linear cost or a right-hand side, and nothing else. "
-    "CvxpyLayers differentiates models with parameters in their matrices."
-)
+_RULE = "A parameter may multiply only what holds no other parameter (CVXPY's DPP rules)."
+SHIFT = 1e-5  # the negative eigenvalue, on a unit diagonal, that float32's rounding can leave
+SMALL = 200  # curved variables, up to which a batch's matrices are checked together
 
 
 def compile_or_raise(problem: cp.Problem) -> Compiled:
@@ -69,47 +71,60 @@ def _require_plain_leaves(problem: cp.Problem) -> None:
             raise NotAPQPError(f"variable {x.name()!r} is semidefinite, which needs a cone.")
 
 
-def require_convex(P: sp.csr_array) -> None:
+def is_convex(P: sp.csr_array) -> bool:
     """CVXPY takes psd_wrap on trust, and solvers return saddle points without a word."""
     # On a unit diagonal, so that large curvature elsewhere cannot hide a saddle. What is only the
     # rounding of a zero is not blown up with it.
     sizes = np.maximum(np.abs(P.diagonal()), 1e-30 * largest(P.data))
     unit = diagonal(np.where(sizes > 0, sizes, 1) ** -0.5)
     try:
-        pivots = qdldl.Solver(csc(unit @ P @ unit + 1e-6 * sp.eye_array(P.shape[0]))).factors()[1]
+        pivots = qdldl.Solver(csc(unit @ P @ unit + SHIFT * sp.eye_array(P.shape[0]))).factors()[1]
     except RuntimeError:  # a zero pivot
-        pivots = np.zeros(1)
-    if pivots.min() <= 0:
-        raise NotAPQPError("the objective is not convex: its matrix has a negative eigenvalue.")
+        return False
+    return bool(pivots.min() > 0)
 
 
-@dataclass(frozen=True)
-class Names:
-    """The canonical indices of the user's parameters, variables and constraints."""
+class Convexity:
+    """The check of each sample's P, where parameters reach it."""
 
-    problem: cp.Problem
-    parameters: dict[str, np.ndarray]
-    variables: dict[str, np.ndarray]
-    rows: dict[int, np.ndarray]
-
-    def refuse(
-        self, source: int, column: int, row: int | None = None, equal: bool = False
-    ) -> NoReturn:
-        """Entry `source` of θ reaches a column of a constraint's `row`, or else of P."""
-        variable = _owner(self.variables, column)
-        what = "an expression" if variable is None else f"variable {variable!r}"
-        where, matrix = "the objective's quadratic part", "P"
-        if row is not None:
-            place = _owner(
-                {i: self.rows[c.id] for i, c in enumerate(self.problem.constraints)}, row
-            )
-            where = "the argument of an atom" if place is None else f"constraint {place}"
-            matrix = "A" if equal else "G"
-        raise NotAPQPError(
-            f"parameter {_owner(self.parameters, source)!r} multiplies {what} in {where}, "
-            f"so the matrix {matrix} would not be constant. {_RULE}"
+    def __init__(self, apqp: APQP, matrices: MatrixMap, specs: dict[str, ParameterSpec]) -> None:
+        self._apqp, self._matrices, in_P = apqp, matrices, matrices.row < apqp.n
+        self._slope, self._last = matrices.slope[in_P.nonzero()[0]], np.zeros(0)
+        curved = np.union1d(apqp.P.indices, matrices.row[in_P])
+        self._constant = apqp.P[curved][:, curved].toarray() if len(curved) <= SMALL else None
+        self._places = tuple(
+            np.searchsorted(curved, index[in_P]) for index in (matrices.row, matrices.column)
         )
+        self._owner = np.repeat(list(specs), [prod(spec.shape) for spec in specs.values()])
 
+    def require(self, phi: np.ndarray) -> None:
+        """Raise a ValueError that names the parameter, if some row of φ makes P indefinite."""
+        if not self._slope.nnz or np.array_equal(phi, self._last):
+            return
+        if self._constant is None or not self._all_convex(phi):
+            for sample, row in enumerate(phi):
+                if not is_convex(self._matrices.at(self._apqp, row).P):
+                    raise ValueError(
+                        f"the objective is not convex in sample {sample}: parameter "
+                        f"{self._suspects(row)} gives its matrix a negative eigenvalue"
+                    )
+        self._last = phi if len(phi) == 1 else np.zeros(0)
 
-def _owner(positions: dict[Any, np.ndarray], index: int) -> Any:
-    return next((name for name, held in positions.items() if (held == index).any()), None)
+    def _all_convex(self, phi: np.ndarray) -> bool:
+        assert self._constant is not None
+        P = np.repeat(self._constant[None], len(phi), axis=0)
+        P[:, *self._places] += (self._slope @ phi.T).T
+        diagonals = np.einsum("sii->si", P)
+        diagonals += SHIFT * np.abs(diagonals) + TINY
+        try:
+            np.linalg.cholesky(P)
+        except np.linalg.LinAlgError:
+            return False
+        return True
+
+    def _suspects(self, phi: np.ndarray) -> str:
+        """Those that are not convex with the others at zero, or else all that reach P."""
+        names = list(dict.fromkeys(self._owner[self._slope.indices].tolist()))
+        alone = [self._matrices.at(self._apqp, phi * (self._owner == name)).P for name in names]
+        guilty = [name for name, P in zip(names, alone, strict=True) if not is_convex(P)]
+        return " or ".join(map(repr, guilty or names))

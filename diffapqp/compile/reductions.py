@@ -12,6 +12,7 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.quad_over_lin import quad_over_lin
+from cvxpy.constraints import Zero
 from cvxpy.lin_ops.lin_op import NO_OP, LinOp
 from cvxpy.reductions import Chain
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeMatrixStuffing
@@ -25,6 +26,8 @@ class Compiled(NamedTuple):
     program: Any
     chain: Chain
     quadratics: dict[int, Any]  # CVXPY's symbolic quadratic form, by its stand-in's id
+    # For each of those whose matrix has parameters: an equality whose constant is that matrix.
+    matrices: dict[int, Any]
 
 
 def compile_problem(objective: Any, constraints: list[Any]) -> Compiled:
@@ -38,13 +41,17 @@ def compile_problem(objective: Any, constraints: list[Any]) -> Compiled:
     root = LinOp(NO_OP, (), [lowered.objective.expr.tree_copy()], [])
     quadratics = {key: found[2] for key, found in replace_quad_forms(root, {}).items()}
     cost = root.args[0] + np.zeros(mention.size) @ mention
-    cost += sum(0 * cp.sum(y) for form in quadratics.values() for y in form.P.parameters())
-    linear = cp.Problem(cp.Minimize(cost), lowered.constraints)
+    matrices = {
+        key: Zero(cp.vec(form.P, order="F"))
+        for key, form in quadratics.items()
+        if form.P.parameters()
+    }
+    linear = cp.Problem(cp.Minimize(cost), [*lowered.constraints, *matrices.values()])
     try:
         program = ConeMatrixStuffing(canon_backend="COO").apply(linear)[0]
     except ValueError:  # COO needs the least memory, but cannot multiply a term that is all zeros
         program = ConeMatrixStuffing(canon_backend="SCIPY").apply(linear)[0]
-    return Compiled(program, chain, quadratics)
+    return Compiled(program, chain, quadratics, matrices)
 
 
 def _respelled(problem: cp.Problem) -> cp.Problem:
@@ -70,9 +77,13 @@ def _respell_atom(atom: Any, ties: list[Any]) -> Any:
         return QuadForm(argument, atom.args[1])
     if isinstance(atom, conv | convolve) and atom.parameters():
         fixed, other = sorted(atom.args, key=lambda arg: bool(arg.parameters() or arg.variables()))
+        other = cp.vec(other, order="F")
         if not fixed.parameters():
-            matrix = sp.csr_array(convolution_matrix(np.ravel(fixed.value), other.size))
-            return cp.reshape(matrix @ cp.vec(other, order="F"), atom.shape, order="F")
+            product = sp.csr_array(convolution_matrix(np.ravel(fixed.value), other.size)) @ other
+        else:
+            taps, shape = cp.vec(fixed, order="F"), (atom.size, other.size)
+            product = sum(taps[k] * (sp.eye_array(*shape, k=-k) @ other) for k in range(taps.size))
+        return cp.reshape(product, atom.shape, order="F")
     if atom.args and isinstance(norm := atom.args[0], Pnorm) and norm.p == 2:
         if isinstance(atom, Power) and atom.p.value == 2 and not atom.p.parameters():
             return cp.sum_squares(norm.args[0], axis=norm.axis, keepdims=norm.keepdims)

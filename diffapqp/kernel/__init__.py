@@ -11,6 +11,7 @@ from .dense import DenseQP, Workspace
 from .jit import entry_point
 from .sample import ProblemData
 from .sparse import CSR
+from .varying import Varying
 
 check_answer = entry_point(check.check_answer)
 evaluate = entry_point(sample.evaluate)
@@ -28,6 +29,7 @@ __all__ = [
     "Factors",
     "Gram",
     "ProblemData",
+    "Varying",
     "Workspace",
     "check_answer",
     "evaluate",

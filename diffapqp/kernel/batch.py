@@ -14,6 +14,7 @@ from .dense import DenseQP, Workspace, iterate, load, unload
 from .jit import compiled
 from .sample import ProblemData, evaluate, largest_sizes, rebalance, typical_sizes
 from .sparse import copy, fill
+from .varying import Varying, set_up
 
 REFINE = 1e-12  # a first round whose residual is above this is refined
 # A slack or a multiplier under the first share of its terms is zero, and over the second not.
@@ -56,19 +57,20 @@ def _start(problem: ProblemData, qp: DenseQP, work: Workspace, start: Flags) -> 
 
 @compiled
 def _find_piece(
-    problem: ProblemData, qp: DenseQP, work: Workspace, count: int, point: Floats, step: Floats
+    problem: ProblemData, qp: DenseQP, work: Workspace, count: int, point: Floats, any_step: bool
 ) -> int:
-    """Make the held rows those of the piece that the data enter along `step`.
+    """Make the held rows those of the piece that the data enter along the step.
 
     That is the same QP again, for the optimum's first-order change, over the tight rows alone.
-    Returns their number, or -1 if the point or its multipliers would have to move.
+    Returns their number, or -1 if the point or its multipliers would have to move. A step that is
+    `any_step`, and not one of the parameters, can only show that the optimum is unique.
     """
     rows, held, C, n = work.rows, work.held, qp.gram.C, len(qp.H.starts) - 1
     top_z = top_pull = 0.0
     for j in range(n):
         top_z = max(top_z, abs(work.point.value[j]))
         top_pull = max(top_pull, abs(work.point.value[j] * problem.curved[problem.part[j]]))
-    tight_rows, doubt = 0, qp.flat
+    tight_rows, kink = 0, False
     for i in range(problem.equalities, len(qp.row)):
         size = (
             work.terms[n + i] + top_z * work.length[problem.part[n + i]] / problem.per_unit[n + i]
@@ -91,17 +93,20 @@ def _find_piece(
         elif ZERO < share <= NOT_ZERO:
             return -1
         else:
-            doubt = True
-    if not doubt and tight_rows == count:
+            kink = True
+    kink |= tight_rows != count
+    if kink and any_step:
+        return -1
+    if not kink and not qp.flat[0]:
         return count
 
-    largest_sizes(problem, step, work.length, work.force)
-    load(problem, qp, work, step, work.tight)
+    largest_sizes(problem, qp.step, work.length, work.force)
+    load(problem, qp, work, qp.step, work.tight)
     for k in range(count):  # a parallel row that ties for the limit may take the multiplier over
         owner = work.owner[held.row[k]][int(rows.side[held.row[k]] > 0)]
         if held.sign[k] == 0 and point[n + owner] == 0:
             return -1
-    count = iterate(qp, work, count, True, qp.flat)[0]
+    count = iterate(qp, work, count, True, qp.flat[0])[0]
     for row in range(len(rows.side)):
         if rows.lower[row] > rows.upper[row] + ZERO:  # the step leaves the feasible parameters
             return -1
@@ -122,18 +127,24 @@ def solve_batch(
     problem: ProblemData,
     qp: DenseQP,
     work: Workspace,
+    varying: Varying,
+    phi: FloatRows,
     theta: FloatRows,
     rounding: Floats,
-    step: Floats,
     answers: Answers,
     factors: Factors,
     first: int,
     last: int,
 ) -> None:
-    """Solve samples `first` to `last`. One that cannot be finished has an infinite residual."""
+    """Solve samples `first` to `last`. One that cannot be finished has an infinite residual.
+
+    `phi` has a row for each sample, or one for all. With constant matrices that row is empty.
+    """
     data, sums, terms = work.data, work.sums, work.terms
     for s in range(first, last):
         point = answers.point[s]
+        if s == first or len(phi) > 1:
+            set_up(problem, qp, varying, phi[s % len(phi)], work.room)
         evaluate(problem, theta[s], rounding, data, work.error)
         if len(qp.dependencies.values):
             rebalance(qp.dependencies, data, work.error, sums)
@@ -143,7 +154,7 @@ def solve_batch(
         load(problem, qp, work, data, work.tight)
         count = _start(problem, qp, work, answers.held[s])
         residual, iterations = np.inf, 1
-        for refine in (qp.flat, True):
+        for refine in (qp.flat[0], True):
             count, steps = iterate(qp, work, count, True, refine)
             residual, iterations = np.inf, iterations + steps
             if count < 0:
@@ -157,7 +168,7 @@ def solve_batch(
         answers.residual[s], answers.iterations[s] = residual, iterations
         if count >= 0:
             _mark_held(problem, work, count, answers.held[s])
-            count = _find_piece(problem, qp, work, count, point, step)
+            count = _find_piece(problem, qp, work, count, point, len(varying.entries) > 0)
         factors.size[s] = count
         if count >= 0:
             _mark_held(problem, work, count, answers.held[s])
@@ -171,6 +182,8 @@ def solve_kkt_batch(
     problem: ProblemData,
     qp: DenseQP,
     work: Workspace,
+    varying: Varying,
+    phi: FloatRows,
     held: FlagRows,
     factors: Factors,
     samples: Ints,
@@ -188,6 +201,8 @@ def solve_kkt_batch(
     for k in range(first, last):
         s = samples[k]
         count = factors.size[s]
+        if len(phi) > 1 or k == first:
+            set_up(problem, qp, varying, phi[s % len(phi)], work.room)
         if count >= 0:
             fill(data, 0.0)
             for i in range(len(rhs[k])):

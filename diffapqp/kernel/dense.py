@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .active_set import Gram, Held, Rows, dual_active_set, onto_limits
-from .arrays import Flags, Floats, IntRows, Ints
+from .arrays import Flags, FloatRows, Floats, IntRows, Ints
 from .jit import compiled
 from .sample import EXPONENTS, ProblemData
 from .sparse import CSR, add_rows, fill, largest, row_add, row_dot
 
+PROXIMAL = 1e-4  # the curvature that a direction with none is given
 ROUNDS = 30
 ROUNDING = 4e-16
 NOISE = 1e-14  # of the largest value
@@ -27,7 +28,8 @@ class DenseQP(NamedTuple):
     H: CSR
     A: CSR  # the equalities that are independent
     gram: Gram
-    flat: bool  # whether the inverse is that of a regularised matrix
+    flat: Flags  # its one entry says whether the inverse is that of a regularised matrix
+    step: Floats  # the change of the data that chooses between the pieces at a kink
     # For each of the APQP's rows: its row of A or C, or -1 for an equality that others imply, and
     # -1 if it is that row turned round. Parallel inequalities share a row.
     row: Ints
@@ -46,7 +48,7 @@ class Point(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """One thread's arrays. The last six have an entry for each of the APQP's variables and rows."""
+    """One thread's arrays. From `data` on, they have an entry for each variable and each row."""
 
     point: Point
     rows: Rows
@@ -60,6 +62,7 @@ class Workspace(NamedTuple):
     sums: Floats
     terms: Floats
     tight: Flags
+    room: FloatRows
 
     @classmethod
     def of(cls, problem: ProblemData, qp: DenseQP) -> Workspace:
@@ -72,6 +75,7 @@ class Workspace(NamedTuple):
             np.zeros(EXPONENTS + 2 * entries, np.int64),
             *np.zeros((4, entries)),
             np.zeros(entries, bool),
+            np.zeros((3, entries)),
         ]
         point = Point(np.zeros(size, np.int64), *np.zeros((4, size)))
         lists = np.zeros(most, np.int64), np.zeros(count, np.int64)

@@ -59,7 +59,9 @@ for _name in ("add", "sub", "mul"):
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any, **flags: Any) -> Any:
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments, **flags)
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, name), arguments, **flags
+    )
 
 
 def _repeated(builder: Any, value: Any) -> Any:
@@ -69,7 +71,9 @@ def _repeated(builder: Any, value: Any) -> Any:
 
 def _place(builder: Any, view: Any, start: Any) -> tuple[Any, Any, Any]:
     """The address of the lanes, whether all lie inside the view, and a mask of those that do."""
-    address = builder.bitcast(builder.gep(builder.extract_value(view, 0), [start]), _VECTOR.as_pointer())
+    address = builder.bitcast(
+        builder.gep(builder.extract_value(view, 0), [start]), _VECTOR.as_pointer()
+    )
     left, numbers = builder.sub(builder.extract_value(view, 1), start), list(range(WIDTH))
     mask = builder.icmp_signed(">", _repeated(builder, left), ir.VectorType(_INT, WIDTH)(numbers))
     return address, builder.icmp_signed(">=", left, _INT(WIDTH)), mask

@@ -1,7 +1,9 @@
 """Puts the solver into PyTorch's graph, to any order and under `torch.func`.
 
-The solution is piecewise affine in θ. So every derivative is a linear map or its transpose, applied
-to one row for each sample, and one Function that is its own derivative serves them all.
+At the optimum Kw = (−q, r), where w is (x, y) and K is the KKT matrix of the active rows. So
+dw = K⁻¹(d(−q, r) − dK w). With constant matrices that is one linear map of dθ, and one Function
+that is its own derivative serves every order. Where parameters φ change K, the products with dK are
+plain PyTorch, and that Function also knows the derivative of K⁻¹.
 
 NumPy runs only inside two custom operators, which tracers record and do not look into.
 """
@@ -10,21 +12,28 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from . import matrix_terms
 from .call import LayerCall
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _calls: WeakValueDictionary[int, LayerCall] = WeakValueDictionary()
 _library = torch.library.Library("diffapqp", "FRAGMENT")
-_library.define("solve(Tensor theta, Tensor handle) -> (Tensor, Tensor, Tensor, Tensor, Tensor)")
+_library.define(
+    "solve(Tensor theta, Tensor? phi, Tensor handle) -> (Tensor, Tensor, Tensor, Tensor, Tensor)"
+)
 _library.define("linear(Tensor rows, Tensor samples, Tensor handle, str name) -> Tensor")
 
 
@@ -39,8 +48,9 @@ def never_compiled(function: Function) -> Function:
     return function
 
 
-def _solve(theta: Tensor, handle: Tensor) -> tuple[Tensor, ...]:
-    outputs = _calls[int(handle)].solve(theta.numpy(force=True))
+def _solve(theta: Tensor, phi: Tensor | None, handle: Tensor) -> tuple[Tensor, ...]:
+    arrays = theta.numpy(force=True), None if phi is None else phi.numpy(force=True)
+    outputs = _calls[int(handle)].solve(*arrays)
     return tuple(map(torch.from_numpy, (*outputs, np.arange(len(theta)))))
 
 
@@ -58,11 +68,11 @@ for _name, _function in (("solve", _solve), ("linear", _linear)):
     _library.impl(_name, _refuse, "Meta")
 
 
-def solve(theta: Tensor, call: LayerCall) -> tuple[Tensor, ...]:
+def solve(theta: Tensor, phi: Tensor | None, call: LayerCall) -> tuple[Tensor, ...]:
     """The value, x, and the multipliers of A and of G, each with a row for each row of θ."""
     key = np.array(id(call)).view(_Key)
     _calls[id(call)] = key.call = call
-    return _Solve.apply(theta, _Map(torch.from_numpy(key)))[:-1]
+    return _Solve.apply(theta, phi, _Map(torch.from_numpy(key), call.engine.family.matrices))[:-1]
 
 
 class _Key(np.ndarray):
@@ -80,12 +90,12 @@ class _Map:
     """
 
     handle: Tensor
+    matrices: Any  # a MatrixMap, or None if the matrices are constant
     forward: str = ""
     backward: str = ""
 
-    @property
-    def transposed(self) -> _Map:
-        return _Map(self.handle, self.backward, self.forward)
+    def named(self, forward: str, backward: str) -> _Map:
+        return _Map(self.handle, self.matrices, forward, backward)
 
 
 class _Solve(torch.autograd.Function):
@@ -93,87 +103,124 @@ class _Solve(torch.autograd.Function):
     so tell a derivative which sample each of its rows belongs to."""
 
     @staticmethod
-    def forward(theta: Tensor, call: _Map) -> tuple[Tensor, ...]:
-        return torch.ops.diffapqp.solve.default(theta, call.handle)
+    def forward(theta: Tensor, phi: Tensor | None, call: _Map) -> tuple[Tensor, ...]:
+        return torch.ops.diffapqp.solve.default(theta, phi, call.handle)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: tuple[Tensor, ...]) -> None:
         # An output that the loss ignores then has no seed, and costs no linear solve.
         ctx.set_materialize_grads(False)
-        # θ is kept for its place in the graph alone, so the caller may go on to change it in place.
-        ctx.theta, ctx.handle = inputs[0], inputs[1].handle
+        # θ and φ are kept only for their place in the graph, so they may be changed in place.
+        ctx.theta, ctx.phi, ctx.call = inputs
         ctx.save_for_backward(*output[1:])
         ctx.save_for_forward(*output[1:])
 
     @staticmethod
-    def backward(ctx: Any, weights: Tensor | None, *seeds: Any) -> tuple[Any, None]:
-        *point, samples = ctx.saved_tensors
-        gradient = None
-        if seeds[1] is not None or seeds[2] is not None:
-            parts = [
-                torch.zeros_like(p) if s is None else s for p, s in zip(point, seeds, strict=False)
-            ]
-            linear = _Map(ctx.handle, "vjp", "jvp")
-            gradient = _Linear.apply(torch.cat(parts, dim=1), samples, ctx.theta, linear)
-        elif seeds[0] is not None:
-            gradient = _Linear.apply(
-                seeds[0], samples, ctx.theta, _Map(ctx.handle, "vjp", "jvp_of_x")
-            )
+    def backward(ctx: Any, weights: Tensor | None, *seeds: Any) -> tuple[Any, Any, None]:
+        *parts, samples = ctx.saved_tensors
+        linear, for_theta = partial(_linear_map, ctx, samples), []
+        # φ's gradient is that of leftᵀK·point, with both of those held fixed.
+        varying, left = ctx.phi is not None, []
+        point = _point(parts) if varying or weights is not None else parts[0]
+        if seeds[1] is None and seeds[2] is None and not varying:
+            if seeds[0] is not None:
+                for_theta.append(linear(seeds[0], "vjp", "jvp_of_x"))
+        elif any(seed is not None for seed in seeds[:3]):
+            pairs = zip(parts, seeds, strict=False)
+            seed = torch.cat([torch.zeros_like(p) if s is None else s for p, s in pairs], dim=1)
+            if varying:
+                adjoint = linear(seed, "adjoint", "inverse", ctx.phi)
+                for_theta.append(linear(adjoint, "rhs_transposed", "rhs"))
+                left.append(-adjoint)
+            else:
+                for_theta.append(linear(seed, "vjp", "jvp"))
         if weights is not None:
-            linear = _Map(ctx.handle, "envelope", "envelope_transposed")
-            envelope = _Linear.apply(
-                _with_one(point) * weights[:, None], samples, ctx.theta, linear
+            weighted = pad(point, (0, 1), value=1.0) * weights[:, None]
+            for_theta.append(linear(weighted, "envelope", "envelope_transposed"))
+            left += [weighted[:, :-1].nan_to_num() / 2] if varying else []
+        for_phi = None
+        if left and ctx.needs_input_grad[1]:
+            for_phi = matrix_terms.gradient(
+                ctx.call.matrices, reduce(add, left), point, len(ctx.phi) == 1
             )
-            gradient = envelope if gradient is None else gradient + envelope
-        return gradient, None
+        return reduce(add, for_theta) if for_theta else None, for_phi, None
 
     @staticmethod
-    def jvp(ctx: Any, change: Tensor, _: None) -> tuple[Tensor | None, ...]:
-        *point, samples = ctx.saved_tensors
-        linear = _Map(ctx.handle, "envelope_transposed", "envelope")
-        pull = _Linear.apply(change, samples, ctx.theta, linear)
-        moved = _Linear.apply(change, samples, ctx.theta, _Map(ctx.handle, "jvp", "vjp"))
-        # PyTorch switches forward mode off in here, which would make jacfwd of jacfwd silently 0.
-        with torch.autograd.forward_ad._set_fwd_grad_enabled(True):
-            parts = moved.split([part.shape[1] for part in point], dim=1)
-            return (pull * _with_one(point)).sum(-1), *(part.clone() for part in parts), None
+    def jvp(ctx: Any, of_theta: Tensor | None, of_phi: Tensor | None, _: None) -> tuple:
+        *parts, samples = ctx.saved_tensors
+        linear = partial(_linear_map, ctx, samples)
+        of_theta = torch.zeros_like(ctx.theta) if of_theta is None else of_theta
+        pull = linear(of_theta, "envelope_transposed", "envelope")
+        rhs = linear(of_theta, "rhs", "rhs_transposed")
+        with _forward_mode():
+            point = _point(parts)
+            value = (pull[:, :-1] * point).sum(-1) + pull[:, -1]
+            if of_phi is not None:
+                product = matrix_terms.times(ctx.call.matrices, of_phi, point)
+                value, rhs = value + (product * point).sum(-1) / 2, rhs - product
+        moved = linear(rhs, "inverse", "inverse", ctx.phi)
+        with _forward_mode():
+            return value, *(p.clone() for p in moved.split([p.shape[1] for p in parts], 1)), None
 
     @staticmethod
-    def vmap(info: Any, axes: tuple, theta: Tensor, call: _Map) -> tuple[tuple, int]:
-        outputs = _Solve.apply(_folded(theta, axes[0], info.batch_size), call)
+    def vmap(info: Any, axes: tuple, theta: Tensor, phi: Tensor | None, call: _Map) -> tuple:
+        theta = _folded(theta, axes[0], info.batch_size)
+        outputs = _Solve.apply(theta, _folded(phi, axes[1], info.batch_size, len(theta)), call)
         return tuple(part.unflatten(0, (info.batch_size, -1)) for part in outputs), 0
 
 
+def _linear_map(
+    ctx: Any, samples: Tensor, rows: Tensor, forward: str, backward: str, phi: Tensor | None = None
+) -> Tensor:
+    return _Linear.apply(rows, samples, ctx.theta, phi, ctx.call.named(forward, backward))
+
+
 class _Linear(torch.autograd.Function):
-    """A map that is constant near θ. It takes θ all the same, so that its derivative there is an
-    honest zero and not a missing link in the graph."""
+    """A linear map of each row. It is K⁻¹ if it is given φ, and is otherwise constant nearby.
+
+    It takes θ all the same, so that its derivative there is an honest zero and not a missing link
+    in the graph.
+    """
 
     @staticmethod
-    def forward(rows: Tensor, samples: Tensor, theta: Tensor, linear: _Map) -> Tensor:
-        return torch.ops.diffapqp.linear.default(rows, samples, linear.handle, linear.forward)
+    def forward(
+        rows: Tensor, samples: Tensor, theta: Tensor, phi: Tensor | None, call: _Map
+    ) -> Tensor:
+        return torch.ops.diffapqp.linear.default(rows, samples, call.handle, call.forward)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
-        _, samples, ctx.theta, ctx.linear = inputs
-        ctx.save_for_backward(samples)
-        ctx.save_for_forward(samples)
+        _, samples, ctx.theta, ctx.phi, ctx.call = inputs
+        saved = (samples,) if ctx.phi is None else (samples, output)
+        ctx.save_for_backward(*saved)
+        ctx.save_for_forward(*saved)
 
     @staticmethod
-    def backward(ctx: Any, seeds: Tensor) -> tuple[Tensor | None, None, Tensor, None]:
-        gradient = None
-        if ctx.needs_input_grad[0]:
-            gradient = _Linear.apply(seeds, *ctx.saved_tensors, ctx.theta, ctx.linear.transposed)
-        return gradient, None, torch.zeros_like(ctx.theta), None
+    def backward(ctx: Any, seeds: Tensor) -> tuple:
+        (samples, *output), call, for_rows, for_phi = ctx.saved_tensors, ctx.call, None, None
+        if ctx.needs_input_grad[0] or output:
+            for_rows = _linear_map(ctx, samples, seeds, call.backward, call.forward, ctx.phi)
+            if output:
+                for_phi = matrix_terms.gradient(
+                    call.matrices, -for_rows, output[0], len(ctx.phi) == 1
+                )
+        return for_rows, None, torch.zeros_like(ctx.theta), for_phi, None
 
     @staticmethod
-    def jvp(ctx: Any, change: Tensor, *_: Any) -> Tensor:
-        return _Linear.apply(change, *ctx.saved_tensors, ctx.theta, ctx.linear)
+    def jvp(ctx: Any, change: Tensor, _: Any, __: Any, of_phi: Tensor, ___: None) -> Tensor:
+        (samples, *output), call = ctx.saved_tensors, ctx.call
+        if not output:
+            return _linear_map(ctx, samples, change, call.forward, call.backward)
+        with _forward_mode():
+            change = change - matrix_terms.times(call.matrices, of_phi, output[0])
+        return _linear_map(ctx, samples, change, "inverse", "inverse", ctx.phi)
 
     @staticmethod
     def vmap(info: Any, axes: tuple, *inputs: Any) -> tuple[Tensor, int]:
-        *tensors, linear = inputs
+        *tensors, phi, call = inputs
         folded = [_folded(*pair, info.batch_size) for pair in zip(tensors, axes, strict=False)]
-        return _Linear.apply(*folded, linear).unflatten(0, (info.batch_size, -1)), 0
+        phi = _folded(phi, axes[3], info.batch_size, len(folded[0]))
+        return _Linear.apply(*folded, phi, call).unflatten(0, (info.batch_size, -1)), 0
 
 
 for _class in (_Solve, _Linear):
@@ -183,12 +230,22 @@ for _class in (_Solve, _Linear):
         never_compiled(getattr(_class, _name))
 
 
-def _with_one(point: list[Tensor]) -> Tensor:
-    """x, y and a 1 side by side. A failed sample's NaN becomes 0."""
-    return torch.nn.functional.pad(torch.cat(point, dim=1).nan_to_num(), (0, 1), value=1.0)
+def _forward_mode() -> AbstractContextManager:
+    """PyTorch switches it off inside `jvp`, which would make jacfwd of jacfwd silently 0.
+
+    It is for plain operations only: a Function would call its own `jvp` without end.
+    """
+    return torch.autograd.forward_ad._set_fwd_grad_enabled(True)
 
 
-def _folded(tensor: Tensor, axis: int | None, size: int) -> Tensor:
-    """With `vmap`'s axis merged into the batch's."""
+def _point(parts: list[Tensor]) -> Tensor:
+    """x and y side by side. A failed sample's NaN becomes 0."""
+    return torch.cat(parts, dim=1).nan_to_num()
+
+
+def _folded(tensor: Any, axis: int | None, size: int, rows: int = 0) -> Any:
+    """With `vmap`'s axis merged into the batch's. φ gets that many `rows`, unless all share it."""
+    if tensor is None or (rows and axis is None and len(tensor) == 1):
+        return tensor
     stacked = tensor.expand(size, *tensor.shape) if axis is None else tensor.movedim(axis, 0)
-    return stacked.flatten(0, 1)
+    return (stacked.expand(size, rows // size, -1) if rows else stacked).flatten(0, 1)

@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..compile.parameters import ParameterSpec, admit
+from ..compile.canonical import Layout
+from ..compile.diagnostics import Convexity
+from ..compile.parameters import admit
 from ..errors import SolveError, ZeroGradientWarning
 from ..problem.apqp import APQP
 from ..problem.matrices import largest
@@ -19,6 +21,9 @@ from ..solvers.backward import BackwardPass
 
 if TYPE_CHECKING:
     from ..engine import Engine, SolvedBatch
+
+
+_NO_PHI = np.zeros((1, 0))
 
 
 class ZeroGradientWatch:
@@ -58,7 +63,8 @@ class LayerCall:
     """The methods after `solve` are linear maps. Each takes a sample's number for each row."""
 
     engine: Engine
-    specs: dict[str, ParameterSpec]
+    layout: Layout
+    convexity: Convexity | None
     zero_gradient: ZeroGradientWatch
     settings: Settings
     backward: BackwardPass
@@ -69,12 +75,18 @@ class LayerCall:
     solved: SolvedBatch = field(init=False)
     times: tuple[float, float] = field(init=False)  # when the solving began and ended
 
-    def solve(self, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+    def solve(self, theta: np.ndarray, phi: np.ndarray | None) -> tuple[np.ndarray, ...]:
         """The values, x, and the multipliers of A and of G."""
-        self.theta, ids = admit(self.specs, theta), self.ids
+        self.theta, ids = admit(self.layout.in_vectors, theta), self.ids
+        if phi is not None and self.convexity:
+            phi = admit(self.layout.in_matrices, phi)
+            self.convexity.require(phi)
         if ids is not None and len(ids) < len(theta):  # vmap has stacked several batches
             ids = [(turn, key) for turn in range(len(theta) // len(ids)) for key in ids]
-        began, batch = perf_counter(), Batch(self.theta, self.rounding)
+        began, batch = (
+            perf_counter(),
+            Batch(self.theta, self.rounding, _NO_PHI if phi is None else phi),
+        )
         self.solved = self.engine.solve(self.settings, self.backward, batch, ids)
         self.times, solutions = (began, perf_counter()), self.solved.solutions
         if self.solved.answered is not None and not self.keep_failures:
@@ -89,25 +101,37 @@ class LayerCall:
         )
 
     def vjp(self, samples: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-        """From gradients for x, or for (x, y), to those for θ. At the optimum K(x, y) = (−q, r)."""
-        n = self.engine.apqp.n
-        adjoints = self.engine.solve_kkt(self.solved, samples, seeds)
-        adjoints[:, :n] *= -1
-        gradient = self.engine.analysis.problem.pull_back(adjoints)
+        """From gradients for x, or for (x, y), to those for θ."""
+        gradient = self.rhs_transposed(samples, self.adjoint(samples, seeds))
         if self.solved.answered is None or self.solved.answered.any():
-            self.zero_gradient.watch(self.theta, seeds, gradient, n)
+            self.zero_gradient.watch(self.theta, seeds, gradient, self.engine.apqp.n)
         return gradient
 
     def jvp(self, samples: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """From changes of θ to those of (x, y)."""
+        return self.inverse(samples, self.rhs(samples, changes))
+
+    def adjoint(self, samples: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        """K⁻¹, by the backward pass that was asked for. At the optimum, K(x, y) = (−q, r)."""
+        return self.engine.solve_kkt(self.solved, samples, seeds)
+
+    def inverse(self, samples: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        """K⁻¹ in forward mode, or as the adjoint's own transpose."""
         if not self.backward.exact:
             raise NotImplementedError(
                 "the paper's backward passes give first derivatives in reverse mode only. For "
                 "forward mode or second derivatives, leave reduced_kkt and mode at their defaults."
             )
-        rhs = self.engine.analysis.problem.push(changes)[:, :-1].copy()
+        return self.adjoint(samples, rhs)
+
+    def rhs(self, samples: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """From changes of θ to those of (−q, r)."""
+        rhs = self.engine.family.typical.problem.push(changes)[:, :-1].copy()
         rhs[:, : self.engine.apqp.n] *= -1
-        return self.engine.solve_kkt(self.solved, samples, rhs)
+        return rhs
+
+    def rhs_transposed(self, samples: np.ndarray, adjoints: np.ndarray) -> np.ndarray:
+        return self.engine.family.typical.problem.pull_back(adjoints, q_sign=-1.0)
 
     def jvp_of_x(self, samples: np.ndarray, changes: np.ndarray) -> np.ndarray:
         return self.jvp(samples, changes)[:, : self.engine.apqp.n].copy()
@@ -117,10 +141,10 @@ class LayerCall:
 
         By the envelope theorem, only the Lagrangian's explicit dependence on θ counts.
         """
-        return self.engine.analysis.problem.pull_back(self._signed(samples, points))
+        return self.engine.family.typical.problem.pull_back(self._signed(samples, points))
 
     def envelope_transposed(self, samples: np.ndarray, changes: np.ndarray) -> np.ndarray:
-        return self._signed(samples, self.engine.analysis.problem.push(changes))
+        return self._signed(samples, self.engine.family.typical.problem.push(changes))
 
     def _signed(self, samples: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """With the sign of r's entries turned, and zeros for the samples that have no answer."""

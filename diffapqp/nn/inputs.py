@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Container, Iterable, Mapping
 from functools import lru_cache, reduce
 from math import prod
 from typing import Any, NamedTuple
@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..compile.canonical import key_of
+from ..compile.canonical import Layout, key_of
 from ..compile.parameters import ParameterSpec
 
 
 class Inputs(NamedTuple):
     theta: torch.Tensor
+    phi: torch.Tensor | None  # the parameters in the matrices, in one row if the batch shares them
     precisions: tuple[tuple[torch.dtype, int], ...]  # each parameter's dtype as given, and size
     batched: bool
     dtype: torch.dtype
@@ -36,8 +37,9 @@ def rounding(precisions: tuple[tuple[torch.dtype, int], ...]) -> np.ndarray:
     return np.repeat(eps + 3 * np.minimum(eps, np.finfo(np.float32).eps), sizes)
 
 
-def gather(specs: dict[str, ParameterSpec], params: Mapping[Any, Any]) -> Inputs:
+def gather(layout: Layout, params: Mapping[Any, Any]) -> Inputs:
     """Autograd carries the gradient back through the casts and the sharing."""
+    specs = layout.parameters
     given = _by_name(specs, params)
     sizes = {}
     for name, spec in specs.items():
@@ -53,22 +55,32 @@ def gather(specs: dict[str, ParameterSpec], params: Mapping[Any, Any]) -> Inputs
         listed = ", ".join(f"{name!r} has {size}" for name, size in sizes.items())
         raise ValueError(f"the parameters' batch sizes differ: {listed}")
     size = max(sizes.values(), default=1)
-    columns = []
-    for name in specs:
-        value = given[name].cpu().double()
-        if name not in sizes:
-            value = value.reshape(1, -1).expand(size, -1)
-        columns.append(value if value.dim() == 2 else value.reshape(size, -1))
-    columns = columns or [torch.zeros(size, 0, dtype=torch.float64, device="cpu")]
+    values = {name: given[name].cpu().double() for name in specs}
+    shared = not any(name in sizes for name in layout.in_matrices)
     tensors = [value for value in params.values() if isinstance(value, torch.Tensor)]
     dtypes = [value.dtype for value in tensors if value.is_floating_point()]
     return Inputs(
-        torch.cat(columns, dim=1) if len(columns) > 1 else columns[0],
-        tuple((given[name].dtype, prod(spec.shape)) for name, spec in specs.items()),
+        _rows(values, layout.in_vectors, sizes, size),
+        _rows(values, layout.in_matrices, sizes, 1 if shared else size)
+        if layout.in_matrices
+        else None,
+        tuple((given[name].dtype, prod(spec.shape)) for name, spec in layout.in_vectors.items()),
         bool(sizes),
         reduce(torch.promote_types, dtypes) if dtypes else torch.float64,
         tensors[0].device if tensors else torch.device("cpu"),
     )
+
+
+def _rows(
+    values: dict[str, torch.Tensor], names: Iterable[str], batched: Container[str], size: int
+) -> torch.Tensor:
+    columns = []
+    for name in names:
+        value = values[name] if name in batched else values[name].reshape(1, -1).expand(size, -1)
+        columns.append(value if value.dim() == 2 else value.reshape(size, -1))
+    if len(columns) == 1:
+        return columns[0]
+    return torch.cat(columns or [torch.zeros(size, 0, dtype=torch.float64, device="cpu")], dim=1)
 
 
 def _by_name(specs: dict[str, ParameterSpec], params: Mapping[Any, Any]) -> dict[str, torch.Tensor]:

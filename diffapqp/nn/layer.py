@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 from ..compile.canonical import canonicalise
+from ..compile.diagnostics import Convexity
 from ..errors import SolverUnavailableError
 from ..runtime.solver import Settings
 from ..solvers.adapters import unavailable_reason
@@ -40,7 +41,7 @@ class _Layer(torch.nn.Module, Generic[Output]):
         """Compile a problem.
 
         Args:
-            problem: A QP or LP whose parameters enter the linear cost and the right-hand sides.
+            problem: A QP or LP that follows CVXPY's DPP rules.
             max_n_cores: The most workers to use. By default, all that this process may.
             regularization_eps: Adds ε/2 times the sum of the variables' squares to the cost.
             act_ineq_tol, act_ineq_tol_rel: The paper's test of active rows, in place of the exact
@@ -65,9 +66,12 @@ class _Layer(torch.nn.Module, Generic[Output]):
         active_test = None
         if act_ineq_tol is not None or act_ineq_tol_rel is not None:
             active_test = (act_ineq_tol or 0.0, act_ineq_tol_rel or 0.0)
-        self.apqp, self._layout = canonicalise(problem, regularization_eps)
-        self._engine = Engine(self.apqp, int(max_n_cores or joblib.cpu_count()), active_test)
+        self.apqp, matrices, self._layout = canonicalise(problem, regularization_eps)
+        self._engine = Engine(
+            self.apqp, matrices, int(max_n_cores or joblib.cpu_count()), active_test
+        )
         self._zero_gradient = ZeroGradientWatch(self.apqp, regularization_eps, self._layout.linear)
+        self._convexity = matrices and Convexity(self.apqp, matrices, self._layout.in_matrices)
         self._variables = Picker(list(self._layout.variables.values()), self.apqp.n)
 
     @autograd.never_compiled
@@ -105,7 +109,8 @@ class _Layer(torch.nn.Module, Generic[Output]):
         Raises:
             SolveError: A sample is infeasible or unbounded, or the solver gave no usable answer.
             SolverUnavailableError: The solver is unknown, not installed or not licensed.
-            ValueError: A parameter is missing, or has a shape or value that the problem forbids.
+            ValueError: A parameter is missing, has a shape or value that the problem forbids, or
+                makes the cost not convex.
         """
         if torch.compiler.is_dynamo_compiling():
             # The compiler has followed its caller in here, and must leave the graph.
@@ -118,11 +123,12 @@ class _Layer(torch.nn.Module, Generic[Output]):
             raise SolverUnavailableError(reason)
         layout, valued = self._layout, self._output is ValueOutput
         options = {name: copy(value) for name, value in (solver_args or {}).items()}
-        inputs = gather(layout.parameters, params)
+        inputs = gather(layout, params)
         ids = _sample_ids(idx_list, inputs.theta.shape[0])
         call = LayerCall(
             self._engine,
-            layout.parameters,
+            layout,
+            self._convexity,
             self._zero_gradient,
             Settings(solver.lower(), options, bool(update), one_piece=valued),
             BackwardPass.of(reduced_kkt, mode, mode_args),
@@ -131,7 +137,7 @@ class _Layer(torch.nn.Module, Generic[Output]):
             on_failure == "nan",
         )
         *value, x, dual_eq, dual_ineq = map(
-            inputs.like, autograd.solve(inputs.theta, call)[not valued :]
+            inputs.like, autograd.solve(inputs.theta, inputs.phi, call)[not valued :]
         )
         primal = Primal.of(layout, self._variables(x), layout.variables)
         started, solved = call.times

@@ -89,7 +89,7 @@ class QPLayer(torch.nn.Module):
             self._solver == "auto"
         ):  # the rest tune CvxpyLayers' solvers, and an exact answer needs none
             options = {name: value for name, value in options.items() if name == "tolerance"}
-        ids = range(len(gather(self.layer._layout.parameters, given).theta)) if warm_start else None
+        ids = range(len(gather(self.layer._layout, given).theta)) if warm_start else None
         try:
             out = self.layer(given, ids, solver=self._solver, solver_args=options)
         except SolveError as error:

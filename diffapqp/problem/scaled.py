@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -59,6 +60,16 @@ class ScaledProblem:
         ways = np.where(apqp.signs, apqp.signs, slope[apqp.n + apqp.p :].sign().sum(axis=0))
         return np.where(ways < 0, -lengths, lengths)
 
+    def with_parameters(self, slope: sp.csr_array, signs: np.ndarray) -> ScaledProblem:
+        """With further entries of θ, which change the data by this slope."""
+        apqp, twin = self.apqp, copy(self)
+        slope = narrow(sp.hstack([apqp.slope, sp.vstack([slope, sp.csr_array((1, len(signs)))])]))
+        twin.apqp = replace(apqp, slope=slope, signs=np.append(apqp.signs, signs))
+        twin.arrays = self.arrays._replace(slope=kernel.CSR.of(slope))
+        twin._transposed = kernel.CSR.of(narrow(slope.T))
+        vars(twin).pop("step", None)
+        return twin
+
     def sample(self, theta: np.ndarray, rounding: np.ndarray) -> Sample:
         """The data at one θ, each entry of which is known to that relative rounding."""
         data, error = np.empty((2, len(self.apqp.offset)))
@@ -79,10 +90,11 @@ class ScaledProblem:
         """What changes of θ do to the data, and then to the constant c."""
         return _product(self.arrays.slope, changes)
 
-    def pull_back(self, gradients: np.ndarray) -> np.ndarray:
+    def pull_back(self, gradients: np.ndarray, q_sign: float = 1.0) -> np.ndarray:
         """The chain rule from gradients for the data, and perhaps for c, to those for θ."""
         padded = np.zeros((*gradients.shape[:-1], len(self.apqp.offset)))
         padded[..., : gradients.shape[-1]] = gradients
+        padded[..., : self.apqp.n] *= q_sign
         return _product(self._transposed, padded)
 
     def split(self, stacked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -32,6 +32,10 @@ class Settings(NamedTuple):
 class Batch(NamedTuple):
     theta: np.ndarray  # a row for each sample
     rounding: np.ndarray  # of each entry of θ, relative to its size
+    phi: np.ndarray  # the parameters in the matrices: a row for each sample, or one for all
+
+    def phi_of(self, sample: int) -> np.ndarray:
+        return self.phi[sample % len(self.phi)]
 
 
 class Starts(NamedTuple):

@@ -19,7 +19,7 @@ from ..problem.apqp import APQP, Vectors
 from ..problem.matrices import diagonal, largest
 
 if TYPE_CHECKING:
-    from ..problem.scaled import ScaledProblem
+    from ..auto.family import Family
     from ..runtime.pool import Pool
     from ..runtime.solver import Batch, KKTSolver, Solutions
 
@@ -63,19 +63,19 @@ class BackwardPass:
             raise ValueError(f"unknown mode_args {sorted(unknown)}: {mode} takes {sorted(known)}")
         return cls(full, mode, _DEFAULTS[mode] | dict(options or {}))
 
-    def solver(
-        self, problem: ScaledProblem, pool: Pool, batch: Batch, solutions: Solutions
-    ) -> KKTSolver:
+    def solver(self, family: Family, pool: Pool, batch: Batch, solutions: Solutions) -> KKTSolver:
         """This pass on a solved batch, in the form of the exact one."""
-        apqp = problem.apqp
-        large = sum(matrix.nnz for matrix in (apqp.P, apqp.A, apqp.G)) >= THREAD_ENTRIES
+        typical = family.typical.apqp
+        large = sum(matrix.nnz for matrix in (typical.P, typical.A, typical.G)) >= THREAD_ENTRIES
 
         def solve(samples: np.ndarray, rhs: np.ndarray) -> tuple[np.ndarray, dict[int, str]]:
             found, complaints = np.zeros((len(rhs), solutions.point.shape[1])), {}
             found[:, : rhs.shape[1]] = rhs
 
             def solve_one(_: int, place: int) -> None:
-                i, seed = samples[place], apqp.split(found[place])
+                i = samples[place]
+                problem = family.at(batch.phi_of(i)).problem
+                apqp, seed = problem.apqp, problem.apqp.split(found[place])
                 x, _nu, lam = apqp.split(solutions.point[i])
                 if self.full:
                     h = apqp.split(problem.sample(batch.theta[i], batch.rounding).data[:-1]).h

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from ..auto.analysis import Analysis
+from ..auto.family import Family
 from ..auto.interior import FAR
 from ..auto.search import TOLERANCE, search
 from ..auto.solver import AutoSolver
-from ..problem.apqp import Vectors
+from ..problem.apqp import APQP, Vectors
 from ..problem.matrices import largest
 from ..problem.scaled import Sample
 from ..runtime.pool import Pool
@@ -28,14 +29,14 @@ INACCURATE, WRONG = 1e-2, 1e-1
 
 
 class NamedSolver:
-    def __init__(self, analysis: Analysis, pool: Pool, settings: Settings) -> None:
-        self.analysis, self.pool, self.settings = analysis, pool, settings
+    def __init__(self, family: Family, pool: Pool, settings: Settings) -> None:
+        self.family, self.pool, self.settings = family, pool, settings
         self._adapter = adapter_class(settings.name)
-        # By thread: the rows that the workspace has, and the workspace.
-        self._workspaces: dict[int, tuple[np.ndarray, SolverAdapter]] = {}
+        # By thread: the problem and the rows that a workspace has, and that workspace.
+        self._workspaces: dict[int, tuple[APQP, np.ndarray, SolverAdapter]] = {}
 
     def solve(self, batch: Batch, starts: Starts | None) -> Solved:
-        problem, count = self.analysis.problem, len(batch.theta)
+        problem, count = self.family.typical.problem, len(batch.theta)
         n, m = problem.apqp.n, len(problem.scaling.r)
         solutions = Solutions.blank(count, n, m, self.settings.name)
         # A start holds the rows that were used, x, and then the solver's vectors for the rows.
@@ -45,18 +46,21 @@ class NamedSolver:
         @np.errstate(all="ignore")
         def solve_one(thread: int, i: int) -> None:
             start = starts.rows[i] if starts and starts.known[i] else None
-            fields = self._solve_one(thread, problem.sample(batch.theta[i], batch.rounding), start)
+            analysis = self.family.at(batch.phi_of(i))
+            sample = analysis.problem.sample(batch.theta[i], batch.rounding)
+            fields = self._solve_one(thread, analysis, sample, start)
             if (restart := fields.pop("restart")) is not None:
                 restarts[i], restartable[i] = restart, True
             solutions.put(i, **fields)
 
+        self.family.at(batch.phi_of(0))  # before the threads, so that they share it
         with self._adapter.interruptible():
             self.pool.in_turn(solve_one, count, min(self.pool.cores, count))
 
         @cache
         def exact() -> KKTSolver:
             """The exact derivative is that of the exact optimum nearby."""
-            auto = AutoSolver(self.analysis, self.pool, Settings("auto", {}, True, False))
+            auto = AutoSolver(self.family, self.pool, Settings("auto", {}, True, False))
             polished = auto.solve(batch, auto.starts(solutions))
             for i in (polished.solutions.status > Status.INACCURATE).nonzero()[0].tolist():
                 polished.solutions.put(i, point=solutions.point[i], held=solutions.held[i])
@@ -66,8 +70,10 @@ class NamedSolver:
             solutions, lambda *rows: exact()(*rows), lambda: Starts(restarts, restartable)
         )
 
-    def _solve_one(self, thread: int, sample: Sample, start: np.ndarray | None) -> dict[str, Any]:
-        check, q, r = self.analysis.problem.check, sample.q, sample.r
+    def _solve_one(
+        self, thread: int, analysis: Analysis, sample: Sample, start: np.ndarray | None
+    ) -> dict[str, Any]:
+        check, q, r = sample.problem.check, sample.q, sample.r
         # Bounds far beyond the sample's size upset every solver, and are left out unless needed.
         reach = r / check.scaling.r
         near = check.equality | (reach <= FAR * max(largest(reach[check.equality | (r < 0)]), 1))
@@ -85,9 +91,7 @@ class NamedSolver:
             if not residual <= WRONG:
                 status = Status.FAILED
             elif doubtful:
-                exact = search(
-                    self.analysis, sample, self.analysis.form.point(x, y, held), TOLERANCE
-                )
+                exact = search(analysis, sample, analysis.form.point(x, y, held), TOLERANCE)
                 if exact.status is Status.OPTIMAL:
                     residual = max(
                         residual, check.distance(q, r, x, sample.normalised(exact.point)[0])
@@ -100,7 +104,7 @@ class NamedSolver:
                 fields |= {"point": point, "value": value, "held": held}
             fields["residual"] = residual
         elif status in (Status.INFEASIBLE, Status.UNBOUNDED):
-            proved = search(self.analysis, sample, None, TOLERANCE).status
+            proved = search(analysis, sample, None, TOLERANCE).status
             status = proved if proved in (Status.INFEASIBLE, Status.UNBOUNDED) else Status.FAILED
         if status is not Status.OPTIMAL:
             self._workspaces.pop(thread, None)
@@ -111,10 +115,10 @@ class NamedSolver:
         self, thread: int, sample: Sample, rows: np.ndarray, start: np.ndarray | None
     ) -> tuple[SolverOutput, dict[str, Any]]:
         """The solver's output on these rows, in the model's units, with y for every row."""
-        apqp, m = self.analysis.apqp, len(rows)
+        apqp, m = sample.problem.apqp, len(rows)
         # A solve that fails or is interrupted may leave its workspace in any state.
         kept = self._workspaces.pop(thread, None)
-        adapter = kept[1] if kept and np.array_equal(kept[0], rows) else None
+        adapter = kept[2] if kept and kept[0] is apqp and np.array_equal(kept[1], rows) else None
         restart = None
         if start is not None and np.array_equal(start[:m], rows):
             x, *on_rows = np.split(start[m:], apqp.n + m * np.arange(self._adapter.row_vectors))
@@ -127,12 +131,12 @@ class NamedSolver:
         if adapter is None:
             part = apqp if rows.all() else replace(apqp, G=apqp.G[rows[apqp.p :]])
             adapter = self._adapter(part, self.settings.name, self.settings.options)
-        q, r = self.analysis.problem.split(sample.data)
+        q, r = sample.problem.split(sample.data)
         output = adapter.solve(Vectors(q.copy(), *np.split(r[rows], [apqp.p])), restart)
         if output.point:
             output = replace(output, point=(output.point[0], _spread(output.point[1], rows)))
             if self.settings.update:
-                self._workspaces[thread] = (rows, adapter)
+                self._workspaces[thread] = (apqp, rows, adapter)
         if output.restart:
             x, *on_rows = output.restart
             fields["restart"] = np.concatenate([rows, x, *(_spread(v, rows) for v in on_rows)])

@@ -269,7 +269,7 @@ def trial(kind, seed):
         elif hasattr(out, "value") and not np.isclose(out.value.item() / c, values[0], 1e-7, 1e-7):
             yield "wrong: value"
         else:
-            slopes, step = (xs[3:] - xs[0]) / STEP, layer._engine.analysis.problem.step / s
+            slopes, step = (xs[3:] - xs[0]) / STEP, layer._engine.family.typical.problem.step / s
             yield judge_gradient(x, t, s, ways, slopes, twin, model, close, step)
 
 
@@ -296,7 +296,8 @@ def judge_gradient(x, t, s, ways, slopes, twin, model, close, step):
         errors = np.abs(slopes - ways @ jacobian.T).max(axis=1)
         if model.x is not None:
             errors = np.fmin(
-                errors, off_the_optima(twin._engine.analysis.problem, model, ways, slopes, jacobian)
+                errors,
+                off_the_optima(twin._engine.family.typical.problem, model, ways, slopes, jacobian),
             )
         allowed = np.abs(ways).min(axis=1).clip(0.1) * (1 + np.abs(slopes).max(axis=1))
         if (errors <= tolerance * allowed).any():

@@ -18,12 +18,11 @@ saddle = cp.quad_form(x, cp.psd_wrap(np.array([[1.0, 2], [2, 1]])))
     [
         (
             cost,
-            [x >= 0, y * x[1] == 1],
-            "'efficiency' multiplies variable 'charge' in constraint 1",
+            [y * z * x <= 1],
+            "constraint 0 .* not affine in the parameters 'efficiency', 'price'",
         ),
-        (cost, [y * x <= 1], "'charge' in constraint 0, so the matrix G"),
-        (y * cost, [], "'efficiency' multiplies .* matrix P"),
-        (cp.sum_squares(y * x), [], "'efficiency' multiplies variable 'charge'"),
+        (y * cp.norm(x), [], "the objective .* cone"),
+        (cost, [cp.exp(y * x) <= 2], r"constraint 0 \(exp.* cone"),
         (cost, [x >= y * z], "constraint 0 .* not affine in the parameters .*'price'"),
         (cost + cp.Variable(name="on", boolean=True), [], "'on' is integer"),
         (cost + cp.Variable(name="units", integer=True), [], "'units' is integer"),
