@@ -10,7 +10,8 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from ..problem.matrices import column_groups, csc, diagonal, row_norms
+from ..problem.graphs import column_groups
+from ..problem.matrices import csc, diagonal, row_norms
 from ..problem.matrix_map import MatrixMap
 from ..problem.operators import LONG_ROW
 from ..problem.scaled import Sample, ScaledProblem
@@ -121,7 +122,7 @@ class Analysis:
         defining = singletons(form, self._costless)[0]
         kept = form.C[np.setdiff1d(np.arange(form.n, form.m), defining)]
         filled = SPARSE_FLOP * _block_flops(kept, form.H)
-        in_doubt = sparse + filled < self.dense_seconds or self._set_up_seconds > SET_UP_SECONDS
+        in_doubt = sparse + filled < self.dense_seconds or 10 * kept.nnz < np.prod(kept.shape)
         if in_doubt and self.dense_seconds < WORTH_COUNTING:
             filled = SPARSE_FLOP * _factor_flops(kept, form.H)
         return sparse, filled

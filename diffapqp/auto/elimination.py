@@ -14,7 +14,8 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from ..problem.matrices import Entries, column_groups, diagonal, largest, linked, narrow
+from ..problem.graphs import column_groups, linked
+from ..problem.matrices import Entries, diagonal, largest, narrow
 from .form import RangeData, RangeForm
 
 NOTHING = np.zeros(0, int)

@@ -3,6 +3,8 @@
 The solution is piecewise affine in θ. Where active rows are dependent, or have a zero multiplier,
 several pieces meet. The one taken is the one that θ enters when it makes a fixed, generic step.
 That piece has volume, so its gradient is the true one wherever a true one exists.
+
+Where the optimum is not unique, the step is taken among the costs that keep the same optima.
 """
 
 from __future__ import annotations
@@ -11,17 +13,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem.matrices import largest
+from ..problem.matrices import largest, typical
 from ..problem.scaled import Sample
 from .analysis import Analysis
 from .form import Point, RangeData
 from .kkt import KKTSolution, KKTSystem, Ray, system_for
-from .polish import BLOCK_PIVOT, HOMOTOPY, Polished, polish, relative_violations, slacks, targets
-from .rays import NEGLIGIBLE, row_parts, shift_multipliers, shift_variables
+from .polish import BLOCK_PIVOT, HOMOTOPY, Polished, polish, relative_violations, targets
+from .rays import NEGLIGIBLE, row_parts, shift_multipliers
 from .search import Optimum
+from .working_set import working_set
 
 WEAK = 1e-11  # a slack or a multiplier under this share of its own terms is zero
+SHORT = 1e-9  # a step, in the layer's units
 SLIDES = 500
+FEW_SLIDES = 12  # after which an interior point is likely to be quicker
 TURNS = 12
 
 
@@ -44,8 +49,8 @@ def as_held(analysis: Analysis, sample: Sample, point: Point, sure: bool) -> Pie
 def find_piece(analysis: Analysis, optimum: Optimum, most: int = SLIDES) -> Piece:
     """Solve for the optimum's first-order change along the step, over the rows that are tight.
 
-    Where there is no such change, the optimum is not unique, and slides toward the one that the
-    step prefers. Where it cannot slide, the step leaves the solvable parameters and is turned.
+    Where there is no such change, the multipliers are not unique, and slide toward those that the
+    step prefers. Where they cannot, the step leaves the feasible parameters and is turned.
     After `most` slides the search gives up.
     """
     kink = _Kink(analysis.linearised(optimum.sample, optimum.stacked), optimum)
@@ -58,7 +63,8 @@ def find_piece(analysis: Analysis, optimum: Optimum, most: int = SLIDES) -> Piec
             return Piece(kink.system, Point(kink.z, kink.y, kink.side), held, True)
         if outcome.point or not outcome.ray or kink.turns > TURNS:
             break
-        kink.slide(outcome.ray)
+        if slides != FEW_SLIDES or not kink.jump():
+            kink.slide(outcome.ray)
     return as_held(analysis, optimum.sample, optimum.point, False)
 
 
@@ -142,8 +148,9 @@ class _Kink:
         limit = np.where(self.side > 0, upper, lower)
         change = RangeData(g, np.where(strong, limit, lower), np.where(strong, limit, upper))
         start = Point(np.zeros_like(g), np.zeros_like(limit), self.side)
-        for strategy in (BLOCK_PIVOT, HOMOTOPY):
-            outcome = polish(self.space, change, start, strategy, 1e-9, self.system)
+        bare = start._replace(side=self.side * strong)
+        for guess, strategy in ((start, BLOCK_PIVOT), (bare, BLOCK_PIVOT), (start, HOMOTOPY)):
+            outcome = polish(self.space, change, guess, strategy, 1e-9, self.system, on_face=True)
             self.system = outcome.system
             if outcome.point or outcome.ray:
                 break
@@ -151,30 +158,35 @@ class _Kink:
         return outcome
 
     def slide(self, ray: Ray) -> None:
-        form, space, side = self.form, self.space, self.side
-        if ray.y.any():
-            signs = side * (self.local.lower != self.local.upper)
-            firm = ray.y * (np.abs(ray.y) > NEGLIGIBLE * largest(ray.y))
-            self.y, released, endless = shift_multipliers(
-                *row_parts(self.system, firm), self.y, signs
-            )
-            self.y[signs * self.y < 0] = side[released] = 0
-            if released.any():
-                return
-            ray = Ray(ray.z, endless)
-        else:
-            # The parts move each at its own pace, unless that takes them across a row.
-            for block in (True, False):
-                slack = np.where(self.tight, np.inf, self.slack)
-                if moved := shift_variables(self.system, ray.z, self.z, slack, side, block):
-                    slack = slacks(self.sample, space.values(moved[0]))
-                    if not block or slack.min() >= -WEAK * largest(moved[0]):
-                        self.z, self.slack, self.side = moved[0], slack, moved[2]
-                        self._aim()
-                        return
-        z, y = space.expand(RangeData(np.zeros(form.n), *np.zeros((2, form.m))), *ray)
-        self._turn(*form.original(z, y, form.held(np.sign(y), self.owners)))
-        self._aim()
+        """Move the multipliers along the ray until one is zero, and release its row."""
+        form, side = self.form, self.side
+        signs = side * (self.local.lower != self.local.upper)
+        firm = ray.y * (np.abs(ray.y) > NEGLIGIBLE * largest(ray.y))
+        self.y, released, endless = shift_multipliers(*row_parts(self.system, firm), self.y, signs)
+        self.y[signs * self.y < 0] = side[released] = 0
+        if not released.any():
+            z, y = self.space.expand(RangeData(0 * ray.z, *np.zeros((2, form.m))), ray.z, endless)
+            self._turn(*form.original(z, y, form.held(np.sign(y), self.owners)))
+            self._aim()
+
+    def jump(self) -> bool:
+        """Go straight to where the slides would end. False if that does not work.
+
+        Those multipliers are the optimal ones after a short step, on the tight rows alone.
+        """
+        gradient = self.sample.g + self.space.H @ self.z
+        weight = 1 / (SHORT * typical(gradient))
+        *_, guess = working_set(
+            self.space, self.local._replace(g=weight * gradient + self.local.g), None
+        )
+        before = self.z, self.y, self.side, self.system
+        self.side = guess.point.side | (self.sample.lower == self.sample.upper)
+        self.y = np.where(self.side, guess.point.y / weight, 0)
+        self.system = system_for(self.space, self.side, self.system)
+        if guess.solved and self.confirm():
+            return True
+        self.z, self.y, self.side, self.system = before
+        return False
 
     def confirm(self) -> bool:
         """Remove the rounding that the slides have left. False if the point is then no optimum."""

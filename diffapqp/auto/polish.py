@@ -48,8 +48,12 @@ def polish(
     strategy: Strategy,
     tolerance: float,
     system: KKTSystem | None = None,
+    on_face: bool = False,
 ) -> Polished:
-    """Held rows may contradict each other by `tolerance`, as a share of their limits."""
+    """Held rows may contradict each other by `tolerance`, as a share of their limits.
+
+    With `on_face`, the part of the cost that would fall without end is ignored.
+    """
     g, lower, upper = sample
     equal = lower == upper
     side = np.where(equal, 1, start.side).astype(np.int8)
@@ -83,10 +87,11 @@ def polish(
             if slack is None:
                 slack = slacks(sample, space.values(z)).clip(0)
             moved = shift_variables(system, found.z, z, slack, side, strategy.block)
-            if moved is None:
+            if moved is not None:
+                z, slack, side = moved
+                continue
+            if not on_face:
                 return Polished(None, Ray(found.z, 0 * y), step, system, side)
-            z, slack, side = moved
-            continue
         if isinstance(found, Ray):
             found = system.solve(g, target, z, y, lenient=True)
         assert isinstance(found, KKTSolution)

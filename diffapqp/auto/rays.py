@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..problem.matrices import TINY, Entries, largest, linked
+from ..problem.graphs import linked
+from ..problem.matrices import TINY, Entries, largest
 from .kkt import KKTSystem
 
 NEGLIGIBLE = 1e-5  # the shifted factor stirs about a hundredth of this of other rays into each one

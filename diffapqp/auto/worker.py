@@ -15,7 +15,7 @@ from .kkt import KKTSolution
 from .search import TOLERANCE, Candidate, Optimum, search
 
 # Any optimum's multipliers give a subgradient of the value, so its piece is not sought for long.
-VALUE_SLIDES = 20
+VALUE_SLIDES = 12
 KEPT_ENTRIES = 2_000_000  # of the factorised systems that wait for the backward pass
 
 

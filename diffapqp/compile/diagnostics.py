@@ -113,7 +113,7 @@ class Convexity:
     def _all_convex(self, phi: np.ndarray) -> bool:
         assert self._constant is not None
         P = np.repeat(self._constant[None], len(phi), axis=0)
-        P[:, *self._places] += (self._slope @ phi.T).T
+        P[:, self._places[0], self._places[1]] += (self._slope @ phi.T).T
         diagonals = np.einsum("sii->si", P)
         diagonals += SHIFT * np.abs(diagonals) + TINY
         try:

@@ -14,8 +14,10 @@ from .sparse import CSR
 from .varying import Varying
 
 check_answer = entry_point(check.check_answer)
+components = entry_point(sparse.components)
 evaluate = entry_point(sample.evaluate)
 largest_sizes = entry_point(sample.largest_sizes)
+multiply_back = entry_point(sparse.multiply_back)
 multiply_rows = entry_point(sparse.multiply_rows)
 rebalance = entry_point(sample.rebalance)
 solve_batch = entry_point(batch.solve_batch)
@@ -32,8 +34,10 @@ __all__ = [
     "Varying",
     "Workspace",
     "check_answer",
+    "components",
     "evaluate",
     "largest_sizes",
+    "multiply_back",
     "multiply_rows",
     "rebalance",
     "solve_batch",

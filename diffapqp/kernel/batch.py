@@ -9,7 +9,7 @@ import numpy as np
 from . import factor
 from .active_set import gather, hold, is_independent
 from .arrays import FlagRows, Flags, FloatRows, Floats, IntRows, Ints
-from .check import check_answer
+from .check import check_answer, kkt_sums
 from .dense import DenseQP, Workspace, iterate, load, unload
 from .jit import compiled
 from .sample import ProblemData, evaluate, largest_sizes, rebalance, typical_sizes
@@ -73,9 +73,9 @@ def _find_piece(
     tight_rows, kink = 0, False
     for i in range(problem.equalities, len(qp.row)):
         size = (
-            work.terms[n + i] + top_z * work.length[problem.part[n + i]] / problem.per_unit[n + i]
+            work.sums[1][n + i] + top_z * work.length[problem.part[n + i]] / problem.per_unit[n + i]
         )
-        slack = work.sums[n + i]
+        slack = work.sums[0][n + i]
         work.tight[i] = slack <= NOT_ZERO * size and slack < np.inf
         if work.tight[i] and slack > ZERO * size and point[n + i] == 0:
             return -1
@@ -84,7 +84,7 @@ def _find_piece(
         row, share = held.row[k], 0.0
         for entry in range(C.starts[row], C.starts[row + 1]):
             j = C.columns[entry]
-            pulls = work.terms[j] * problem.per_unit[j] / work.force[problem.part[j]]
+            pulls = work.sums[1][j] * problem.per_unit[j] / work.force[problem.part[j]]
             share = max(share, abs(held.y[k] * C.values[entry]) / (pulls + top_pull + 1e-300))
             if share > NOT_ZERO:
                 break
@@ -140,14 +140,14 @@ def solve_batch(
 
     `phi` has a row for each sample, or one for all. With constant matrices that row is empty.
     """
-    data, sums, terms = work.data, work.sums, work.terms
+    data = work.data
     for s in range(first, last):
         point = answers.point[s]
         if s == first or len(phi) > 1:
-            set_up(problem, qp, varying, phi[s % len(phi)], work.room)
+            set_up(problem, qp, varying, phi[s % len(phi)], work.sums)
         evaluate(problem, theta[s], rounding, data, work.error)
         if len(qp.dependencies.values):
-            rebalance(qp.dependencies, data, work.error, sums)
+            rebalance(qp.dependencies, data, work.error, work.sums[0])
         typical_sizes(problem, data, work.length, work.force, work.integers)
         for i in range(len(work.tight)):
             work.tight[i] = True
@@ -159,9 +159,10 @@ def solve_batch(
             residual, iterations = np.inf, iterations + steps
             if count < 0:
                 break
-            unload(problem, qp, work, count, point)
+            unload(problem, qp, work, count, point, False)
+            kkt_sums(problem, data, point, work.sums)
             residual, answers.value[s] = check_answer(
-                problem, data, work.length, work.force, point, sums, terms
+                problem, data, work.length, work.force, point, work.sums
             )
             if refine or residual <= REFINE:
                 break
@@ -202,7 +203,7 @@ def solve_kkt_batch(
         s = samples[k]
         count = factors.size[s]
         if len(phi) > 1 or k == first:
-            set_up(problem, qp, varying, phi[s % len(phi)], work.room)
+            set_up(problem, qp, varying, phi[s % len(phi)], work.sums)
         if count >= 0:
             fill(data, 0.0)
             for i in range(len(rhs[k])):
@@ -215,5 +216,5 @@ def solve_kkt_batch(
                 work.rows.side[row] = 1.0 if work.rows.upper[row] < np.inf else -1.0
             count = iterate(qp, work, count, False, True)[0]
         if count >= 0:
-            unload(problem, qp, work, count, solutions[k])
+            unload(problem, qp, work, count, solutions[k], True)
         solved[k] = count >= 0

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Floats
+from .arrays import FloatRows, Floats
 from .jit import compiled
 from .sample import ProblemData
 from .sparse import row_add, row_dot
@@ -23,57 +23,58 @@ FLOOR = 1e-2
 
 
 @compiled
+def kkt_sums(problem: ProblemData, data: Floats, point: Floats, out: FloatRows) -> None:
+    """At `point`, which stacks x on y, fill in three rows: each variable's imbalance and each row's
+    slack, the magnitudes of their terms, and Px."""
+    n, sums, terms = len(problem.P.starts) - 1, out[0], out[1]
+    for j in range(n):
+        out[2][j], size = row_dot(problem.P, j, point)
+        sums[j], terms[j] = out[2][j] + data[j], size + abs(data[j])
+    for i in range(n, len(point)):
+        product, size = row_dot(problem.M, i - n, point)
+        sums[i], terms[i] = data[i] - product, size + abs(data[i])
+        if point[i] != 0:
+            row_add(problem.M, i - n, point[i], sums, terms)
+
+
+@compiled
 def check_answer(
     problem: ProblemData,
     data: Floats,
     length: Floats,
     force: Floats,
     point: Floats,
-    sums: Floats,
-    terms: Floats,
+    kkt: FloatRows,
 ) -> tuple[float, float]:
-    """The largest relative residual of `point`, which stacks x on y, and its objective value.
+    """A point's largest relative residual and its objective value, from its `kkt_sums`.
 
-    Inactive rows must have multipliers of exactly zero. This leaves each variable's imbalance and
-    each row's slack in `sums`, and the magnitudes of their terms in `terms`.
+    Inactive rows must have multipliers of exactly zero.
     """
-    n = len(problem.P.starts) - 1
+    n, sums, terms = len(problem.P.starts) - 1, kkt[0], kkt[1]
     first_bound, value, residual, total = n + problem.equalities, data[len(point)], 0.0, 0.0
-    for j in range(n):
-        product, size = row_dot(problem.P, j, point)
-        sums[j], terms[j] = product + data[j], size + abs(data[j])
-        value += point[j] * (0.5 * product + data[j])
     for part in range(len(length)):
         entries = problem.by_part[problem.part_starts[part] : problem.part_starts[part + 1]]
-        top_x = top_curvature = 0.0
+        top_x = 0.0
         top_r, top_q = length[part], force[part]
         for k in range(len(entries)):
             i = entries[k]
+            datum, total = abs(data[i]) * problem.per_unit[i], total + point[i]
             if i < n:
+                product = kkt[2][i]
+                value += point[i] * (0.5 * product + data[i])
                 top_x = max(top_x, abs(point[i]) / problem.unit[i])
-                top_curvature = max(top_curvature, (terms[i] - abs(data[i])) * problem.per_unit[i])
-                top_q = max(top_q, max(abs(data[i]), abs(sums[i])) * problem.per_unit[i])
-                if problem.curved[part]:
-                    top_r = max(top_r, abs(data[i]) * problem.per_unit[i])
-                continue
-            product, size = row_dot(problem.M, i - n, point)
-            sums[i], terms[i] = data[i] - product, size + abs(data[i])
-            if i < first_bound or point[i] != 0:
-                top_r = max(top_r, abs(data[i]) * problem.per_unit[i])
-                total += point[i]
-                if i < first_bound or point[i] > 0:
-                    row_add(problem.M, i - n, point[i], sums, terms)
+                top_q = max(top_q, max(datum, abs(product) * problem.per_unit[i]))
+            counts = problem.curved[part] if i < n else (i < first_bound) | (point[i] != 0)
+            top_r = max(top_r, datum if counts else 0.0)
         for k in range(len(entries)):
             i = entries[k]
-            if i < n:
-                floor, cap = FLOOR * top_curvature, CAP * top_q
-            elif i < first_bound or point[i] != 0 or sums[i] < 0:
-                floor, cap = FLOOR * top_x, CAP * top_r
-            else:
-                continue
+            floor, cap = (top_x * problem.curved[part], top_q) if i < n else (top_x, top_r)
+            size = min(terms[i] * problem.per_unit[i] + FLOOR * floor, CAP * cap)
             # A sum that comes out as zero may have lost as much as its terms' rounding.
             miss = max(abs(sums[i]), 1e-16 * terms[i]) * problem.per_unit[i]
-            size = min(terms[i] * problem.per_unit[i] + floor, cap)
-            if miss > residual * size:
+            must_vanish = (i < first_bound) | (point[i] != 0) | (sums[i] < 0)
+            if must_vanish & (miss > residual * size):
                 residual = miss / size
+            if (i >= first_bound) & (point[i] < 0):
+                residual = np.inf
     return residual if abs(value + total) < np.inf else np.inf, value

@@ -59,10 +59,8 @@ class Workspace(NamedTuple):
     integers: Ints
     data: Floats
     error: Floats
-    sums: Floats
-    terms: Floats
     tight: Flags
-    room: FloatRows
+    sums: FloatRows  # for the check, and before it as scratch
 
     @classmethod
     def of(cls, problem: ProblemData, qp: DenseQP) -> Workspace:
@@ -73,7 +71,7 @@ class Workspace(NamedTuple):
             np.zeros((count, 2), np.int64),
             *np.zeros((2, len(problem.curved))),
             np.zeros(EXPONENTS + 2 * entries, np.int64),
-            *np.zeros((4, entries)),
+            *np.zeros((2, entries)),
             np.zeros(entries, bool),
             np.zeros((3, entries)),
         ]
@@ -187,8 +185,13 @@ def iterate(qp: DenseQP, work: Workspace, count: int, pivot: bool, refine: bool)
 
 
 @compiled
-def unload(problem: ProblemData, qp: DenseQP, work: Workspace, count: int, point: Floats) -> None:
-    """Write x and y in the model's units, with rounding in place of a zero or a bound removed."""
+def unload(
+    problem: ProblemData, qp: DenseQP, work: Workspace, count: int, point: Floats, signless: bool
+) -> None:
+    """Write x and y in the model's units, less the rounding of a zero or a bound.
+
+    A multiplier of the wrong sign is such rounding too, unless the system is `signless`.
+    """
     value, rows, held, n = work.point.value, work.rows, work.held, len(qp.H.starts) - 1
     noise = NOISE * max(largest(value[:n]), 1e-2)
     dual_noise = NOISE * min(max(largest(value[n:]), largest(held.y[:count]), 1e-2), 1.0)
@@ -200,7 +203,9 @@ def unload(problem: ProblemData, qp: DenseQP, work: Workspace, count: int, point
             point[n + i] = value[n + qp.row[i]]
     for k in range(count):
         row, upper = held.row[k], rows.side[held.row[k]] > 0
-        if not abs(held.y[k]) < dual_noise:
+        if not rows.side[row] * held.y[k] < dual_noise or (
+            signless and abs(held.y[k]) >= dual_noise
+        ):
             point[n + work.owner[row][int(upper)]] = rows.side[row] * held.y[k]
         start = qp.gram.C.starts[row]
         if qp.gram.C.starts[row + 1] == start + 1:

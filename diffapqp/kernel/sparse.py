@@ -126,6 +126,34 @@ def row_add(matrix: CSR, i: int, weight: float, target: Floats, sizes: Floats) -
 
 
 @compiled
+def components(one: Ints, other: Ints, labels: Ints) -> None:
+    """Number the connected components of the graph with these edges, from 0 (union-find)."""
+    for node in range(len(labels)):
+        labels[node] = node
+    for edge in range(len(one)):
+        a, b = one[edge], other[edge]
+        while labels[a] != labels[b]:  # Rem's algorithm: a parent always has a lower number
+            if labels[a] < labels[b]:
+                a, b = b, a
+            parent = labels[a]
+            labels[a], a = labels[b], parent
+    count = 0
+    for node in range(len(labels)):
+        is_root = labels[node] == node
+        labels[node], count = count if is_root else labels[labels[node]], count + is_root
+
+
+@compiled
+def multiply_back(matrix: CSR, vectors: FloatRows, products: FloatRows, sizes: Floats) -> None:
+    """products[s] = matrixᵀ · vectors[s]. A short vector ends in zeros, and `sizes` is scratch."""
+    for s in range(len(vectors)):
+        fill(products[s], 0.0)
+        for i in range(len(vectors[s])):
+            if vectors[s][i] != 0:
+                row_add(matrix, i, vectors[s][i], products[s], sizes)
+
+
+@compiled
 def multiply_rows(matrix: CSR, vectors: FloatRows, products: FloatRows) -> None:
     """products[s] = matrix · vectors[s], for each sample s."""
     for s in range(len(vectors)):

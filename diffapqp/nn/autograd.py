@@ -59,13 +59,8 @@ def _linear(rows: Tensor, samples: Tensor, handle: Tensor, name: str) -> Tensor:
     return torch.from_numpy(getattr(_calls[int(handle)], name)(*arrays))
 
 
-def _refuse(*_: object) -> None:
-    raise NotImplementedError("the layer needs real numbers, so it cannot be exported as a graph.")
-
-
-for _name, _function in (("solve", _solve), ("linear", _linear)):
-    _library.impl(_name, _function, "CPU")
-    _library.impl(_name, _refuse, "Meta")
+_library.impl("solve", _solve, "CPU")
+_library.impl("linear", _linear, "CPU")
 
 
 def solve(theta: Tensor, phi: Tensor | None, call: LayerCall) -> tuple[Tensor, ...]:

@@ -131,7 +131,9 @@ class LayerCall:
         return rhs
 
     def rhs_transposed(self, samples: np.ndarray, adjoints: np.ndarray) -> np.ndarray:
-        return self.engine.family.typical.problem.pull_back(adjoints, q_sign=-1.0)
+        signed = adjoints.copy()
+        signed[:, : self.engine.apqp.n] *= -1
+        return self.engine.family.typical.problem.pull_back(signed)
 
     def jvp_of_x(self, samples: np.ndarray, changes: np.ndarray) -> np.ndarray:
         return self.jvp(samples, changes)[:, : self.engine.apqp.n].copy()

@@ -71,7 +71,9 @@ class _Layer(torch.nn.Module, Generic[Output]):
             self.apqp, matrices, int(max_n_cores or joblib.cpu_count()), active_test
         )
         self._zero_gradient = ZeroGradientWatch(self.apqp, regularization_eps, self._layout.linear)
-        self._convexity = matrices and Convexity(self.apqp, matrices, self._layout.in_matrices)
+        self._convexity = (
+            Convexity(self.apqp, matrices, self._layout.in_matrices) if matrices else None
+        )
         self._variables = Picker(list(self._layout.variables.values()), self.apqp.n)
 
     @autograd.never_compiled
@@ -112,6 +114,8 @@ class _Layer(torch.nn.Module, Generic[Output]):
             ValueError: A parameter is missing, has a shape or value that the problem forbids, or
                 makes the cost not convex.
         """
+        if torch.compiler.is_exporting():
+            raise NotImplementedError("the layer solves in Python, so it cannot be exported.")
         if torch.compiler.is_dynamo_compiling():
             # The compiler has followed its caller in here, and must leave the graph.
             arguments = (idx_list, warm_start, update, solver, solver_args, reduced_kkt, mode)

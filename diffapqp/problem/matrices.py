@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 Matrix = Any  # a NumPy array or a SciPy sparse array
 TINY = 1e-300  # added to a divisor that is zero only where the dividend is too
@@ -81,19 +80,6 @@ def row_norms(matrix: sp.csr_array) -> np.ndarray:
     norms, filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
     norms[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
     return norms
-
-
-def linked(one: np.ndarray, other: np.ndarray, count: int) -> np.ndarray:
-    """A label for each of `count` nodes, shared by those that the edges join."""
-    graph = sp.coo_array((np.ones(len(one), bool), (one, other)), shape=(count, count))
-    return connected_components(graph, directed=False)[1]
-
-
-def column_groups(rows: sp.csr_array) -> np.ndarray:
-    """A label for each column, shared by those that the rows connect."""
-    filled = np.diff(rows.indptr) > 0
-    leaders = np.repeat(rows.indices[rows.indptr[:-1][filled]], np.diff(rows.indptr)[filled])
-    return linked(leaders, rows.indices, rows.shape[1])
 
 
 def diagonal(values: np.ndarray) -> sp.csr_array:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .matrices import Entries, Matrix, column_groups, diagonal, narrow
+from .graphs import column_groups
+from .matrices import Entries, Matrix, diagonal, narrow
 
 LARGE = 50_000  # non-zeros
 LONG_ROW = 16

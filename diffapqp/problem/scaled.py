@@ -13,9 +13,11 @@ from .. import kernel
 from ..kernel.sample import EXPONENTS
 from .apqp import APQP
 from .check import Check
-from .matrices import column_groups, diagonal, narrow, row_norms
+from .graphs import column_groups
+from .matrices import diagonal, narrow, row_norms
 from .scaling import scale
 
+ROW_STEP = 1e-3
 ROUNDING = 1e-14  # of a part's size: the error that any datum may hold, even a datum of zero
 
 
@@ -39,7 +41,6 @@ class ScaledProblem:
             part_starts=np.searchsorted(units.part[order], np.arange(len(units.curved) + 1)),
             curved=units.curved,
         )
-        self._transposed = kernel.CSR.of(narrow(apqp.slope.T))
 
     @cached_property
     def check(self) -> Check:
@@ -50,13 +51,16 @@ class ScaledProblem:
         """The change of θ that chooses between the pieces at a kink.
 
         Each parameter moves by about one of the layer's units. One with a declared sign moves away
-        from zero, and any other the way that loosens the most rows.
+        from zero, and any other the way that loosens the most rows. One that moves a row moves far
+        less than one in the costs. The piece then keeps the rows that stay active when only costs
+        move, and so has the costs' own partial derivatives wherever those exist.
         """
         apqp = self.apqp
         slope = diagonal(self.arrays.per_unit) @ apqp.slope[:-1]
         sizes = row_norms(sp.csr_array(slope.T))
         lengths = np.random.default_rng(0).uniform(0.5, 1, len(sizes))
         lengths /= np.where(sizes > 0, sizes, 1)
+        lengths[np.unique(slope[apqp.n :].indices)] *= ROW_STEP
         ways = np.where(apqp.signs, apqp.signs, slope[apqp.n + apqp.p :].sign().sum(axis=0))
         return np.where(ways < 0, -lengths, lengths)
 
@@ -66,7 +70,6 @@ class ScaledProblem:
         slope = narrow(sp.hstack([apqp.slope, sp.vstack([slope, sp.csr_array((1, len(signs)))])]))
         twin.apqp = replace(apqp, slope=slope, signs=np.append(apqp.signs, signs))
         twin.arrays = self.arrays._replace(slope=kernel.CSR.of(slope))
-        twin._transposed = kernel.CSR.of(narrow(slope.T))
         vars(twin).pop("step", None)
         return twin
 
@@ -88,14 +91,15 @@ class ScaledProblem:
 
     def push(self, changes: np.ndarray) -> np.ndarray:
         """What changes of θ do to the data, and then to the constant c."""
-        return _product(self.arrays.slope, changes)
+        rows, products = _rows(changes, len(self.apqp.offset))
+        kernel.multiply_rows(self.arrays.slope, rows, products)
+        return products if changes.ndim == 2 else products[0]
 
-    def pull_back(self, gradients: np.ndarray, q_sign: float = 1.0) -> np.ndarray:
+    def pull_back(self, gradients: np.ndarray) -> np.ndarray:
         """The chain rule from gradients for the data, and perhaps for c, to those for θ."""
-        padded = np.zeros((*gradients.shape[:-1], len(self.apqp.offset)))
-        padded[..., : gradients.shape[-1]] = gradients
-        padded[..., : self.apqp.n] *= q_sign
-        return _product(self._transposed, padded)
+        rows, products = _rows(gradients, self.apqp.slope.shape[1])
+        kernel.multiply_back(self.arrays.slope, rows, products, np.zeros(products.shape[1]))
+        return products if gradients.ndim == 2 else products[0]
 
     def split(self, stacked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The entries of the variables, and those of the rows."""
@@ -146,10 +150,20 @@ class Sample:
 
     def checked(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float, float]:
         """The point in the model's units, its residual as an exact answer, and its value."""
-        point = np.concatenate([x, y]) * self.point_size
-        sums, terms = np.empty((2, len(point)))
+        problem, check, n = self.problem, self.problem.check, len(x)
+        point = np.concatenate([x, np.where(check.equality, y, y.clip(0))]) * self.point_size
+        (q, r), (x, y) = problem.split(self.data), problem.split(point)
+        # These are the kernel's `kkt_sums`, by operators that use a large matrix's repeated blocks.
+        sums = np.zeros((3, len(point)))
+        Px, Px_terms = check.P(x), check.P.sizes(np.abs(x))
+        sums[2, :n] = Px
+        sums[:2, :n] = (
+            Px + q + check.M.back(y),
+            Px_terms + np.abs(q) + check.M.sizes.back(np.abs(y)),
+        )
+        sums[:2, n:] = r - check.M(x), np.abs(r) + check.M.sizes(np.abs(x))
         return point, *kernel.check_answer(
-            self.problem.arrays, self.data, self.length, self.force, point, sums, terms
+            problem.arrays, self.data, self.length, self.force, point, sums
         )
 
     def without_cost(self) -> Sample:
@@ -165,8 +179,7 @@ class Sample:
         return replace(self, data=data) if kernel.rebalance(sums, data, error, 0 * error) else None
 
 
-def _product(matrix: kernel.CSR, vectors: np.ndarray) -> np.ndarray:
-    rows = np.require(np.atleast_2d(vectors), float, ["C", "W"])
-    products = np.empty((len(rows), len(matrix.starts) - 1))
-    kernel.multiply_rows(matrix, rows, products)
-    return products if vectors.ndim == 2 else products[0]
+def _rows(vectors: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """The vectors as the kernel takes them, and room for a product of each."""
+    rows = np.ascontiguousarray(vectors if vectors.ndim == 2 else vectors[None], float)
+    return rows, np.empty((len(rows), width))

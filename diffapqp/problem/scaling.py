@@ -13,7 +13,8 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 from .apqp import APQP
-from .matrices import column_groups, diagonal, narrow, row_norms
+from .graphs import column_groups
+from .matrices import diagonal, narrow, row_norms
 
 STEPS = 40  # of conjugate gradients: enough to settle each neighbourhood of a long chain
 

@@ -3,6 +3,16 @@ import numpy as np
 import pytest
 import torch
 
+from diffapqp.auto import analysis, solver
+
+
+@pytest.fixture(params=["dense", "sparse"])
+def route(request, monkeypatch):
+    """Small models take the dense route, so a limit is moved to send them along the sparse ones."""
+    if request.param == "sparse":
+        monkeypatch.setattr(analysis, "DENSE_ENTRIES", 0)
+        monkeypatch.setattr(solver, "PROCESS_SECONDS", 1.0)  # starting one takes a second
+
 
 @pytest.fixture(scope="session")
 def two_units():

@@ -7,16 +7,12 @@ import torch
 from numpy.testing import assert_allclose
 
 from diffapqp import SolMapLayer, SolveError, ValueFuncLayer
-from diffapqp.auto import analysis
 
-pytestmark = pytest.mark.filterwarnings("error::diffapqp.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::diffapqp.ConvergenceWarning"),
+    pytest.mark.usefixtures("route"),
+]
 NAMED = ["OSQP", "SCS", "QPALM", "CLARABEL"]
-
-
-@pytest.fixture(params=["dense", "sparse"], autouse=True)
-def route(request, monkeypatch):
-    if request.param == "sparse":
-        monkeypatch.setattr(analysis, "DENSE_ENTRIES", 0)
 
 
 def in_watts():

@@ -16,12 +16,6 @@ SEEDS = range(*map(int, os.environ.get("DIFFAPQP_SEEDS", "0:3").split(":")))
 pytestmark = pytest.mark.filterwarnings("error::diffapqp.ConvergenceWarning")
 
 
-@pytest.fixture(params=["dense", "sparse"])
-def route(request, monkeypatch):
-    if request.param == "sparse":
-        monkeypatch.setattr(analysis, "DENSE_ENTRIES", 0)
-
-
 def everywhere(seed, n=3, batch=2):
     """A parameter in every matrix and vector. P is given by its root, to keep it symmetric."""
     rng = np.random.default_rng(seed)
