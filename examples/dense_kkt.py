@@ -21,7 +21,7 @@ class DenseKKT:
 
     def __init__(self, problem: cp.Problem, settings: Settings) -> None:
         """Set-up, which is not timed."""
-        self.form = form = MatrixForm(problem)
+        self.form = form = MatrixForm(problem)  # Skips a problem whose matrices are not constant.
         if form.P.shape[0] > 2_000:
             raise NotImplementedError("too large for dense matrices")  # The row is skipped.
         self.P = form.P.toarray()

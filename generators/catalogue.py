@@ -17,7 +17,12 @@ RANDOM_PROBLEMS = tuple(
     for storage in ("dense", "sparse")
     for data in ("random", "conditioned")
 )
-APPLICATION_PROBLEMS = ("portfolio", "mpc", "mpc-condensed", "battery", "shortest-path")
+# Those with parameters in their matrices.
+MATRIX_PROBLEMS = ("portfolio-covariance", "safety-filter", "learned-constraints")
+APPLICATION_PROBLEMS = (
+    *("portfolio", "mpc", "mpc-condensed", "battery", "shortest-path"),
+    *MATRIX_PROBLEMS,
+)
 # Each dispatch model under its own name, and then other ways to write the same optimum.
 SPELLINGS = {
     "ed": ("ed", "ed-angles", "ed-expressions", "ed-bounds"),

@@ -55,11 +55,12 @@ def model_instance(path: Path, function: str, batch: int, seed: int) -> Instance
         raise InputError(f"{label}: the problem has no cvxpy.Parameter to differentiate by.")
     if len(shapes) < len(problem.parameters()):
         raise InputError(f"{label}: two parameters share a name. Give each its own.")
-    return Instance(
-        problem,
-        _batch(base, shapes, f"{label}: the base batch"),
-        _batch(perturbed, shapes, f"{label}: the perturbed batch"),
-    )
+    base = _batch(base, shapes, f"{label}: the base batch")
+    perturbed = _batch(perturbed, shapes, f"{label}: the perturbed batch")
+    for name in shapes:
+        if base[name].shape != perturbed[name].shape:
+            raise InputError(f"{label}: {name!r} has a batch axis in only one of the two batches.")
+    return Instance(problem, base, perturbed)
 
 
 @contextlib.contextmanager
@@ -91,12 +92,16 @@ def _batch(given: object, shapes: dict[str, tuple[int, ...]], label: str) -> dic
             array = np.asarray(values[name]).astype(float, casting="same_kind")
         except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"{label}: {name!r} is not an array of real numbers.") from error
-        if array.shape != shape:
+        if array.shape not in (shape, shape[1:]):
             raise InputError(
-                f"{label}: {name!r} has shape {array.shape}, not {shape} (batch axis first)."
+                f"{label}: {name!r} has shape {array.shape}, not {shape} (batch axis first), or "
+                f"{shape[1:]} if the batch shares it."
             )
         if not np.isfinite(array).all():
-            sample = np.argwhere(~np.isfinite(array))[0][0]
+            sample = np.argwhere(~np.isfinite(np.broadcast_to(array, shape)))[0][0]
             raise InputError(f"{label}: {name!r} holds NaN or infinity in sample {sample}.")
         arrays[name] = array
+    if all(arrays[name].shape != shape for name, shape in shapes.items()):
+        wanted = ", ".join(f"{name!r} {shape}" for name, shape in shapes.items())
+        raise InputError(f"{label}: at least one parameter needs a batch axis first: {wanted}.")
     return arrays

@@ -1,7 +1,8 @@
 """The harness's own verdict on answers and gradients. It never asks a solver how it did.
 
 Each answer of each repeat goes into the problem's own CVXPY expressions, and each sample keeps its
-worst figures. A symmetric parameter's gradient is compared along symmetric changes only.
+worst figures. A symmetric parameter's gradient is compared along symmetric changes only. That of a
+shared parameter is the sum over the batch, and counts in every sample's error.
 """
 
 from __future__ import annotations
@@ -88,7 +89,7 @@ def _total_gradient(expected: Expected, answer: Answer, loss: str | None) -> Arr
     """The loss's whole gradient, of which the answer holds the part through the solution."""
     gradient = answer.gradient or {}
     if loss != "linear" and answer.value is None:
-        direct = _direct_gradient(expected, answer.primal)
+        direct = expected.pooled(_direct_gradient(expected, answer.primal))
         gradient = {name: values + direct[name] for name, values in gradient.items()}
     return {name: _symmetrised(gradient[name], places) for name, places in expected.places.items()}
 
@@ -98,7 +99,7 @@ def _what_was_left_out(expected: Expected, target: GradientTarget, loss: str | N
     known = np.isfinite(joined(target.gradient)).all(axis=1)
     if not known.all():
         notes.append(f"no exact gradient for {_samples(~known)}: {expected.why_missing[~known][0]}")
-    if left_out := _left_out(expected.unique(loss), known):
+    if left_out := _left_out(target.unique, known):
         notes.append(f"the derivative is not unique, and is not compared, in {left_out}")
     if loss == "linear" and (left_out := _left_out(expected.unique_primal, known)):
         notes.append(f"the solution is not unique, and has no weight in the loss, in {left_out}")
@@ -119,7 +120,7 @@ def _check(expected: Expected, evaluate: Evaluator, answer: Answer) -> list[np.n
     """Each sample's objective, violation, gap and distance. NaN where there is no optimum."""
     objective, violation = np.array(
         [
-            evaluate(sample_of(expected.params, i), sample_of(answer.primal, i), expected.sizes(i))
+            evaluate(expected.sample(i), sample_of(answer.primal, i), expected.sizes(i))
             for i in range(len(expected.optimum))
         ]
     ).T
@@ -153,31 +154,35 @@ def _verdict(
 def _target(expected: Expected, loss: str | None, value: bool) -> GradientTarget:
     linear = loss == "linear"
     return GradientTarget(
-        expected.gradient(loss),
-        expected.unique(loss),
-        expected.parameter_sizes,
+        expected.pooled(expected.gradient(loss)),
+        expected.pooled(expected.unique(loss), np.all),
+        # A sum grows as the root of the batch's size, and must not drown a sample's own part.
+        expected.pooled(
+            expected.parameter_sizes, lambda sizes, axis: sizes.mean(axis) / np.sqrt(len(sizes))
+        ),
         # The linear loss's weights are relative to the variables' sizes, so its terms are about 1.
         loss_size=np.ones_like(expected.cost_size) if linear else expected.cost_size,
         weighted=joined(expected.unique_primal).mean(axis=1) if linear else 1.0,
-        direct=None if linear or value else expected.objective_direct,
+        direct=None if linear or value else expected.pooled(expected.objective_direct),
     )
 
 
 def _direct_gradient(expected: Expected, primal: Arrays) -> dict[str, np.ndarray]:
     """The part of the objective's gradient that does not pass through the solution map.
 
-    It is taken at the method's own answer, so that an inexact answer shows in the gradient.
+    Its linear terms are taken at the method's own answer, so that an inexact one shows.
     """
     moved = _moved(expected, primal)
     rows, columns, values = expected.coupling
-    sizes = [array[0].size for array in expected.params.values()]
+    direct = expected.objective_direct
+    sizes = [array[0].size for array in direct.values()]
     coupling = sp.csr_array(
         (values, (rows.astype(int), columns.astype(int))), (sum(sizes), moved.shape[1])
     )
     parts = np.split(np.nan_to_num(moved) @ coupling.T, np.cumsum(sizes)[:-1], axis=1)
     return {
-        name: expected.objective_direct[name] + part.reshape(values.shape)
-        for (name, values), part in zip(expected.params.items(), parts, strict=True)
+        name: values + part.reshape(values.shape)
+        for (name, values), part in zip(direct.items(), parts, strict=True)
     }
 
 

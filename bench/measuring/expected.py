@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,7 @@ KINK_STEP = 1e-7
 class Expected:
     """Arrays with a leading batch axis. NaN marks what could not be established."""
 
+    # As the methods get them: a parameter that the batch shares has no batch axis.
     params: Arrays
     optimum: np.ndarray
     # For each sample, why its optimum or its gradient is missing, or "".
@@ -56,6 +58,22 @@ class Expected:
     coupling: np.ndarray
     # Each parameter's places in the standard form, which mirrored entries share.
     places: Arrays
+
+    @property
+    def shared(self) -> list[str]:
+        return [name for name, p in self.places.items() if self.params[name].ndim == p.ndim]
+
+    def sample(self, index: int) -> dict[str, np.ndarray]:
+        """One sample's parameters."""
+        shared = self.shared
+        return {name: p if name in shared else p[index] for name, p in self.params.items()}
+
+    def pooled(self, arrays: Arrays, reduce: Callable[..., np.ndarray] = np.sum) -> Arrays:
+        """A shared parameter's array is reduced over the batch, and given to each sample."""
+        return dict(arrays) | {
+            name: np.broadcast_to(reduce(arrays[name], axis=0), arrays[name].shape)
+            for name in self.shared
+        }
 
     def weights(self, loss: str | None) -> Arrays:
         return self.linear_weights if loss == "linear" else self.objective_weights
@@ -89,9 +107,7 @@ class Expected:
             return False
         first, evaluate = solved[0], Evaluator(regularized(instance.problem, eps))
         sizes = self.sizes(first)
-        objective, violation = evaluate(
-            sample_of(self.params, first), sample_of(self.primal, first), sizes
-        )
+        objective, violation = evaluate(self.sample(first), sample_of(self.primal, first), sizes)
         return abs(objective - self.optimum[first]) <= 1e-9 * sizes.cost and violation <= SELF_CHECK
 
     def save(self, path: Path) -> None:
@@ -132,8 +148,8 @@ def compute_expected(instance: Instance, eps: float, seed: int) -> Expected:
     reference = Reference(instance.problem, eps)
     evaluate = Evaluator(regularized(instance.problem, eps))
     variables = {name: p.shape for name, p in reference.form.variables.places.items()}
-    parameters = {name: values.shape[1:] for name, values in params.items()}
-    batch = len(next(iter(params.values())))
+    parameters = {name: reference.form.parameters.places[name].shape for name in params}
+    batch = max(len(p) for name, p in params.items() if p.shape != parameters[name])
 
     def filled(shapes: dict[str, tuple[int, ...]], value: float | bool) -> Arrays:
         return {name: np.full((batch, *shape), value) for name, shape in shapes.items()}
@@ -162,8 +178,8 @@ def compute_expected(instance: Instance, eps: float, seed: int) -> Expected:
     )
     for index in range(batch):
         try:
-            exact = reference.solve(sample_of(params, index))
-            objective, violation = evaluate(sample_of(params, index), exact.primal, exact.sizes)
+            exact = reference.solve(expected.sample(index))
+            objective, violation = evaluate(expected.sample(index), exact.primal, exact.sizes)
             gap = abs(objective - exact.objective) / exact.sizes.cost
             if not (violation <= SELF_CHECK and gap <= COST_SELF_CHECK):
                 raise NoReferenceError("the tight solve does not hold on the problem as written")
@@ -211,7 +227,7 @@ def _resolve_single_kink(expected: Expected, index: int, reference: Reference) -
     if sum(mask.sum() for mask in doubtful.values()) != 1:
         return
     name = next(name for name, mask in doubtful.items() if mask.any())
-    params, weights = sample_of(expected.params, index), sample_of(expected.linear_weights, index)
+    params, weights = expected.sample(index), sample_of(expected.linear_weights, index)
     size, slopes = expected.parameter_sizes[name][index][doubtful[name]].item(), []
     for step in (-KINK_STEP, KINK_STEP):
         try:

@@ -52,7 +52,11 @@ def time_method(
     """
     load_libraries(cell)
     repeats = [
-        _Repeat(_blank(expected.primal), _blank(expected.params), np.full(cell.batch, np.nan))
+        _Repeat(
+            _blank(expected.primal),
+            _blank(expected.gradient(cell.loss)),
+            np.full(cell.batch, np.nan),
+        )
         for _ in range(cell.repeats)
     ]
     with limited_threads(cell.cores):

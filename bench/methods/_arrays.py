@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,9 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-# From the loss's gradient by x to its gradient by each of the solver's vectors.
+# From the loss's gradient by x to its gradient by each of the solver's arguments. That of a
+# shared argument may have a batch axis, which torch sums over.
 Adjoint = Callable[[np.ndarray], Sequence[np.ndarray]]
-
-
-def dense(matrix: sp.sparray) -> Tensor:
-    return torch.from_numpy(matrix.toarray())
 
 
 class TwoSided:
@@ -31,6 +28,9 @@ class TwoSided:
         for row in range(m):
             span = slice(G.indptr[row], G.indptr[row + 1])
             columns, values = G.indices[span], G.data[span]
+            if np.isnan(values).any():  # It has parameters.
+                pairs.append([-1, row])
+                continue
             if bounds and len(values) == 1:
                 side = int(values[0] > 0), columns[0]
                 if side_rows[side] < 0:
@@ -43,7 +43,7 @@ class TwoSided:
                 unpaired[columns.tobytes(), values.tobytes()] = pairs[-1]
 
         lower, upper = np.array(pairs, dtype=int).reshape(-1, 2).T
-        self.C = tidy(G[upper])
+        self.rows, self.C = upper, tidy(G[upper])
         self._lower, self._upper = selection(lower, m, -1.0, -np.inf), selection(upper, m)
         self._low = selection(side_rows[0], m, side_scales[0], -np.inf)
         self._high = selection(side_rows[1], m, side_scales[1], np.inf)
@@ -69,6 +69,48 @@ class AffineMap:
         if not self.matrix.nnz:
             return torch.from_numpy(np.tile(self.offset, (len(batch), 1)))
         return _Apply.apply(batch, self)
+
+
+class ParameterMap:
+    """An array that is affine in some parameters. It has a batch axis if one of them has."""
+
+    def __init__(
+        self, slope: sp.csr_array, offset: np.ndarray, shapes: Mapping[str, tuple[int, ...]]
+    ) -> None:
+        """`slope` has a column for each entry of the parameters, whose `shapes` are given."""
+        owner = np.repeat(list(shapes), [int(np.prod(shape)) for shape in shapes.values()])
+        used = set(owner[np.unique(slope.indices)])
+        self._shapes = {name: shape for name, shape in shapes.items() if name in used}
+        self._map = AffineMap(slope[:, np.isin(owner, list(used))], offset.ravel())
+        self._constant, self.varies = torch.from_numpy(offset), bool(used)
+
+    def __call__(self, params: Mapping[str, Tensor]) -> Tensor:
+        if not self.varies:
+            return self._constant
+        batch = batch_shape(params, self._shapes)
+        return self._map(joined(params, self._shapes, batch)).view(*batch, *self._constant.shape)
+
+
+def batch_shape(params: Mapping[str, Tensor], shapes: Mapping[str, tuple[int, ...]]) -> tuple:
+    """The batch's size, or () if it shares all of the parameters that `shapes` names."""
+    return next(
+        ((len(params[k]),) for k, shape in shapes.items() if params[k].ndim > len(shape)), ()
+    )
+
+
+def joined(
+    params: Mapping[str, Tensor], shapes: Mapping[str, tuple[int, ...]], batch: tuple
+) -> Tensor:
+    """A row for each sample, with the entries of the parameters that `shapes` names."""
+    size, flat = batch[0] if batch else 1, []
+    for name, shape in shapes.items():
+        value = params[name]
+        flat.append(
+            (value if value.ndim > len(shape) else value.expand(size, *shape)).reshape(size, -1)
+        )
+    return (
+        flat[0] if len(flat) == 1 else torch.cat(flat or [torch.zeros(size, 0)], dim=1)
+    ).double()
 
 
 class _Apply(torch.autograd.Function):
@@ -109,16 +151,16 @@ class Workspaces:
     def __init__(self, solve: Callable[..., np.ndarray], adjoint: Adjoint) -> None:
         self.solve, self.adjoint, self.calls = solve, adjoint, 0
 
-    def __call__(self, ids: Sequence[int], *vectors: Tensor) -> Tensor:
+    def __call__(self, ids: Sequence[int], *arrays: Tensor) -> Tensor:
         self.calls += 1
-        return _Solve.apply(self, ids, *vectors)
+        return _Solve.apply(self, ids, *arrays)
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, owner: Workspaces, ids: Sequence[int], *vectors: Tensor) -> Tensor:
+    def forward(ctx: Any, owner: Workspaces, ids: Sequence[int], *arrays: Tensor) -> Tensor:
         ctx.owner, ctx.call = owner, owner.calls
-        return torch.from_numpy(owner.solve(ids, *(each.detach().numpy() for each in vectors)))
+        return torch.from_numpy(owner.solve(ids, *(each.detach().numpy() for each in arrays)))
 
     @staticmethod
     @torch.autograd.function.once_differentiable

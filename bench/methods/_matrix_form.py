@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import cvxpy as cp
     import numpy as np
     from torch import Tensor
 
-    from bench.methods._arrays import TwoSided
+    from bench.methods._arrays import ParameterMap, TwoSided
 
 # A constant bound this large is no bound, as in the layer and in most solvers.
 _INFINITE = 1e19
@@ -26,17 +27,23 @@ class MatrixForm:
         return form.variables(x)         # where x is the solver's answer, shaped (batch, n)
 
     x holds the problem's variables and those that CVXPY adds. A or G may have no rows. Tensors are
-    float64 with the batch axis first, and gradients pass through every method.
+    float64 with the batch axis first, and gradients pass through every method. A parameter
+    that the batch shares has no batch axis.
 
     Args:
-        problem: A QP whose parameters enter q, b and h only.
+        problem: A QP whose data is affine in its parameters.
+        varying: Allow parameters in the matrices. `P`, `A` and `G` then hold NaN wherever a
+            parameter enters, and the values come from `matrices` or `arranged`.
         needs_inequality: Give a problem that has no inequality the row 0 ≤ 1.
 
     Raises:
         ValueError: The problem is not such a QP.
+        NotImplementedError: A parameter enters a matrix, and `varying` is off. This skips the cell.
     """
 
-    def __init__(self, problem: cp.Problem, *, needs_inequality: bool = False) -> None:
+    def __init__(
+        self, problem: cp.Problem, *, varying: bool = False, needs_inequality: bool = False
+    ) -> None:
         import numpy as np
         import scipy.sparse as sp
 
@@ -44,20 +51,38 @@ class MatrixForm:
         from bench.model import standard_form
 
         form = standard_form(problem)
-        self._parameters = [parameter.name() for parameter in problem.parameters()]
-        packing = form.parameters.packing(self._parameters)
+        terms, (m, n) = form.terms, form.C.shape
+        if terms.row.size and not varying:
+            raise NotImplementedError(
+                "a parameter enters the problem's matrices, and this method takes only constant "
+                "ones: see MatrixForm(problem, varying=True)"
+            )
+        self._parameters = {each.name(): each.shape for each in problem.parameters()}
+        # The parameters that are only in the matrices are large, and the vectors leave them out.
+        only = np.zeros(form.parameters.size + 1, bool)
+        only[terms.source] = True
+        only[:-1] &= np.diff(form.by_parameter.indptr) == 0
+        self._in_vectors = {
+            name: shape
+            for name, shape in self._parameters.items()
+            if not only[form.parameters.places[name]].all()
+        }
+        packing = form.parameters.packing(list(self._in_vectors))
 
         def of_parameters(matrix: sp.csr_array) -> AffineMap:
             return AffineMap(matrix @ packing, matrix[:, [-1]].toarray().ravel())
 
-        rows = np.arange(form.C.shape[0])
+        rows = np.arange(m)
         right = of_parameters(form.H)
         equal = rows < form.n_eq
         limited = ~equal & ~(right.is_constant & (right.offset >= _INFINITE))
-        self.P, self.A, self.G = map(tidy, (form.P, form.C[equal], form.C[limited]))
+        P, C = form.matrices(np.nan)
+        self.P, self.A, self.G = map(tidy, (P, C[equal], C[limited]))
+        # Which row of the form's P stacked on its C each row of P, A and G is.
+        self._form, self._rows = form, np.concatenate([np.arange(n), n + rows[equal | limited]])
         self._maps = [of_parameters(each) for each in (form.Q, form.H[equal], form.H[limited])]
         if needs_inequality and not limited.any():
-            self.G = sp.csr_array((1, self.P.shape[0]))
+            self.G = sp.csr_array((1, n))
             self._maps[2] = AffineMap(sp.csr_array((1, packing.shape[1])), np.ones(1))
 
         places = form.variables.places
@@ -68,12 +93,62 @@ class MatrixForm:
 
     def vectors(self, params: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """q, b and h for a batch of parameters by name. One that none enters has no gradient."""
-        import torch
+        from bench.methods._arrays import batch_shape, joined
 
-        flat = [params[name].reshape(len(params[name]), -1) for name in self._parameters]
-        joined = (flat[0] if len(flat) == 1 else torch.cat(flat, dim=1)).double()
-        q, b, h = (each(joined) for each in self._maps)
+        entries = joined(params, self._in_vectors, batch_shape(params, self._parameters))
+        q, b, h = (each(entries) for each in self._maps)
         return q, b, h
+
+    def matrices(self, params: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """P, A and G as dense tensors. One that is constant or shared has no batch axis."""
+        P, A, G = (each(params) for each in self._dense)
+        return P, A, G
+
+    def arranged(self, arrange: Callable[..., Any]) -> ParameterMap:
+        """The function from a batch of parameters to a matrix's values, in a solver's own layout.
+
+        `arrange(P, A, G)` may select, stack and convert the matrices, but not compute with them.
+        If it returns a sparse matrix, the values are that matrix's `data`, and otherwise the dense
+        array. They have a batch axis only if they differ between samples. The function's `varies`
+        says whether any parameter enters them.
+        """
+        import numpy as np
+        import scipy.sparse as sp
+
+        from bench.methods._arrays import ParameterMap
+        from bench.model import dense
+
+        # Arranging the numbers 1, 2, ... as if they were values shows where each entry goes.
+        stack = sp.vstack([self.P, self.A, self.G], format="csr")
+        stack.data = np.arange(1.0, stack.nnz + 1)
+        n, first_inequality = self.P.shape[0], stack.shape[0] - self.G.shape[0]
+        result = arrange(stack[:n], stack[n:first_inequality], stack[first_inequality:])
+        numbers = (result.data if sp.issparse(result) else result).astype(int, order="C")
+
+        form, terms, entries = self._form, self._form.terms, stack.tocoo()
+        keys = np.append(-1, self._rows[entries.row] * n + entries.col)
+        terms = terms.where(np.isin(terms.row, self._rows))
+        place = np.searchsorted(keys, terms.row * n + terms.column)
+        slope = sp.csr_array(
+            (terms.weight, (place, terms.source)), (len(keys), form.parameters.size)
+        )
+        constant = sp.vstack([form.P, form.C], format="csr")[self._rows[entries.row], entries.col]
+        return ParameterMap(
+            slope[numbers.ravel()] @ form.parameters.packing(list(self._parameters)),
+            np.append(0.0, dense(constant))[numbers],
+            self._parameters,
+        )
+
+    def varying(self, **arrangements: Callable[..., Any]) -> dict[str, ParameterMap]:
+        """By name, those of several `arranged` matrices that a parameter enters."""
+        if not self._form.terms.row.size:
+            return {}
+        found = {name: self.arranged(arrange) for name, arrange in arrangements.items()}
+        return {name: values for name, values in found.items() if values.varies}
+
+    @cached_property
+    def _dense(self) -> list[ParameterMap]:
+        return [self.arranged(lambda *each, k=k: each[k].toarray()) for k in range(3)]
 
     def variables(self, x: Tensor) -> dict[str, Tensor]:
         """The problem's own variables, by name and in their own shapes."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from bench.methods._method import Settings
@@ -18,6 +19,11 @@ ARRAYS = "bench.methods._arrays"
 
 def papers_options(settings: Settings) -> dict[str, Any]:
     return solver_args(settings.solver, settings.problem)
+
+
+def of_sample(matrices: Mapping[str, Any], sample: int, ndim: int) -> dict[str, Any]:
+    """One sample's part of each array. Those with only `ndim` axes are shared."""
+    return {name: each[sample] if each.ndim > ndim else each for name, each in matrices.items()}
 
 
 def require_solver(solver: str) -> None:

@@ -63,7 +63,8 @@ class StockCvxpy:
         solutions, iterations = [], []
         for sample in range(batch):
             for parameter in self._parameters:
-                parameter.value = params[parameter.name()][sample].numpy()
+                value = params[parameter.name()]
+                parameter.value = (value[sample] if value.ndim > parameter.ndim else value).numpy()
             problem.solve(
                 solver=None if settings.solver == "auto" else settings.solver.upper(),
                 warm_start=settings.warm,

@@ -69,6 +69,9 @@ class CvxpyLayers:
     def __init__(self, problem: cp.Problem, settings: Settings) -> None:
         from cvxpylayers.torch import CvxpyLayer
 
+        self._roots: dict[int, str] = {}
+        if settings.solver != "moreau":
+            problem = _with_roots(problem, self._roots)
         self._parameters, self._variables = problem.parameters(), problem.variables()
         self._warm, self._primed = settings.warm, False
         self.keeps_state = moreau = settings.solver == "moreau"
@@ -104,7 +107,12 @@ class CvxpyLayers:
     def __call__(self, params: dict[str, Tensor], ids: Sequence[int]) -> dict[str, Tensor]:
         import torch
 
-        tensors = [params[parameter.name()] for parameter in self._parameters]
+        tensors = [
+            torch.linalg.cholesky(params[self._roots[p.id]])
+            if p.id in self._roots
+            else params[p.name()]
+            for p in self._parameters
+        ]
         differentiated = torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
         values = self._layer(
             *tensors,
@@ -116,6 +124,28 @@ class CvxpyLayers:
 
     def reset(self) -> None:
         self._primed = False
+
+
+def _with_roots(problem: cp.Problem, roots: dict[int, str]) -> cp.Problem:
+    """diffcp takes no parameter P in `quad_form`, so write ‖Lᵀx‖² with P's Cholesky factor L.
+
+    `roots` is given each new parameter's id, with the name of its P.
+    """
+    import cvxpy as cp
+
+    def respelled(part: Any) -> Any:
+        if isinstance(part, cp.QuadForm) and (P := part.args[1]).parameters():
+            if not (isinstance(P, cp.Parameter) and P.is_psd()) or part.args[0].parameters():
+                raise NotImplementedError("only its solver Moreau may take this quad_form")
+            root = cp.Parameter(P.shape)
+            roots[root.id] = P.name()
+            return cp.sum_squares(root.T @ part.args[0])
+        return (
+            part.copy(list(map(respelled, part.args))) if part.args and part.parameters() else part
+        )
+
+    objective = respelled(problem.objective)
+    return cp.Problem(objective, problem.constraints) if roots else problem
 
 
 def _keep_bounds_as_rows() -> None:

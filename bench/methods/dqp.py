@@ -48,16 +48,18 @@ class Dqp:
         import dqp
         import joblib
 
-        from bench.methods._arrays import dense
-
-        self._form = form = MatrixForm(problem, needs_inequality=True)
+        self._form = form = MatrixForm(problem, varying=True, needs_inequality=True)
         self._sparse = settings.solver == "piqp"
-        matrices = form.P, form.A, form.G
         if self._sparse:
-            self._matrices = [dqp.csc_scipy_to_torch(each.tocsc()) for each in matrices]
+            matrices = {"P": form.P, "A": form.A, "G": form.G}
+            self._patterns = {k: dqp.csc_scipy_to_torch(m.tocsc()) for k, m in matrices.items()}
+            self._varying = form.varying(
+                P=lambda P, A, G: P.tocsc(),
+                A=lambda P, A, G: A.tocsc(),
+                G=lambda P, A, G: G.tocsc(),
+            )
         else:
             form.require_dense_fit(settings.batch, "dQP with DAQP")
-            self._matrices = [dense(each) for each in matrices]
 
         options = dict(settings.options)
         _choose_least_squares(options.pop("lsq_solver", "scipy"))
@@ -81,7 +83,13 @@ class Dqp:
         import joblib
 
         q, b, h = self._form.vectors(params)
-        P, A, G = (self._for_each(matrix, len(q)) for matrix in self._matrices)
+        # dQP takes no shared matrix, and no batch axis for a batch of one.
+        each_sample: list[Any] = (
+            [self._sparse_matrices(name, params, len(q)) for name in "PAG"]
+            if self._sparse
+            else [matrix.expand(len(q), -1, -1) for matrix in self._form.matrices(params)]
+        )
+        P, A, G = (each[0] if len(q) == 1 else each for each in each_sample)
         with joblib.parallel_config(self._backend):
             x, *_ = self._layer(P, q, G, h, *((A, b) if b.shape[1] else ()))
         return self._form.variables(x)
@@ -92,10 +100,17 @@ class Dqp:
         if self._has_processes:
             get_reusable_executor(reuse=True).shutdown()
 
-    def _for_each(self, matrix: Tensor, batch: int) -> Tensor | list[Tensor]:
-        if batch == 1:
-            return matrix
-        return [matrix] * batch if self._sparse else matrix.expand(batch, -1, -1)
+    def _sparse_matrices(self, name: str, params: dict[str, Tensor], batch: int) -> list[Tensor]:
+        import torch
+
+        pattern = self._patterns[name]
+        if name not in self._varying:
+            return [pattern] * batch
+        indices = pattern.ccol_indices(), pattern.row_indices()
+        return [
+            torch.sparse_csc_tensor(*indices, values, pattern.shape, check_invariants=False)
+            for values in self._varying[name](params).expand(batch, -1)
+        ]
 
 
 def _import_quietly() -> None:

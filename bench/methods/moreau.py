@@ -1,6 +1,7 @@
 """Moreau's `CompiledSolver`, active-set or interior-point, with its own backward pass.
 
-It is set up once for each size of batch. `moreau.torch.Solver` would do that at every call.
+With constant matrices it is set up once for each size of batch, where `moreau.torch.Solver` would
+do that at every call. Matrices with parameters are given to it at each call.
 """
 
 from __future__ import annotations
@@ -54,7 +55,7 @@ class Moreau:
 
         from bench.methods._arrays import Workspaces
 
-        self._form = form = MatrixForm(problem, needs_inequality=True)
+        self._form = form = MatrixForm(problem, varying=True, needs_inequality=True)
         rows, direct = np.arange(form.G.shape[0]), []
         if settings.solver == "ipm":
             field, kind = "ipm_settings", moreau.IPMSettings
@@ -69,7 +70,12 @@ class Moreau:
         if unknown := settings.options.keys() - kind.model_fields.keys():
             raise ValueError(f"Moreau's {kind.__name__} has no option {min(unknown)!r}")
 
-        self._C = sp.vstack([form.A, form.G[rows]], format="csr")
+        def stacked(P: Any, A: Any, G: Any) -> Any:
+            return sp.vstack([A, G[rows]], format="csr")
+
+        self._C = stacked(form.P, form.A, form.G)
+        self._varying = form.varying(P_values=lambda P, A, G: P, A_values=stacked)
+        self._constant = {"P_values": form.P.data, "A_values": self._C.data}
         self._cones = moreau.Cones(
             num_zero_cones=form.A.shape[0], num_nonneg_cones=len(rows), dir_cones=direct
         )
@@ -90,7 +96,9 @@ class Moreau:
         import torch
 
         q, b, h = self._form.vectors(params)
-        return self._form.variables(self._layer(ids, q, torch.cat([b, h[:, self._rows]], dim=1)))
+        right = torch.cat([b, h[:, self._rows]], dim=1)
+        matrices = (values(params) for values in self._varying.values())
+        return self._form.variables(self._layer(ids, q, right, *matrices))
 
     def reset(self) -> None:
         self._last.clear()
@@ -102,15 +110,25 @@ class Moreau:
         pattern = P.indptr, P.indices, C.indptr, C.indices
         settings = moreau.Settings(batch_size=batch, **self._options)
         solver = moreau.CompiledSolver(C.shape[1], C.shape[0], *pattern, self._cones, settings)
-        solver.setup(P.data, C.data)
+        if not self._varying:
+            solver.setup(**self._constant)
         return solver
 
-    def _solve(self, ids: Sequence[int], q: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def _solve(
+        self, ids: Sequence[int], q: np.ndarray, right: np.ndarray, *matrices: np.ndarray
+    ) -> np.ndarray:
+        import numpy as np
         from moreau import SolverStatus
 
         if len(ids) not in self._solvers:
             self._solvers[len(ids)] = self._compiled(len(ids))
         solver = self._solvers[len(ids)]
+        if matrices:
+            values = self._constant | dict(zip(self._varying, matrices, strict=True))
+            # Its interior-point solver takes both matrices shared, or neither.
+            if self._options["solver"] == "ipm" and any(each.ndim > 1 for each in matrices):
+                values = {k: np.broadcast_to(v, (len(q), v.shape[-1])) for k, v in values.items()}
+            solver.setup(**values)
         solution = solver.solve(q, right, warm_start=self._start(ids))
         for sample, status in enumerate(solver.info.status):
             if status not in (SolverStatus.Solved, SolverStatus.AlmostSolved):
@@ -121,9 +139,9 @@ class Moreau:
             self._last |= {key: (start, place) for place, key in enumerate(ids)}
         return solution.x
 
-    def _adjoint(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _adjoint(self, gradient: np.ndarray) -> list[np.ndarray]:
         found = self._solvers[len(gradient)].backward(gradient)
-        return found["dq"], found["db"]
+        return [found[f"d{name}"] for name in ("q", "b", *self._varying)]
 
     def _start(self, ids: Sequence[int]) -> Any:
         """Moreau starts a whole batch warm, or none of it."""

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from bench.methods._matrix_form import MatrixForm
 from bench.methods._method import Settings
-from bench.methods._shared import ARRAYS, SPARSE_SPELLINGS
+from bench.methods._shared import ARRAYS, SPARSE_SPELLINGS, of_sample
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -48,19 +48,27 @@ class Osqp:
         }
 
     def __init__(self, problem: cp.Problem, settings: Settings) -> None:
+        import numpy as np
         import osqp
         import scipy.sparse as sp
 
         from bench.methods._arrays import Workspaces
 
-        self._form = form = MatrixForm(problem, needs_inequality=True)
+        self._form = form = MatrixForm(problem, varying=True, needs_inequality=True)
         self._rows = form.two_sided()
         self._options = {"verbose": False, **settings.options, "warm_starting": settings.warm}
         self._scale, self._warm = self._options.pop("scale"), settings.warm
         # Left to itself, each new solver searches for the installed back ends.
         self._algebra = osqp.default_algebra()
-        self._P = sp.csc_matrix(self._scale * sp.triu(form.P))
-        self._C = sp.csc_matrix(self._scale * sp.vstack([form.A, self._rows.C]))
+        layouts = {
+            "Px": lambda P, A, G: sp.csc_matrix(sp.triu(P)),
+            "Ax": lambda P, A, G: sp.csc_matrix(sp.vstack([A, G[self._rows.rows]])),
+        }
+        P, C = (self._scale * layout(form.P, form.A, form.G) for layout in layouts.values())
+        self._patterns, self._constant = (P, C), {"Px": P.data, "Ax": C.data}
+        self._varying = form.varying(**layouts)
+        # OSQP's gradient is for one entry of P, and each one above the diagonal stands for two.
+        self._mirrored = np.where(P.indices == P.tocoo().col, 1.0, 2.0)
         self._layer = Workspaces(self._solve, self._adjoint)
         self._cores, self._pool = settings.cores, ThreadPoolExecutor(settings.cores)
         self._solvers: dict[int, Any] = {}
@@ -71,7 +79,8 @@ class Osqp:
 
         q, b, h = self._form.vectors(params)
         lower, upper = (torch.cat([b, side], dim=1) for side in self._rows.limits(h))
-        x = self._layer(ids, *(self._scale * each for each in (q, lower, upper)))
+        matrices = (values(params) for values in self._varying.values())
+        x = self._layer(ids, *(self._scale * each for each in (q, lower, upper, *matrices)))
         return self._form.variables(x)
 
     def reset(self) -> None:
@@ -82,23 +91,34 @@ class Osqp:
         self._pool.shutdown()
 
     def _solve(
-        self, ids: Sequence[int], q: np.ndarray, lower: np.ndarray, upper: np.ndarray
+        self,
+        ids: Sequence[int],
+        q: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        *matrices: np.ndarray,
     ) -> np.ndarray:
         import numpy as np
         import osqp
 
+        varying = dict(zip(self._varying, matrices, strict=True))
+
         def solve(k: int) -> Any:
+            values = self._constant | of_sample(varying, k, 1) if varying else self._constant
             if k in self._solvers:
                 solver = self._solvers[k]
                 solver.update(q=q[k], l=lower[k], u=upper[k])
                 if not self._warm:
                     # Its copy of the settings still has the rho that it was set up with.
                     solver.update_settings(rho=solver.settings.rho)
+                if varying or not self._warm:
                     # Giving the matrices again makes OSQP choose the scaling for this sample.
-                    solver.update(Px=self._P.data, Ax=self._C.data)
+                    solver.update(**values)
             else:
                 solver = osqp.OSQP(algebra=self._algebra)
-                solver.setup(self._P, q[k], self._C, lower[k], upper[k], **self._options)
+                P, C = (pattern.copy() for pattern in self._patterns)
+                P.data[:], C.data[:] = values.values()
+                solver.setup(P, q[k], C, lower[k], upper[k], **self._options)
                 self._solvers[k] = solver
             if last := self._last.get(ids[k]):
                 solver.warm_start(x=last.x, y=last.y)
@@ -120,8 +140,14 @@ class Osqp:
         import numpy as np
 
         def adjoint(k: int) -> tuple[np.ndarray, ...]:
-            self._solvers[k].adjoint_derivative_compute(dx=gradient[k])
-            return self._solvers[k].adjoint_derivative_get_vec()
+            solver = self._solvers[k]
+            solver.adjoint_derivative_compute(dx=gradient[k])
+            vectors = solver.adjoint_derivative_get_vec()
+            if not self._varying:
+                return vectors
+            dP, dA = solver.adjoint_derivative_get_mat(as_dense=False)
+            found = {"Px": self._mirrored * dP.x, "Ax": np.array(dA.x)}
+            return *vectors, *(found[name] for name in self._varying)
 
         return [np.array(each) for each in zip(*self._each(adjoint, len(gradient)), strict=True)]
 

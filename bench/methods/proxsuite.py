@@ -1,7 +1,7 @@
 """ProxSuite: the dense ProxQP solver with its own backward pass, both in parallel.
 
 This makes the calls of `proxsuite.torch.qplayer.QPFunction` itself. That layer chooses its own
-threads and factorisation, has no warm start, and also copies out the matrices' gradients.
+threads and factorisation, has no warm start, and copies out constant matrices' gradients too.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from bench.methods._matrix_form import MatrixForm
 from bench.methods._method import Settings
-from bench.methods._shared import ARRAYS, SPARSE_SPELLINGS
+from bench.methods._shared import ARRAYS, SPARSE_SPELLINGS, of_sample
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -45,10 +45,15 @@ class ProxSuite:
 
         from bench.methods._arrays import Workspaces
 
-        self._form = form = MatrixForm(problem)
+        self._form = form = MatrixForm(problem, varying=True)
         form.require_dense_fit(settings.batch, self.label)
         self._rows = form.two_sided()
-        self._P, self._A, self._C = (each.toarray() for each in (form.P, form.A, self._rows.C))
+        self._constant = {"H": form.P.toarray(), "A": form.A.toarray(), "C": self._rows.C.toarray()}
+        self._varying = form.varying(
+            H=lambda P, A, G: P.toarray(),
+            A=lambda P, A, G: A.toarray(),
+            C=lambda P, A, G: G[self._rows.rows].toarray(),
+        )
         self._options = dict(settings.options)
         self._backward = [self._options.pop(name) for name in _BACKWARD]
         self._layer = Workspaces(self._solve, self._adjoint)
@@ -60,7 +65,8 @@ class ProxSuite:
 
     def __call__(self, params: dict[str, Tensor], ids: Sequence[int]) -> dict[str, Tensor]:
         q, b, h = self._form.vectors(params)
-        return self._form.variables(self._layer(ids, q, b, *self._rows.limits(h)))
+        matrices = (values(params) for values in self._varying.values())
+        return self._form.variables(self._layer(ids, q, b, *self._rows.limits(h), *matrices))
 
     def reset(self) -> None:
         self._solvers = []
@@ -68,14 +74,17 @@ class ProxSuite:
 
     close = reset
 
-    def _solve(self, ids: Sequence[int], *vectors: np.ndarray) -> np.ndarray:
+    def _solve(self, ids: Sequence[int], *arrays: np.ndarray) -> np.ndarray:
         import numpy as np
         from proxsuite import proxqp
 
         # New workspaces each time: one that is updated after a backward pass gives wrong gradients.
         self._solvers = proxqp.dense.VectorQP() if self._parallel else []
-        for key, data in zip(ids, zip(*vectors, strict=True), strict=True):
-            self._solvers.append(self._workspace(self._last.get(key), *data))
+        varying, matrices = dict(zip(self._varying, arrays[4:], strict=True)), self._constant
+        for k, (key, *vectors) in enumerate(zip(ids, *arrays[:4], strict=True)):
+            if varying:
+                matrices = matrices | of_sample(varying, k, 2)
+            self._solvers.append(self._workspace(self._last.get(key), matrices, *vectors))
             if not self._parallel:
                 self._solvers[-1].solve()
         if self._parallel:
@@ -90,7 +99,9 @@ class ProxSuite:
         self.iterations = float(np.mean([result.info.iter for result in results]))
         return np.array([result.x for result in results])
 
-    def _workspace(self, start: tuple[np.ndarray, ...] | None, *sample: np.ndarray) -> Any:
+    def _workspace(
+        self, start: tuple[np.ndarray, ...] | None, matrices: dict, *sample: np.ndarray
+    ) -> Any:
         from proxsuite import proxqp
 
         q, b, lower, upper = sample
@@ -102,7 +113,7 @@ class ProxSuite:
             setattr(solver.settings, name, value)
         if start:
             solver.settings.initial_guess = proxqp.InitialGuess.WARM_START
-        solver.init(self._P, q, self._A, b, self._C, lower, upper)
+        solver.init(matrices["H"], q, matrices["A"], b, matrices["C"], lower, upper)
         if start:
             solver.results.x, solver.results.y, solver.results.z = start
         return solver
@@ -112,7 +123,7 @@ class ProxSuite:
         from proxsuite import proxqp
 
         # It takes the loss's gradient by the multipliers too, which is zero.
-        rows = np.pad(gradient, [(0, 0), (0, len(self._A) + len(self._C))])
+        rows = np.pad(gradient, [(0, 0), (0, len(self._constant["A"]) + len(self._constant["C"]))])
         if self._parallel:
             derivatives = proxqp.dense.VectorLossDerivatives()
             for row in rows:
@@ -124,7 +135,7 @@ class ProxSuite:
             for solver, row in zip(self._solvers, rows, strict=True):
                 proxqp.dense.compute_backward(solver, row, *self._backward)
         found = [solver.model.backward_data for solver in self._solvers]
-        names = "dL_dg", "dL_db", "dL_dl", "dL_du"
+        names = [f"dL_d{name}" for name in ("g", "b", "l", "u", *self._varying)]
         return [np.array([getattr(each, name) for each in found]) for name in names]
 
 

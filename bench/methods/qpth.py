@@ -27,13 +27,12 @@ class Qpth:
         import torch
         from qpth.qp import QPFunction
 
-        from bench.methods._arrays import dense
-
-        self._form = form = MatrixForm(problem, needs_inequality=True)
+        self._form = form = MatrixForm(problem, varying=True, needs_inequality=True)
         form.require_dense_fit(settings.batch, self.label)
-        self._P, self._A, self._G = map(dense, (form.P, form.A, form.G))
-        # Checked here once, so that the layer need not check each sample.
-        if torch.linalg.cholesky_ex(self._P).info:
+        # Checked here once, so that the layer need not check each sample. Where parameters enter
+        # P, only its pattern is known.
+        P = torch.from_numpy(form.P.toarray())
+        if not P.diagonal().all() if P.isnan().any() else torch.linalg.cholesky_ex(P).info:
             raise NotImplementedError(
                 "qpth needs a cost that is strictly convex in every variable, CVXPY's own included"
             )
@@ -41,7 +40,13 @@ class Qpth:
 
     def __call__(self, params: dict[str, Tensor], ids: Sequence[int]) -> dict[str, Tensor]:
         q, b, h = self._form.vectors(params)
-        return self._form.variables(self._layer(self._P, q, self._G, h, self._A, b))
+        # For a matrix with no batch axis, qpth returns the mean of the samples' gradients and not
+        # their sum. It expands such a matrix itself, so doing that here costs nothing.
+        P, A, G = (
+            each.expand(len(q), -1, -1) if each.requires_grad else each
+            for each in self._form.matrices(params)
+        )
+        return self._form.variables(self._layer(P, q, G, h, A, b))
 
 
 METHOD = Qpth

@@ -9,7 +9,7 @@ from bench.model.evaluation import (
     regularized,
     sample_of,
 )
-from bench.model.form import Layout, StandardForm, standard_form
+from bench.model.form import Layout, StandardForm, Terms, standard_form
 
 __all__ = [
     "Arrays",
@@ -17,6 +17,7 @@ __all__ = [
     "Layout",
     "Sizes",
     "StandardForm",
+    "Terms",
     "dense",
     "mean_of_known",
     "regularized",

@@ -54,7 +54,11 @@ class Evaluator:
     def __init__(self, problem: cp.Problem) -> None:
         # Stand-ins without attributes take any value, and leave the user's leaves untouched.
         variables, parameters = problem.variables(), problem.parameters()
-        plain = {id(leaf): cp.Parameter(leaf.shape) for leaf in variables + parameters}
+        # Only symmetry stays, which `quad_form` asks for.
+        plain = {
+            id(leaf): cp.Parameter(leaf.shape, symmetric=leaf.ndim == 2 and leaf.is_symmetric())
+            for leaf in variables + parameters
+        }
         self._variables = {leaf.name(): plain[id(leaf)] for leaf in variables}
         self._parameters = {leaf.name(): plain[id(leaf)] for leaf in parameters}
         self._objective = problem.objective.expr.tree_copy(plain)

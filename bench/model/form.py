@@ -2,14 +2,15 @@
 
 minimise ½ zᵀPz + qᵀz + c   subject to   Cz = h in the first `n_eq` rows, and Cz ≤ h below
 
-With θ the parameters and a trailing 1, the vectors are q = Qθ, h = Hθ and c = cᵀθ.
+With θ the parameters and a trailing 1, the vectors are q = Qθ, h = Hθ and c = cᵀθ. The matrices
+are affine in θ too: `P` and `C` are their constant parts, and `terms` has the rest.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -20,11 +21,7 @@ from bench.model.evaluation import Arrays, dense
 
 # Parameters with these keep fewer entries than they show, so they get no stand-in.
 STRUCTURES = ("symmetric", "diag", "sparsity", "PSD", "NSD")
-USE_CVXPYLAYERS = "CvxpyLayers can differentiate such a problem: use it directly."
-IN_THE_MATRICES = (
-    "a parameter enters its matrices, by multiplying a variable in a constraint or in a quadratic "
-    f"cost. {USE_CVXPYLAYERS}"
-)
+NOT_DPP = "its data is not affine in its parameters, by CVXPY's rules (DPP)."
 
 
 @dataclass(frozen=True)
@@ -58,7 +55,7 @@ class Layout:
 
     def packing(self, names: list[str]) -> sp.csr_array:
         """`pack` as a matrix, on the named leaves flattened and joined."""
-        places = np.concatenate([self.places[name].ravel() for name in names])
+        places = np.concatenate([np.zeros(0, int), *(self.places[name].ravel() for name in names)])
         (entries,) = np.nonzero(places >= 0)
         shares = 1 / self.counts[places[entries]]
         return sp.csr_array((shares, (places[entries], entries)), (self.size, len(places)))
@@ -66,6 +63,22 @@ class Layout:
     def spread(self, gradient: np.ndarray) -> dict[str, np.ndarray]:
         """The transpose of `pack`: entries that share a place share its gradient equally."""
         return self.unpack(gradient / np.maximum(self.counts, 1))
+
+
+class Terms(NamedTuple):
+    """Each term adds weight × θ[source] to a matrix's entry at (row, column)."""
+
+    row: np.ndarray
+    column: np.ndarray
+    source: np.ndarray
+    weight: np.ndarray
+
+    def where(self, chosen: np.ndarray) -> Terms:
+        return Terms(*(each[chosen] for each in self))
+
+    def matrix(self, shape: tuple[int, int], factors: np.ndarray | float = 1.0) -> sp.csr_array:
+        """The sum of the terms, with each one's weight times its factor."""
+        return sp.csr_array((self.weight * factors, (self.row, self.column)), shape)
 
 
 @dataclass(frozen=True)
@@ -82,6 +95,14 @@ class StandardForm:
     parameters: Layout
     # For each entry of the problem's constraints in turn, its row here, or -1 if it has none.
     written_rows: np.ndarray
+    # What the parameters add to P stacked on C.
+    terms: Terms
+
+    def matrices(self, factors: np.ndarray | float) -> tuple[sp.csr_array, sp.csr_array]:
+        """P and C, given each term's parameter: `factors` is θ[terms.source]."""
+        m, n = self.C.shape
+        added = self.terms.matrix((n + m, n), factors)
+        return added[:n] + self.P, added[n:] + self.C
 
     @cached_property
     def by_parameter(self) -> sp.csr_array:
@@ -95,7 +116,7 @@ class StandardForm:
 
 
 def standard_form(problem: cp.Problem) -> StandardForm:
-    """Raises ValueError unless `problem` is an APQP."""
+    """Raises ValueError unless `problem` is a QP whose data is affine in its parameters."""
     fresh, stand_ins = _with_stand_ins(problem)
     try:
         data, chain, _ = fresh.get_problem_data("OSQP", enforce_dpp=True, canon_backend="COO")
@@ -110,9 +131,9 @@ def standard_form(problem: cp.Problem) -> StandardForm:
     H = sp.csr_array(
         (rows.data[~in_matrix], (rows.row[~in_matrix] - m * n, rows.col[~in_matrix])), (m, width)
     )
-    C = -_constant_matrix(rows, in_matrix, (m, n))
-    squares = _entries(program.P, width)
-    P = _constant_matrix(squares, np.ones(squares.nnz, bool), (n, n))
+    in_C, in_P = _terms(rows, in_matrix, m), _terms(_entries(program.P, width), slice(None), n)
+    C = -in_C.where(in_C.source == width - 1).matrix((m, n))
+    P = in_P.where(in_P.source == width - 1).matrix((n, n))
 
     columns = _places(
         fresh.variables(), chain.compose_var_id_map(), program.var_id_to_col, program.id_to_var
@@ -138,6 +159,16 @@ def standard_form(problem: cp.Problem) -> StandardForm:
     bounded = (np.arange(m) < n_eq) | (H @ np.ones(parameters.size) != np.inf)
     renumbered = np.append(np.cumsum(real) - 1, -1)
     variables = {x.name(): np.asarray(renumbered[columns[x.id]]) for x in problem.variables()}
+    # P is made symmetric, and C has the opposite sign of CVXPY's matrix.
+    half = in_P._replace(weight=in_P.weight / 2)
+    mirrored = half._replace(row=half.column, column=half.row)
+    below = in_C._replace(row=n + in_C.row, weight=-in_C.weight).where(bounded[in_C.row])
+    terms = Terms(*map(np.concatenate, zip(half, mirrored, below, strict=True)))
+    terms = terms.where(terms.source < width - 1)
+    if not real[terms.column].all():
+        raise ValueError(NOT_DPP)  # One parameter multiplies another's stand-in.
+    stacked = np.cumsum(np.concatenate([real, bounded])) - 1
+    source = terms.source + parameters.size - width
     return StandardForm(
         P=sp.csc_array((P + P.T)[real][:, real] / 2),
         C=C[bounded][:, real],
@@ -149,6 +180,7 @@ def standard_form(problem: cp.Problem) -> StandardForm:
         variables=Layout(variables, int(real.sum())),
         parameters=parameters,
         written_rows=_written_rows(problem, chain.compose_constr_id_map(), program, bounded),
+        terms=Terms(stacked[terms.row], stacked[terms.column], source, terms.weight),
     )
 
 
@@ -156,9 +188,10 @@ def _with_stand_ins(problem: cp.Problem) -> tuple[cp.Problem, dict[cp.Parameter,
     """The problem with a variable standing in for each parameter that is only added.
 
     For a quadratic cost, CVXPY fills a dense array of variables by parameters, which for a day on
-    a large grid takes tens of gigabytes. It also refuses a parameter inside `quad_form`, or in the
-    bounds of a variable that has a price. A stand-in avoids both, and its columns in the matrices
-    are the map from the parameter to the right sides. Variables and constraints keep their ids.
+    a large grid takes tens of gigabytes. It also refuses a parameter in the bounds of a variable
+    that has a price. A stand-in avoids both, and its columns in the matrices are the map from the
+    parameter to the right sides. A parameter in the argument of `quad_form`, which CVXPY refuses
+    too, moves to an equality. Variables and constraints keep their ids.
     """
     stand_ins = {
         parameter: cp.Variable(parameter.shape)
@@ -177,15 +210,20 @@ def _with_stand_ins(problem: cp.Problem) -> tuple[cp.Problem, dict[cp.Parameter,
         copy = part.tree_copy(both)
         return copy if copy.is_dcp() else part.tree_copy(unbounded)
 
-    forms = {id(form): swapped(form) for form in _quadratic_forms(problem.objective)}
+    forms, ties = {}, []
+    for form in _quadratic_forms(problem.objective):
+        argument = cp.Variable(form.args[0].shape)
+        forms[id(form)] = form.copy([argument, form.args[1]])
+        ties.append(form.args[0] == argument)
     objective = _replaced(problem.objective, forms | unbounded)
-    constraints = problem.constraints + [bound for x in bounded for bound in x.domain]
+    constraints = problem.constraints + ties + [bound for x in bounded for bound in x.domain]
     return cp.Problem(objective, list(map(swapped, constraints))), stand_ins
 
 
 def _quadratic_forms(part: Any) -> list[cp.Expression]:
-    if isinstance(part, cp.QuadForm) and part.args[0].variables():
-        return [part]
+    """Those whose argument holds both variables and parameters."""
+    if isinstance(part, cp.QuadForm) and (inner := part.args[0]).is_affine():
+        return [part] if inner.variables() and inner.parameters() else []
     return [form for arg in part.args for form in _quadratic_forms(arg)]
 
 
@@ -202,10 +240,8 @@ def _why_not(problem: cp.Problem) -> str:
     if problem.is_mixed_integer():
         return "it has integer variables."
     if not problem.is_qp():
-        return f"it needs a cone that a QP does not have. {USE_CVXPYLAYERS}"
-    if not problem.is_dpp():
-        return "its data is not affine in its parameters, by CVXPY's rules (DPP)."
-    return IN_THE_MATRICES
+        return "it needs a cone that a QP does not have. Use CvxpyLayers directly."
+    return NOT_DPP
 
 
 def _written_rows(
@@ -224,13 +260,9 @@ def _entries(tensor: sp.sparray | None, width: int) -> sp.coo_array:
     return entries
 
 
-def _constant_matrix(
-    entries: sp.coo_array, chosen: np.ndarray, shape: tuple[int, int]
-) -> sp.csr_array:
-    if (entries.col[chosen] != entries.shape[1] - 1).any():
-        raise ValueError(IN_THE_MATRICES)
-    column, row = np.divmod(entries.row[chosen], max(shape[0], 1))
-    return sp.csr_array((entries.data[chosen], (row, column)), shape)
+def _terms(entries: sp.coo_array, chosen: np.ndarray | slice, height: int) -> Terms:
+    column, row = np.divmod(entries.row[chosen], max(height, 1))
+    return Terms(row, column, entries.col[chosen], entries.data[chosen])
 
 
 def _places(

@@ -11,9 +11,12 @@ from typing import Any
 
 from bench import methods
 from generators import APPLICATION_PROBLEMS, SPELLINGS
+from generators.catalogue import MATRIX_PROBLEMS
 
 _DENSE, _SPARSE = "qp-dense-conditioned", "qp-sparse-conditioned"
 _TINY = 10, 20, 0
+# Who runs the single sample and the problems with parameters in their matrices, in a trial.
+_FEW = "diffapqp", "moreau"
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,7 @@ class Board:
     tiny_batch: int
     small_batch: int
     large_batch: int
-    # A trial run has every entry on the tiny problem alone. Elsewhere it has the first, from cold.
+    # A trial run has every entry on the tiny batch alone. Elsewhere it has the first, from cold.
     trial: bool = False
     dispatch: tuple[str, ...] = tuple(SPELLINGS)
     # By default, every method that is built in or installed.
@@ -32,18 +35,23 @@ class Board:
 
 def fields(board: Board, size: tuple[int, int, int]) -> Iterator[dict[str, Any]]:
     """What sets each cell apart. `size` is that of the large random problems."""
+    tiny = {"problem": _DENSE, "size": _TINY, "batch": board.tiny_batch}
+    single = tiny | {"batch": 1}
     problems: list[dict[str, Any]] = [
-        *({"problem": name, "batch": board.small_batch} for name in APPLICATION_PROBLEMS),
-        {"problem": _DENSE, "size": _TINY, "batch": board.tiny_batch},
+        *(
+            {"problem": p, "batch": board.tiny_batch if p == "safety-filter" else board.small_batch}
+            for p in APPLICATION_PROBLEMS
+        ),
+        *([single, tiny] if single != tiny else [tiny]),
         {"problem": _DENSE, "size": (50, 100, 0), "batch": board.small_batch},
         *({"problem": p, "size": size, "batch": board.large_batch} for p in (_DENSE, _SPARSE)),
         *({"problem": name, "batch": board.large_batch} for name in board.dispatch),
     ]
-    competing = [methods.find(name) for name in board.methods or methods.names()]
     for problem in problems:
-        for method in competing:
+        few = board.trial and (problem is single or problem["problem"] in MATRIX_PROBLEMS)
+        for method in map(methods.find, board.methods or (_FEW if few else methods.names())):
             for spelling in _spellings(method, problem["problem"]):
-                for variant in _variants(method, board.trial and problem.get("size") != _TINY):
+                for variant in _variants(method, board.trial and problem is not tiny):
                     # Unlike the objective, this loss has a gradient that is hard to get right.
                     yield problem | variant | {"problem": spelling, "loss": "linear"}
 

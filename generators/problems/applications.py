@@ -1,14 +1,14 @@
 """Small problems that decision-focused learning and control solve in large batches.
 
 Each is a function of a random generator, and returns a `Family`: the problem, and how to draw its
-parameters. Sums of squares are of whole variables, so a QP solver receives them with no auxiliary
-variable, and a conic solver as one cone for each variable.
+parameters. Where they can be, sums of squares are of whole variables, so a QP solver receives them
+with no auxiliary variable, and a conic solver as one cone for each variable.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import cvxpy as cp
 import numpy as np
@@ -38,31 +38,51 @@ RESERVE = 0.5  # $/MWh²h, for each hour's distance from half full.
 SIDE = 5
 PATH_REGULARIZATION = 1.0
 
+OBSTACLES, SAFE_DISTANCE, LARGEST_SPEED = 20, 1.0, 1.0
+BARRIER_RATE = 0.5  # The share of the barrier that may be lost in a second.
+
+UNITS, LEARNED_ROWS = 50, 50
+RIDGE = 0.1
+
 
 @dataclass(frozen=True)
 class Family:
-    """A problem with one parameter, and a way to draw one sample's value of it."""
+    """A problem, and a way to draw one sample's data, which is usually its one parameter."""
 
     problem: cp.Problem
     draw: Callable[[np.random.Generator], np.ndarray]
+    # From a batch of that data, and the weights by name, to the parameters by name.
+    parameters: Callable[..., dict[str, np.ndarray]] | None = None
+    # What the whole batch shares.
+    weights: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def application_instance(name: str, batch: int, seed: int) -> Instance:
     # A stream for the model and one for each sample, so that no sample depends on the batch.
     rng, *streams = np.random.default_rng(seed).spawn(1 + batch)
     family = _FAMILIES[name](rng)
-    (parameter,) = family.problem.param_dict
     base = np.stack([family.draw(stream) for stream in streams])
+    moved = np.stack([_moved(data, stream) for data, stream in zip(base, streams, strict=True)])
+    if family.parameters is None:
+        (parameter,) = family.problem.param_dict
+        return Instance(family.problem, {parameter: base}, {parameter: moved})
+    weights = {name: _moved(values, rng) for name, values in family.weights.items()}
+    return Instance(
+        family.problem,
+        family.parameters(base, **family.weights),
+        family.parameters(moved, **weights),
+    )
+
+
+def _moved(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     # Noise beyond four deviations is cut off, so that a family can promise feasible samples.
-    noise = np.clip([stream.standard_normal(base.shape[1:]) for stream in streams], -4, 4)
-    return Instance(family.problem, {parameter: base}, {parameter: base * (1 + MOVE * noise)})
+    return values * (1 + MOVE * np.clip(rng.standard_normal(values.shape), -4, 4))
 
 
 def portfolio(rng: np.random.Generator) -> Family:
     """Long-only mean-variance weights for predicted returns, under a factor model of risk."""
-    exposure = 1.5 * rng.standard_normal((ASSETS, FACTORS))
-    exposure[:, 0] += 4  # The market, which moves every asset.
-    covariance = exposure @ exposure.T + np.diag(rng.uniform(4, 10, ASSETS) ** 2)
+    exposure, specific = _market(rng)
+    covariance = exposure @ exposure.T + np.diag(specific)
     usual = 0.2 * exposure[:, 0]
 
     weight, returns = cp.Variable(ASSETS, name="weight"), cp.Parameter(ASSETS, name="returns")
@@ -72,6 +92,31 @@ def portfolio(rng: np.random.Generator) -> Family:
         [cp.sum(weight) == 1, weight >= 0, weight <= LARGEST_HOLDING],
     )
     return Family(problem, lambda rng: usual + 0.5 * rng.standard_normal(ASSETS))
+
+
+def portfolio_covariance(rng: np.random.Generator) -> Family:
+    """The same choice, where each sample also has its own predicted exposures to the factors."""
+    usual, specific = _market(rng)
+    weight, returns = cp.Variable(ASSETS, name="weight"), cp.Parameter(ASSETS, name="returns")
+    exposure = cp.Parameter((ASSETS, FACTORS), name="exposure")
+    risk = cp.sum_squares(exposure.T @ weight) + cp.quad_form(weight, sp.diags_array(specific))
+    problem = cp.Problem(
+        cp.Minimize(RISK_AVERSION * risk - returns @ weight),
+        [cp.sum(weight) == 1, weight >= 0, weight <= LARGEST_HOLDING],
+    )
+    mean = np.column_stack([0.2 * usual[:, 0], usual])
+    return Family(
+        problem,
+        lambda rng: mean + 0.5 * rng.standard_normal(mean.shape),
+        lambda data: {"returns": data[..., 0].copy(), "exposure": data[..., 1:].copy()},
+    )
+
+
+def _market(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Each asset's exposures to the factors, and the variance that is its own."""
+    exposure = 1.5 * rng.standard_normal((ASSETS, FACTORS))
+    exposure[:, 0] += 4  # The market, which moves every asset.
+    return exposure, rng.uniform(4, 10, ASSETS) ** 2
 
 
 def mpc(rng: np.random.Generator) -> Family:
@@ -188,6 +233,51 @@ def shortest_path(rng: np.random.Generator) -> Family:
     return Family(problem, lambda rng: rng.lognormal(0, 0.5, edges))
 
 
+def safety_filter(rng: np.random.Generator) -> Family:
+    """The velocity nearest to a policy's that keeps a drone clear of the obstacles around it.
+
+    An obstacle at the offset d has the control barrier function b = |d|² - SAFE_DISTANCE², and the
+    row 2 d·velocity ≤ BARRIER_RATE b. Standing still is always safe.
+    """
+    velocity, wanted = cp.Variable(3, name="velocity"), cp.Parameter(3, name="wanted")
+    G, h = cp.Parameter((OBSTACLES, 3), name="G"), cp.Parameter(OBSTACLES, name="h")
+    problem = cp.Problem(
+        # The squared distance from the wanted velocity, less a constant.
+        cp.Minimize(cp.sum_squares(velocity) - 2 * wanted @ velocity),
+        [G @ velocity <= h, *_within(velocity, LARGEST_SPEED)],
+    )
+
+    def draw(rng: np.random.Generator) -> np.ndarray:
+        offsets = rng.standard_normal((OBSTACLES, 3))
+        distances = SAFE_DISTANCE * rng.uniform(1.3, 4, OBSTACLES)
+        offsets *= (distances / np.linalg.norm(offsets, axis=1))[:, None]
+        return np.vstack([LARGEST_SPEED * rng.standard_normal(3), offsets])
+
+    def parameters(data: np.ndarray) -> dict[str, np.ndarray]:
+        barriers = (data[:, 1:] ** 2).sum(axis=2) - SAFE_DISTANCE**2
+        return {"wanted": data[:, 0].copy(), "G": 2 * data[:, 1:], "h": BARRIER_RATE * barriers}
+
+    return Family(problem, draw, parameters)
+
+
+def learned_constraints(rng: np.random.Generator) -> Family:
+    """An OptNet layer: P, G and h are weights that the batch shares, and q is a sample's input."""
+    x, q = cp.Variable(UNITS, name="x"), cp.Parameter(UNITS, name="q")
+    P = cp.Parameter((UNITS, UNITS), name="P", PSD=True)
+    G, h = cp.Parameter((LEARNED_ROWS, UNITS), name="G"), cp.Parameter(LEARNED_ROWS, name="h")
+    problem = cp.Problem(cp.Minimize(cp.quad_form(x, P) / 2 + q @ x), [G @ x <= h])
+    weights = {
+        "root": rng.standard_normal(P.shape) / np.sqrt(UNITS),
+        "G": rng.standard_normal(G.shape) / np.sqrt(UNITS),
+        "h": rng.uniform(0.5, 1.5, h.shape),  # Positive, so that x = 0 is feasible.
+    }
+
+    def parameters(data: np.ndarray, root: np.ndarray, **rows: np.ndarray) -> dict[str, np.ndarray]:
+        return {"q": data, "P": root @ root.T + RIDGE * np.eye(UNITS), **rows}
+
+    return Family(problem, lambda rng: rng.standard_normal(UNITS), parameters, weights)
+
+
 def _within(x: cp.Expression, limit: float) -> list[cp.Constraint]:
     return [x >= -limit, x <= limit]
 
@@ -198,4 +288,7 @@ _FAMILIES = {
     "mpc-condensed": condensed_mpc,
     "battery": battery,
     "shortest-path": shortest_path,
+    "portfolio-covariance": portfolio_covariance,
+    "safety-filter": safety_filter,
+    "learned-constraints": learned_constraints,
 }

@@ -38,3 +38,7 @@ def test_congestion_parts_the_prices(run):
     assert prices.shape == (8, 118)
     assert np.ptp(prices[0]) < 1e-6 and np.ptp(prices[-1]) > 1
     assert gradient.max() > 0
+
+
+def test_a_filters_rows_are_learnt_from_its_answers(run):
+    assert run("learned_constraint.py", count=128, steps=150) < 0.02

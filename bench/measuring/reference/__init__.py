@@ -1,4 +1,4 @@
-"""Exact solutions and gradients of any APQP. None of this is shared with the layer.
+"""Exact solutions and gradients of a QP with parameters. None of this is shared with the layer.
 
 exact = Reference(problem).solve(params)    # one sample, with no batch axis
 exact.primal, exact.objective

@@ -1,4 +1,4 @@
-"""QPs that share their matrices. Each is solved in natural units, or shown to have no optimum."""
+"""The samples of one QP. Each is solved in natural units, or shown to have no optimum."""
 
 from __future__ import annotations
 
@@ -62,6 +62,19 @@ class QPFamily:
         self._kept: _ScaledMatrices | None = None
         # Of each variable, going by a sample's data alone.
         self._expected_size = np.ones(self._P.shape[0])
+        self._fitted_norms = np.zeros(0)
+
+    def set_matrices(self, P: sp.sparray, C: sp.sparray) -> None:
+        """For the samples that follow. The units are kept if no row or column changes much."""
+        self._P, self._C = sp.csc_array(P), sp.csr_array(C)
+        if self._kept:
+            old, new = self._fitted_norms, self._norms()
+            suits = (np.maximum(old, new) <= MAX_DRIFT * np.minimum(old, new)).all()
+            self._kept = self._scaled(self._kept.units) if suits else None
+
+    def _norms(self) -> np.ndarray:
+        C = abs(self._C)
+        return np.concatenate([self._P.diagonal(), C.sum(axis=0), C.sum(axis=1)])
 
     def solve(self, q: np.ndarray, h: np.ndarray) -> ScaledSolution:
         """Raises NoOptimumError if there is no optimum, and NoReferenceError if none was found."""
@@ -93,7 +106,7 @@ class QPFamily:
             as_written = units_of(np.ones(len(q)), np.ones(len(h)), curvature, q, self._C)
             best = self._refit_units(as_written, q, h) or best
         if best:
-            self._kept = self._scaled(best.units)
+            self._kept, self._fitted_norms = self._scaled(best.units), self._norms()
         return best
 
     def _refit_units(self, units: Units, q: np.ndarray, h: np.ndarray) -> ScaledSolution | None:

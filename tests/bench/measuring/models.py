@@ -63,4 +63,26 @@ def unseeded(rng, batch):
 def not_affine(rng, batch):
     x, a = cp.Variable(name="x"), cp.Parameter(name="a")
     values = {"a": np.ones(batch)}
-    return cp.Problem(cp.Minimize(cp.square(x)), [a * x >= 1]), values, values
+    return cp.Problem(cp.Minimize(cp.square(x)), [a * a * x >= 1]), values, values
+
+
+def matrices(rng, batch, shared=()):
+    """A parameter in every matrix and vector, inside and outside `quad_form`, and Maximize."""
+    x = cp.Variable(4, name="x")
+    shapes = {"A": (1, 4), "G": (3, 4), "F": (2, 4), "centre": (4,), "h": (3,)}
+    p = {name: cp.Parameter(shape, name=name) for name, shape in shapes.items()}
+    S, risk = cp.Parameter((4, 4), name="S", PSD=True), cp.Parameter(name="risk", nonneg=True)
+    cost = cp.quad_form(x - p["centre"], S) + risk * cp.sum_squares(x)
+    cost += cp.sum_squares(p["F"] @ x - 1) + p["centre"] @ x
+    rows = [p["A"] @ x == risk / 10, p["G"] @ x <= p["h"], x <= 1e20, cp.sum(x) <= 1]
+    roots = rng.normal(size=(batch, 4, 4))
+    base = {name: rng.normal(size=(batch, *shape)) for name, shape in shapes.items()}
+    base |= {"S": roots @ roots.swapaxes(1, 2), "risk": rng.uniform(0.5, 1, batch)}
+    base |= {"h": rng.uniform(0.2, 0.4, (batch, 3)), "centre": 3 * base["centre"]}
+    base |= {name: base[name][0] for name in shared}
+    moved = {name: np.asarray(1.05 * values) for name, values in base.items()}
+    return cp.Problem(cp.Maximize(-cost), rows), base, moved
+
+
+def learned(rng, batch):
+    return matrices(rng, batch, shared=("S", "G", "h", "risk"))

@@ -104,8 +104,7 @@ def test_parameters_in_a_quadratic_form_in_bounds_and_times_zero():
 @pytest.mark.parametrize(
     ("cost", "message"),
     [
-        (lambda x, a: a * cp.sum_squares(x), "enters its matrices.*CvxpyLayers"),
-        (lambda x, a: cp.sum_squares(a * x - 1), "enters its matrices.*CvxpyLayers"),
+        (lambda x, a: a * cp.sum_squares(a * x - 1), "not affine in its parameters"),
         (lambda x, a: cp.norm(x - a), "needs a cone.*CvxpyLayers"),
         (lambda x, a: cp.sum_squares(x - a * a), "not affine in its parameters"),
         (lambda x, a: -cp.sum_squares(x - a), "not convex"),

@@ -185,7 +185,7 @@ def test_a_damaged_or_stale_reference_is_made_again(run, tmp_path):
 
 
 def test_a_model_that_is_not_an_apqp_is_refused(run):
-    with pytest.raises(generators.InputError, match=r"enters its matrices.*CvxpyLayers"):
+    with pytest.raises(generators.InputError, match="not affine in its parameters"):
         run("not_affine")
 
 

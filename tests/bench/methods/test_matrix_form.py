@@ -76,6 +76,23 @@ def test_opposite_rows_are_joined_and_rows_on_one_variable_become_bounds():
     assert [each.tolist() for each in form.sign_rows()] == [[4], [0]]
 
 
+def test_matrices_have_a_batch_axis_only_where_their_parameters_have():
+    x, a = cp.Variable(2, name="x"), cp.Parameter(2, name="a")
+    w = cp.Parameter(name="w", nonneg=True)
+    cost = cp.Minimize(w * cp.sum_squares(x) + cp.quad_form(x, np.diag([1, 0])))
+    rows = [cp.sum(x) == w, a @ x + x[0] <= 1, -a @ x <= 1, a[0] * x[1] <= 1, x >= 0]
+    form = MatrixForm(cp.Problem(cost, rows), varying=True)
+    params = {"w": torch.tensor(3.0), "a": torch.tensor([[1.0, 2], [0, 4]])}
+    P, A, G = form.matrices(params)
+    assert (P.tolist(), A.abs().tolist()) == ([[8, 0], [0, 6]], [[1, 1]])
+    assert G[:, :3].tolist() == [[[2, 2], [-1, -2], [0, 1]], [[1, 4], [0, -4], [0, 0]]]
+    assert form.vectors(params)[1].abs().tolist() == [[3], [3]]
+    by_column = form.arranged(lambda P, A, G: G[[0, 3]].tocsc())
+    assert by_column(params).tolist() == [[2, -1, 2], [1, -1, 4]]
+    # A row with parameters is neither joined with another nor made a bound.
+    assert np.isnan(form.G.data).sum() == 5 and form.two_sided(bounds=True).C.shape[0] == 3
+
+
 def test_the_manuals_example():
     page, names = (Path(__file__).parents[3] / "docs/peers.md").read_text(), {}
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)

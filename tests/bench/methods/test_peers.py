@@ -18,6 +18,7 @@ from reports.cell import Cell
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning", "ignore:Sparse")
 
 EXAMPLE = f"{Path(__file__).parents[3]}/examples/dense_kkt.py:DenseKKT"
+MODELS = Path(__file__).parents[1] / "measuring/models.py"
 WARM = ["moreau/active_set", "moreau/ipm", "osqp/auto", "proxsuite/auto"]
 ALL = [*WARM, "dqp/daqp", "dqp/piqp", "qpth/auto", "example/auto"]
 
@@ -37,19 +38,20 @@ def built(peer, problem, batch, mode=None, regularization_eps=0.0, **options):
 
 
 def solved(solve, batch):
-    """The solutions, and the first parameter's gradient of a random linear loss."""
+    """The solutions, and the gradients of a random linear loss."""
     params = {name: torch.tensor(values, requires_grad=True) for name, values in batch.items()}
     x = torch.cat([each.flatten(1) for _, each in sorted(solve(params).items())], dim=1)
     weights = torch.randn(x.shape, generator=torch.Generator().manual_seed(0), dtype=x.dtype)
     gradients = torch.autograd.grad((weights * x).sum(), list(params.values()))
-    return x.detach(), gradients[0].flatten(1)
+    return x.detach(), *gradients
 
 
 def assert_exact(method, problem, batch, ids):
     with SolMapLayer(problem, max_n_cores=1) as layer:
         expected = solved(lambda params: layer(params).primal, batch)
     found = solved(lambda params: method.forward(params, ids).primal, batch)
-    for ours, exact in zip(found, expected, strict=True):
+    for ours, exact in zip(found[:2], expected[:2], strict=True):
+        ours, exact = ours.flatten(1), exact.flatten(1)
         assert ((ours - exact).norm(dim=1) / exact.norm(dim=1)).max() < 1e-3
 
 
@@ -81,6 +83,40 @@ def test_two_batches_running_are_exact(peer, name):
     with built(peer, instance.problem, 6) as method:
         for batch in (instance.base, instance.perturbed):
             assert_exact(method, instance.problem, batch, range(6))
+
+
+@pytest.mark.parametrize(("model", "size"), [("matrices", 1), ("matrices", 3), ("learned", 3)])
+@pytest.mark.parametrize("peer", ALL[:-1])
+def test_parameters_in_every_matrix_whether_shared_or_not(peer, model, size):
+    if (peer, size) == ("dqp/piqp", 1):
+        pytest.skip("dQP permutes the gradient of a sparse matrix when there is one sample")
+    instance = generators.build(f"{MODELS}:{model}", batch=size, seed=1)
+    assert_all_gradients(peer, instance, size)
+
+
+@pytest.mark.parametrize("solver", ["clarabel", "moreau"])
+def test_cvxpylayers_takes_a_parameter_in_quad_form(solver):
+    instance = generators.build("learned-constraints", batch=2, seed=0)
+    assert_all_gradients(f"cvxpylayers/{solver}", instance, 2)
+
+
+def assert_all_gradients(peer, instance, size):
+    with (
+        built(peer, instance.problem, size, "wu" if peer in WARM else None) as method,
+        SolMapLayer(instance.problem, max_n_cores=1) as layer,
+    ):
+        for batch in (instance.base, instance.perturbed):
+            expected = solved(lambda params: layer(params).primal, batch)
+            found = solved(lambda params: method.forward(params, range(size)).primal, batch)
+            for name, ours, exact in zip(["x", *batch], found, expected, strict=True):
+                ours = (ours + ours.mT) / 2 if name in ("P", "S") else ours
+                assert (ours - exact).norm() <= 1e-3 * exact.norm() + 1e-6, name
+
+
+def test_a_method_for_constant_matrices_is_skipped_on_others():
+    problem = generators.build("safety-filter", batch=1, seed=0).problem
+    with pytest.raises(SolverUnavailableError, match="takes only constant"):
+        built("example/auto", problem, 1)
 
 
 @pytest.mark.parametrize("peer", ["moreau/ipm", "osqp/auto", "dqp/piqp"])
@@ -144,7 +180,7 @@ def test_a_cold_start_keeps_nothing_from_an_earlier_sample(peer):
 def test_moreau_is_set_up_once(solver, monkeypatch):
     compiled = pytest.importorskip("moreau").CompiledSolver
     calls, setup = [], compiled.setup
-    monkeypatch.setattr(compiled, "setup", lambda *args: calls.append(setup(*args)))
+    monkeypatch.setattr(compiled, "setup", lambda *a, **k: calls.append(setup(*a, **k)))
     instance = generators.build("portfolio", batch=2, seed=404)
     with built(f"moreau/{solver}", instance.problem, 2, "cs") as method:
         for batch in (instance.base, instance.perturbed):

@@ -112,7 +112,7 @@ def observed(rng, batch):
 def product(rng, batch):
     x, p = cp.Variable(name="x"), cp.Parameter(name="p")
     values = {"p": np.ones(batch)}
-    return cp.Problem(cp.Minimize(cp.square(x)), [p * x >= 1]), values, values
+    return cp.Problem(cp.Minimize(cp.square(x)), [p * p * x >= 1]), values, values
 '''
 
 
