@@ -40,9 +40,9 @@ def main(count: int = 512, steps: int = 200, out: Path = Path("learned_constrain
     print(f"After {steps} steps, G is within {error:.1g} of the hidden rows.")
 
     figure, ax = plt.subplots(figsize=(5.5, 5.5), layout="constrained")
-    ax.scatter(*allowed.T, s=40, color="#BBBBBB", label="the hidden filter")
-    ax.scatter(*before.T, s=4, color="#D55E00", label="the layer at first")
-    ax.scatter(*filtered.detach().T, s=4, color="#0072B2", label="the layer after training")
+    ax.plot(*allowed.T, "o", color="#BBBBBB", label="the hidden filter")
+    ax.plot(*before.T, ".", ms=3, color="#D55E00", label="the layer at first")
+    ax.plot(*filtered.detach().T, ".", ms=3, color="#0072B2", label="the layer after training")
     ax.set(title="Filtered commands")
     figure.legend(loc="outside lower center", ncols=2)
     figure.savefig(out, dpi=130)
