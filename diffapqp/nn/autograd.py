@@ -219,8 +219,9 @@ class _Linear(torch.autograd.Function):
 
 
 for _class in (_Solve, _Linear):
-    # `apply` looks the signature up at every call, which otherwise takes longer than a small solve.
-    vars(_class.forward)["__signature__"] = inspect.signature(_class.forward)
+    # `apply` binds its arguments to the signature at every call, which takes as long as a small
+    # solve unless the signature is ready and trivial.
+    vars(_class.forward)["__signature__"] = inspect.signature(lambda *arguments: None)
     for _name in ("forward", "backward", "jvp", "vmap"):
         never_compiled(getattr(_class, _name))
 
