@@ -1,4 +1,4 @@
-"""Differentiable PyTorch layers for quadratic programs whose matrices stay constant."""
+"""Differentiable PyTorch layers for quadratic and linear programs."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -37,7 +37,7 @@ class Point(NamedTuple):
 
 
 class RangeForm:
-    """The APQP's rows are the members of C's rows. Arrays may have a leading axis of samples.
+    """The APQP's rows are the members of C's rows.
 
     A row's first equality sets both of its limits. Otherwise the tightest member owns each limit.
     """
@@ -97,12 +97,12 @@ class RangeForm:
 
     def limits(self, q: np.ndarray, r: np.ndarray) -> tuple[RangeData, np.ndarray]:
         """The same, with limits that may cross."""
-        reach, owners = (r / self.scaling.r).T, self.owners
-        limits = np.full((2 * self.m, *r.shape[:-1]), np.inf)
+        reach, owners = r / self.scaling.r, self.owners
+        limits = np.full(2 * self.m, np.inf)
         for slots, rivals in self._rounds[:1]:
             limits[slots] = reach[rivals]
         if len(self._rounds) > 1:
-            owners = np.broadcast_to(owners, r.shape).T.copy()
+            owners = owners.copy()
             for slots, rivals in self._rounds[1:]:
                 limits[slots] = np.minimum(limits[slots], reach[rivals])
             claimed = np.zeros(limits.shape, bool)
@@ -111,19 +111,19 @@ class RangeForm:
                 claimed[slots] |= owners[rivals]
         upper, lower = limits[: self.m], -limits[self.m :]
         if len(self._leaders):
-            values = (reach[self._leaders].T * self.sign[self._leaders]).T
+            values = reach[self._leaders] * self.sign[self._leaders]
             upper[self.equalities] = lower[self.equalities] = values
-        return RangeData(q / self.scaling.q, lower.T, upper.T), owners.T
+        return RangeData(q / self.scaling.q, lower, upper), owners
 
     def held(self, side: np.ndarray, owners: np.ndarray) -> np.ndarray:
         """The members that stand for the held rows."""
-        return owners & ((side[..., self.group] == self.sign) | self.equality)
+        return owners & ((side[self.group] == self.sign) | self.equality)
 
     def original(
         self, z: np.ndarray, y: np.ndarray, held: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The APQP's x and y."""
-        return z * self.scaling.x, np.where(held, y[..., self.group] * self.per_y, 0.0)
+        return z * self.scaling.x, np.where(held, y[self.group] * self.per_y, 0.0)
 
     def point(self, x: np.ndarray, y: np.ndarray, held: np.ndarray) -> Point:
         y = self._total(np.where(held, y / self.scaling.y, 0.0))

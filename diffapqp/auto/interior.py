@@ -18,8 +18,8 @@ FAR = 1e8  # times the sample's own size: limits beyond that only spoil an inter
 
 def drop_far_limits(sample: RangeData) -> RangeData:
     g, lower, upper = sample
-    forcing = np.maximum(largest(np.maximum(lower, 0)), largest(np.minimum(upper, 0)))
-    far = FAR * np.maximum(forcing, 1)[..., None]
+    forcing = max(largest(np.maximum(lower, 0)), largest(np.minimum(upper, 0)))
+    far = FAR * max(forcing, 1)
     return RangeData(
         g, np.where(lower < -far, -np.inf, lower), np.where(upper > far, np.inf, upper)
     )
@@ -34,16 +34,16 @@ class InteriorPoint(NamedTuple):
 
 
 def interior_point(
-    H: Matrix, rows: Callable[[np.ndarray], Matrix], sample: RangeData, bounds: tuple = ()
+    H: Matrix, rows: Callable[[np.ndarray], Matrix], sample: RangeData, bounds: tuple
 ) -> InteriorPoint:
-    """One call of PIQP. `rows` gives those of C that a mask chooses, dense or sparse as H is."""
+    """One call of PIQP. `rows` gives those of C that a mask chooses."""
     g, lower, upper = sample
     equal, y = lower == upper, np.zeros(len(lower))
     if not len(g):
         return InteriorPoint(g, y, g, 0, bool((lower <= 0).all() and (upper >= 0).all()))
     # PIQP's tolerances are partly absolute, so the cost must be of ordinary size.
     weight = 1 / (max(typical(g, 0), 1e-2 * largest(H.diagonal())) or 1.0)
-    solver = piqp.DenseSolver() if isinstance(H, np.ndarray) else piqp.SparseSolver()
+    solver = piqp.SparseSolver()
     # An iteration or two beyond PIQP's defaults tells the nearly active rows apart.
     solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = 1e-11
     rest = ~equal & (np.isfinite(lower) | np.isfinite(upper))

@@ -2,7 +2,7 @@
 
 Numba's own arrays carry strides and a reference count, and allow negative indices. On small
 problems that costs more than the arithmetic, and it doubles the time to compile. These take `len`,
-an index, and a slice with no step. Nothing is checked, so run with NUMBA_DISABLE_JIT=1 to debug:
+an index, and a slice with no step. No index is checked, so run with NUMBA_DISABLE_JIT=1 to debug:
 the same code then runs on the NumPy arrays themselves.
 """
 
@@ -53,7 +53,21 @@ def _unbox(view: View, given: Any, c: Any) -> NativeValue:
     native = c.unbox(kind, given)  # which checks the size of an item
     array = c.context.make_array(kind)(c.context, c.builder, native.value)
     shape = cgutils.unpack_tuple(c.builder, array.shape)
-    return NativeValue(_view(c.context, c.builder, view, array.data, *shape), native.is_error)
+    builder, strided, size = c.builder, cgutils.false_bit, array.itemsize
+    for length, stride in zip(
+        shape[::-1], cgutils.unpack_tuple(builder, array.strides)[::-1], strict=True
+    ):
+        matters = builder.icmp_signed(">", length, length.type(1))
+        strided = builder.or_(
+            strided, builder.and_(matters, builder.icmp_signed("!=", stride, size))
+        )
+        size = builder.mul(size, length)
+    strided = builder.and_(strided, builder.icmp_signed(">", size, size.type(0)))
+    with builder.if_then(builder.and_(strided, builder.not_(native.is_error)), likely=False):
+        c.pyapi.err_set_string("PyExc_TypeError", "the kernel takes only C-contiguous arrays")
+    return NativeValue(
+        _view(c.context, builder, view, array.data, *shape), builder.or_(native.is_error, strided)
+    )
 
 
 def declare(function: Any, first: type, result: Any) -> None:

@@ -26,7 +26,7 @@ class Repeat(NamedTuple):
 
 
 class Operator:
-    """diag(left) · matrix · diag(right). It multiplies a vector, or each row of an array.
+    """diag(left) · matrix · diag(right). It multiplies a vector.
 
     The scalings are given apart because they would hide that blocks repeat.
     """
@@ -44,8 +44,7 @@ class Operator:
                 matrix, self._scales = diagonal(left) @ matrix @ diagonal(right), (left, right)
             filled = 5 * matrix.nnz + 2000 >= np.prod(matrix.shape)
             matrix = matrix.toarray() if filled else narrow(matrix)
-        self._matrix, self._dense = matrix, isinstance(matrix, np.ndarray)
-        self._large = (matrix.size if self._dense else matrix.nnz) > 2 * LARGE
+        self._matrix, self._large = matrix, matrix.size > 2 * LARGE
 
     @cached_property
     def _transpose(self) -> Matrix:
@@ -60,47 +59,35 @@ class Operator:
         sizes._repeats = [repeat._replace(block=np.abs(repeat.block)) for repeat in self._repeats]
         return sizes
 
-    def __call__(self, vectors: np.ndarray) -> np.ndarray:
-        if self._one_by_one(vectors):
-            return np.array([self(vector) for vector in vectors])
-        product = vectors @ self._transpose if self._dense else (self._matrix @ vectors.T).T
+    def __call__(self, vector: np.ndarray) -> np.ndarray:
+        product = self._matrix @ vector
         for block, rows, columns in self._repeats:
-            _add(product, rows, vectors, columns, block.T, *self._scales)
+            _add(product, rows, vector, columns, block.T, *self._scales)
         return product
 
-    def back(self, vectors: np.ndarray) -> np.ndarray:
+    def back(self, vector: np.ndarray) -> np.ndarray:
         """The transpose's product. Most multipliers are zero, and their rows need no visit."""
-        if self._one_by_one(vectors):
-            return np.array([self.back(vector) for vector in vectors])
-        matrix, product = self._matrix, None
-        if self._large and vectors.ndim == 1:
-            used = vectors.nonzero()[0]
-            if self._dense and 4 * len(used) < len(vectors):
-                product = vectors[used] @ matrix[used]
-            elif not self._dense and 5 * np.diff(matrix.indptr)[used].sum() < matrix.nnz:
-                product = matrix[used].T @ vectors[used]
-        if product is None:
-            product = vectors @ matrix if self._dense else (self._transpose @ vectors.T).T
+        matrix, used = self._matrix, vector.nonzero()[0]
+        if self._large and 5 * len(used) < len(vector):
+            product = matrix[used].T @ vector[used]
+        else:
+            product = self._transpose @ vector
         for block, rows, columns in self._repeats:
-            _add(product, columns, vectors, rows, block, *self._scales[::-1])
+            _add(product, columns, vector, rows, block, *self._scales[::-1])
         return product
-
-    def _one_by_one(self, vectors: np.ndarray) -> bool:
-        """The routines for several vectors are slower on a very few."""
-        return self._large and vectors.ndim == 2 and 0 < len(vectors) < 4
 
 
 def _add(
     product: np.ndarray,
     targets: np.ndarray,
-    vectors: np.ndarray,
+    vector: np.ndarray,
     sources: np.ndarray,
     block: np.ndarray,
     after: np.ndarray | float,
     before: np.ndarray | float,
 ) -> None:
     part = np.zeros_like(product)
-    part[..., targets] = (vectors * before).take(sources, axis=-1) @ block
+    part[targets] = (vector * before)[sources] @ block
     product += part * after
 
 

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import connected_components
 
 import diffapqp
-from diffapqp import SolMapLayer
+from diffapqp import SolMapLayer, kernel
 from diffapqp.auto import solver
 from diffapqp.problem.graphs import linked
 
@@ -64,6 +64,21 @@ def test_info_is_built_when_it_is_read(two_units):
     out = SolMapLayer(two_units())({"d": [3, 9], "u": 4})
     assert "data" not in vars(out.info)
     assert [info.status for info in out.info[1:] + out.info] == ["optimal"] * 3
+
+
+def test_an_array_that_is_not_contiguous_is_refused():
+    matrix, rows = kernel.CSR.of(sp.csr_array(np.eye(2))), np.ones((2, 2))
+    for strided in (np.ones((2, 4))[:, ::2], np.ones((2, 4))[:, :2], rows.T):
+        with pytest.raises(TypeError, match="contiguous"):
+            kernel.multiply_rows(matrix, strided, rows)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("size", [1e-310, 1e200, 1.7e308])
+def test_extreme_numbers_get_a_right_answer_or_none(two_units, size):
+    out = SolMapLayer(two_units(row=10.0))({"d": [size, 3], "u": [size, 4]}, on_failure="nan")
+    assert_allclose(out.primal["g"][1], [2, 1])
+    assert out.info[0].status != "optimal" or out.primal["g"][0].sum() == pytest.approx(size)
 
 
 def test_components_are_scipys():
