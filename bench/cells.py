@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import generators
-from generators import PROFILE_KINDS, DispatchFiles, ProfileFile
+from generators import PROFILE_ROLES, DispatchFiles, ProfileFile
 from reports.cell import Cell
 
 # From each label in a cell's `inputs` to the file on this machine.
@@ -39,8 +39,8 @@ def model_of(problem: str) -> str:
 def dispatch_files(inputs: Mapping[str, str], paths: Paths) -> DispatchFiles:
     """The files that a cell's `inputs` label. A label with no path is a built-in grid's name."""
     files: dict[str, Any] = {}
-    for role in inputs.keys() & {"case", *PROFILE_KINDS}:
+    for role in inputs.keys() & {"case", *PROFILE_ROLES}:
         path = paths.get(inputs[role], Path(inputs[role]))
         choices = inputs.get(role + OPTIONS_SUFFIX)
         files[role] = ProfileFile.of(path, choices) if choices else path
-    return DispatchFiles(**files)
+    return DispatchFiles(**files, data=inputs.get("data"))

@@ -17,5 +17,6 @@ def label(cell: Cell) -> str:
     parts = [cell.setting, cell.problem, cell.method, solver, cell.mode, cell.backward]
     parts += [cell.loss, f"eps={cell.regularization_eps:g}" if cell.regularization_eps else None]
     parts.append("replay" if cell.replay_days else None)
+    parts.append(f"seed={cell.training_seed}" if cell.training_seed else None)
     parts.append(json.dumps(cell.options) if cell.options else None)
     return plain(" ".join(part for part in parts if part))

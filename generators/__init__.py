@@ -14,17 +14,29 @@ from generators.catalogue import (
     describe,
     source_file,
 )
-from generators.instance import PROFILE_KINDS, DispatchFiles, InputError, Instance, ProfileFile
+from generators.instance import (
+    FORECAST_ROLES,
+    PROFILE_KINDS,
+    PROFILE_ROLES,
+    DispatchFiles,
+    InputError,
+    Instance,
+    ProfileFile,
+)
+from generators.readers.datasets import DATA_SETS, fetch
 from generators.readers.files import check_file, suffix
 
 __all__ = [
     "APPLICATION_PROBLEMS",
     "BUILT_IN_PROBLEMS",
+    "DATA_SETS",
     "DEFAULT_HOURS",
     "DEFAULT_SIZE",
     "DISPATCH_PROBLEMS",
+    "FORECAST_ROLES",
     "PROBLEM_SUFFIXES",
     "PROFILE_KINDS",
+    "PROFILE_ROLES",
     "PROFILE_SUFFIXES",
     "RANDOM_PROBLEMS",
     "SPELLINGS",
@@ -35,6 +47,7 @@ __all__ = [
     "build",
     "check_file",
     "describe",
+    "fetch",
     "source_file",
     "suffix",
 ]

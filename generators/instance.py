@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     import numpy as np
 
 PROFILE_KINDS = ("load", "solar", "wind", "weather")
+# The role of each kind's given forecast, among a cell's inputs and in `DispatchFiles`.
+FORECAST_ROLES = {kind: f"{kind}_forecast" for kind in PROFILE_KINDS[:3]}
+PROFILE_ROLES = (*PROFILE_KINDS, *FORECAST_ROLES.values())
 
 _ALLOWED = {
     "time_marks": ("start", "end"),
@@ -70,7 +73,9 @@ class DispatchFiles:
     """The user's grid and profiles, for `load_system`. Whatever is left out is built in.
 
     `case` is a MATPOWER file or the name of a case, such as "case30". Each of the others is a CSV
-    file or a `ProfileFile`. A path may be given as a `str`.
+    file or a `ProfileFile`. A path may be given as a `str`. A forecast has the series of
+    the profile that it forecasts. `data` names a public data set, "tx123bt" or "rts-gmlc", which
+    takes the place of `load`, `solar` and `wind`. The latter also brings a case and forecasts.
     """
 
     case: Path | None = None
@@ -78,11 +83,21 @@ class DispatchFiles:
     solar: Path | ProfileFile | None = None
     wind: Path | ProfileFile | None = None
     weather: Path | ProfileFile | None = None
+    load_forecast: Path | ProfileFile | None = None
+    solar_forecast: Path | ProfileFile | None = None
+    wind_forecast: Path | ProfileFile | None = None
+    data: str | None = None
 
     def __post_init__(self) -> None:
         for role, path in vars(self).items():
-            if isinstance(path, str):
+            if isinstance(path, str) and role != "data":
                 object.__setattr__(self, role, Path(path))
+        brought = [*FORECAST_ROLES, *["case"] * (self.data == "rts-gmlc")] if self.data else []
+        if twice := [role for role in brought if getattr(self, role)]:
+            raise InputError(f"--data {self.data} brings its own {twice[0]}: drop --{twice[0]}.")
+        for kind, role in FORECAST_ROLES.items():
+            if getattr(self, role) and not (getattr(self, kind) or self.data):
+                raise InputError(f"A forecast of the {kind} needs the real values: give --{kind}.")
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,8 @@ from reports.privacy import hide_paths
 Row = dict[str, Any]
 # The method that the paper's claims are about, and the one that they set it against.
 OURS, PAPER_BASELINE = "diffapqp", "cvxpylayers"
+# The `setting` of a cell that prices forecasts and trains nothing.
+EVALUATION = "evaluation"
 # The back ends of CvxpyLayers that the paper compares with.
 PAPER_PEERS = ("scs", "clarabel")
 
@@ -53,6 +55,10 @@ class Cell:
     learning_rate: float | None = None
     # How many sampled days a round replays, to estimate the time of a whole epoch.
     replay_days: int | None = None
+    # "chronological", or None for days at random.
+    split: str | None = None
+    # Seeds the network and its batches where `seed`, which also fixes the data, does not.
+    training_seed: int | None = None
 
     # How pydantic checks a cell that was read from a file.
     __pydantic_config__: ClassVar[Any] = {"strict": True, "revalidate_instances": "always"}
@@ -68,6 +74,10 @@ class Cell:
                 del values[name]
         text = json.dumps(values, sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    @property
+    def network_seed(self) -> int:
+        return self.seed if self.training_seed is None else self.training_seed
 
     def stored(self) -> Row:
         """The fields as a results folder holds them, with a digest in place of each local path."""

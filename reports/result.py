@@ -29,6 +29,7 @@ ACCURATE = 1e-3
 Amount = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=0)]
 Share = Annotated[float, Field(ge=0, le=1)]
+Time = Annotated[str, Field(pattern=r"^\d{4}-\d\d-\d\dT\d\d:\d\d$")]
 _CELL_KEYS = frozenset(field.name for field in fields(Cell))
 
 
@@ -105,6 +106,20 @@ class DispatchDay(_Stored):
         return self
 
 
+class Priced(_Stored):
+    """A forecast on the test days."""
+
+    # Each day's cost through ED and RD, in dollars.
+    costs: list[float]
+    # By kind, for each hour of the horizon: the error of the grid's total, in MW.
+    bias: dict[str, list[float]]
+    rmse: dict[str, list[float]]
+    # What was chosen on the validation days.
+    chosen: dict[str, float] = {}
+    # The CSV file of the forecast itself.
+    file: str | None = None
+
+
 class _Measured(_Stored):
     """What timing a cell measures. A row has all of these keys, null where there is no value."""
 
@@ -174,6 +189,9 @@ class Result(_Measured):
     gradient_similarity: dict[str, dict[str, Similarity | None]] | None = None
     dispatch_day: DispatchDay | None = None
     forecaster: str | None = None
+    # When each test day's horizon starts, in order, and each forecast by name.
+    test_starts: list[Time] | None = None
+    decisions: dict[str, Priced] | None = None
 
     @classmethod
     def of(cls, cell: Cell, /, status: str, reason: str | None = None, **values: Any) -> Result:
@@ -229,6 +247,9 @@ class Result(_Measured):
             entries, others = getattr(self, name), getattr(self, other)
             if entries and others and len(entries) != len(others):
                 raise ValueError(f"{name} needs one entry for each entry of {other}")
+        days = len(self.test_starts or ())
+        if any(len(each.costs) != days or not days for each in (self.decisions or {}).values()):
+            raise ValueError("decisions need one cost for each entry of test_starts")
         rounds = [*(self.round or ()), *(epoch.round for epoch in self.epochs or ())]
         if self.turns and max(rounds, default=0) >= len(self.turns):
             raise ValueError("turns needs one entry for each round")

@@ -23,6 +23,7 @@ app = typer.Typer(
 app.command(cls=Command)(sweeps.reproduce)
 app.command(cls=Command)(sweeps.run)
 app.command(cls=Command)(sweeps.train)
+app.command(cls=Command)(sweeps.evaluate)
 app.command(cls=Command)(reading.report)
 app.command(cls=Command)(compare.compare)
 app.command(cls=Command)(gate.gate)

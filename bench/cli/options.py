@@ -95,6 +95,9 @@ def public_command() -> str:
                 continue
         if option in _FILE_OPTIONS:
             value = os.path.basename(value.rstrip("/"))
+        elif option == "--forecast":
+            kind, equals, path = value.partition("=")
+            value = kind + equals + os.path.basename(path)
         # The cells store these two as they are.
         shown = value if option in ("--time-zone", "--columns") else hide_paths(value)
         words.append(_PLACEHOLDERS.get(option, shown))

@@ -58,7 +58,7 @@ def inspect(
         facts = generators.describe(file, kind=kind)
     else:
         paths: dict[str, Any] = given.files | given.profile_files(given.files)
-        files = DispatchFiles(**paths)
+        files = DispatchFiles(**paths, data=None if given.data == "synthetic" else given.data)
         facts = generators.describe(target, size=given.size, hours=given.hours, files=files)
     print(json.dumps(facts, indent=2))
 

@@ -1,4 +1,4 @@
-"""`run`, `reproduce` and `train`: plan the cells, measure them into a folder, and report."""
+"""`run`, `reproduce`, `train` and `evaluate`: plan the cells, measure them, and report."""
 
 import shlex
 import signal
@@ -11,7 +11,7 @@ import typer
 
 from bench.cli.options import public_command, with_spec
 from bench.display import plain
-from bench.plan import Plan, ReproduceSpec, RunSpec, TrainSpec, plan
+from bench.plan import EvaluateSpec, Plan, ReproduceSpec, RunSpec, TrainSpec, plan
 from bench.plan.options import Options, option
 from generators import InputError
 from reports import store
@@ -30,7 +30,7 @@ class SweepOptions(Options):
         bool, option("", "Resume though the machine or software has changed.")
     ] = False
 
-    def plan(self, spec: RunSpec | ReproduceSpec | TrainSpec) -> Plan:
+    def plan(self, spec: RunSpec | ReproduceSpec | EvaluateSpec) -> Plan:
         return plan(spec, here=not (self.scheduler or self.dry_run))
 
     def folder(self, planned: Plan) -> Path:
@@ -60,9 +60,18 @@ def reproduce(spec: ReproduceSpec, given: SweepOptions) -> None:
 
 @with_spec(TrainSpec, SweepOptions)
 def train(spec: TrainSpec, given: SweepOptions) -> None:
-    """Fine-tune a forecaster through the dispatch problems.
+    """Fine-tune a forecaster through the dispatch problems, and compare it with baselines.
 
     By default: diffapqp with solver auto in mode wu, on a whole year at the paper's settings.
+    """
+    _sweep(given.plan(spec), given)
+
+
+@with_spec(EvaluateSpec, SweepOptions)
+def evaluate(spec: EvaluateSpec, given: SweepOptions) -> None:
+    """Price forecasts through the dispatch and redispatch, on the test days. Nothing is trained.
+
+    The forecasts are a perfect one, persistence, and any that --forecast or --data gives.
     """
     _sweep(given.plan(spec), given)
 

@@ -39,6 +39,8 @@ class RunOptions:
     wait: Callable[[], None] = lambda: None
     # The key of the machine and software. Training resumes only under the one that began it.
     environment: str | None = None
+    # Whether training also prices its forecast and the baselines.
+    baselines: bool = False
 
 
 @dataclass(frozen=True)

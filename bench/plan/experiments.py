@@ -96,6 +96,7 @@ PROFILES = {
         epochs=5,
         pretrain_steps=300,
         timeout_s=7 * 24 * 3600,
+        inputs={"data": "tx123bt"},
         replay_days=4,
         other_dispatches=("ed-tight",),
     ),

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bench import machine, methods
-from bench.cells import OPTIONS_SUFFIX, model_of
+from bench.cells import OPTIONS_SUFFIX, dispatch_files, model_of
 from bench.plan.experiments import (
     EXPERIMENTS,
     PROFILES,
@@ -20,12 +20,21 @@ from bench.plan.experiments import (
     with_methods,
 )
 from bench.plan.options import flag
-from bench.plan.spec import DispatchOptions, ReproduceSpec, RunSpec, TrainSpec
+from bench.plan.spec import (
+    CommonSpec,
+    DispatchOptions,
+    EvaluateSpec,
+    ReproduceSpec,
+    RunSpec,
+    Spec,
+    TrainSpec,
+)
 from bench.plan.variants import resolve_names, variants
 from bench.sources import file_label, source_label
 from bench.tasks import DISPATCHES, function_label, task_of
 from generators import (
     BUILT_IN_PROBLEMS,
+    DATA_SETS,
     DISPATCH_PROBLEMS,
     PROBLEM_SUFFIXES,
     RANDOM_PROBLEMS,
@@ -33,7 +42,7 @@ from generators import (
     source_file,
     suffix,
 )
-from reports.cell import Cell
+from reports.cell import EVALUATION, Cell
 from reports.paper import OUTPUTS
 
 Paths = dict[str, Path]
@@ -64,6 +73,8 @@ class Plan:
     profile: str | None = None
     # The problems that came from a folder. One that cannot be read is skipped, and no mistake.
     test_set: Collection[str] = ()
+    # Whether training also prices its forecast and the baselines. That changes no cell.
+    baselines: bool = False
 
     @property
     def cells(self) -> list[Cell]:
@@ -71,11 +82,11 @@ class Plan:
         return list(dict.fromkeys(cell for cells in self.experiments.values() for cell in cells))
 
 
-def plan(spec: RunSpec | ReproduceSpec | TrainSpec, *, here: bool = True) -> Plan:
+def plan(spec: RunSpec | ReproduceSpec | EvaluateSpec, *, here: bool = True) -> Plan:
     """List the cells that a spec asks for. Users' method files are imported, and nothing is solved.
 
     Args:
-        spec: The options of `run`, `reproduce` or `train`.
+        spec: The options of `run`, `reproduce`, `train` or `evaluate`.
         here: Whether the cells are to run on this machine, which must then have their cores.
 
     Raises:
@@ -88,15 +99,21 @@ def plan(spec: RunSpec | ReproduceSpec | TrainSpec, *, here: bool = True) -> Pla
     if isinstance(spec, RunSpec):
         sizes = _sizes(USUAL, spec, paths)
         experiments = {"run": _run_cells(spec, sizes, paths, test_set)}
-    elif isinstance(spec, TrainSpec):
-        sizes = _sizes(replace(PROFILES["paper"], days=None), spec, paths)
-        experiments = {"train": _training_cells(spec, sizes, paths)}
+    elif isinstance(spec, EvaluateSpec):
+        sizes = _sizes(replace(PROFILES["paper"], days=None, inputs={}), spec, paths)
+        if isinstance(spec, TrainSpec):
+            experiments = {"train": _training_cells(spec, sizes, paths)}
+        else:
+            shared = _dispatch_fields(spec, sizes, paths, None)
+            shared |= {"setting": EVALUATION, "n_epochs": None, "pretrain_steps": None}
+            experiments = {"evaluate": training(sizes, **shared, mode="wu")}
     else:
         profile, sizes = spec.profile, _sizes(PROFILES[spec.profile], spec, paths)
         experiments = _experiment_cells(spec, sizes)
     for method in map(methods.find, {c.method for cells in experiments.values() for c in cells}):
         if method.source and method.path:
             paths[method.source] = method.path
+    rounds = spec.rounds if isinstance(spec, Spec) else None
     seconds = spec.timeout or sizes.timeout_s
     # A short limit on the methods must not stop the reference that checks them.
     reference_seconds = spec.reference_timeout or max(seconds, sizes.timeout_s)
@@ -104,21 +121,29 @@ def plan(spec: RunSpec | ReproduceSpec | TrainSpec, *, here: bool = True) -> Pla
         {name: list(dict.fromkeys(cells)) for name, cells in experiments.items()},
         Limits(seconds, spec.max_memory, reference_seconds),
         paths,
-        rounds=spec.rounds or min(sizes.rounds, sizes.repeats),
-        add_rounds=spec.rounds is not None,
+        rounds=rounds or min(sizes.rounds, sizes.repeats),
+        add_rounds=rounds is not None,
         profile=profile,
         test_set=test_set,
+        baselines=isinstance(spec, TrainSpec) and not spec.no_baselines,
     )
 
 
-def _sizes(profile: Profile, spec: RunSpec | ReproduceSpec | TrainSpec, paths: Paths) -> Profile:
+def _sizes(profile: Profile, spec: CommonSpec, paths: Paths) -> Profile:
     """The profile, overridden by each option of the same name. Adds the data files to `paths`."""
     given = {f.name: getattr(spec, f.name, None) for f in fields(profile)}
     given |= {"cores": spec.cores or machine.cores(), "inputs": dict(profile.inputs)}
-    if batch := spec.batch:
+    if batch := given["batch"]:
         board = replace(profile.board, tiny_batch=batch, small_batch=batch, large_batch=batch)
         given |= {"training_batch": batch, "board": board}
     profile = replace(profile, **{name: v for name, v in given.items() if v is not None})
+    # The user's data replace the profile's.
+    if spec.data or spec.load or spec.solar or spec.wind:
+        profile.inputs.pop("data", None)
+    if spec.data == "rts-gmlc":
+        profile.inputs.pop("case", None)
+    if spec.data in DATA_SETS:
+        profile.inputs["data"] = spec.data
     for role, path in spec.files.items():
         # A name such as case30 is looked up among the built-in grids.
         if role == "case" and str(path).isalnum() and not path.exists():
@@ -130,6 +155,8 @@ def _sizes(profile: Profile, spec: RunSpec | ReproduceSpec | TrainSpec, paths: P
     for kind, file in spec.profile_files(spec.files).items():
         if file.choices:
             profile.inputs[kind + OPTIONS_SUFFIX] = file.choices
+    # This refuses files that do not go together.
+    dispatch_files(profile.inputs, paths)
     return profile
 
 
@@ -239,9 +266,9 @@ def _experiment_cells(spec: ReproduceSpec, sizes: Profile) -> dict[str, list[Cel
 
 
 def _training_cells(spec: TrainSpec, sizes: Profile, paths: Paths) -> list[Cell]:
-    """Adds the files of the user's forecaster and dispatch to `paths`."""
+    """Each setting, method and seed. The first seed is `--seed` itself."""
     passes = [name.lower() for name in spec.backward]
-    if spec.setting == "closed-loop" and "value" in passes:
+    if "closed-loop" in spec.setting and "value" in passes:
         raise InputError(
             "--backward value needs --setting counterfactual: the closed loop passes the dispatch "
             "itself on, and the value layer differentiates only its cost."
@@ -251,12 +278,26 @@ def _training_cells(spec: TrainSpec, sizes: Profile, paths: Paths) -> list[Cell]
     if spec.replay_days is None and (spec.check_replay or (spec.rounds or 1) > 1):
         name = "--check-replay" if spec.check_replay else "--rounds"
         raise InputError(f"{name} needs --replay-days, since real training runs only once.")
-    if spec.setting == "counterfactual" and not passes:
+    shared = _dispatch_fields(spec, sizes, paths, spec.forecaster) | {
+        "learning_rate": spec.lr,
+        "replay_days": (spec.replay_days, None) if spec.check_replay else spec.replay_days,
+        "training_seed": (None, *range(sizes.seed + 1, sizes.seed + spec.seeds)),
+    }
+    cells = []
+    for setting in spec.setting:
         # A method that has no value layer takes its own backward pass.
-        spec = spec.model_copy(update={"backward": ["value"]})
+        default = ["value"] if setting == "counterfactual" else []
+        for axes in variants(spec.model_copy(update={"backward": passes or default}), spec.options):
+            cells += training(sizes, setting=setting, **shared, **axes)
+    return cells
 
+
+def _dispatch_fields(
+    spec: EvaluateSpec, sizes: Profile, paths: Paths, forecaster: str | None
+) -> dict[str, Any]:
+    """The cell fields that training shares with evaluation. Adds the user's files to `paths`."""
     inputs, problem = dict(sizes.inputs), _built_in_dispatch(spec.dispatch)
-    functions = {"forecaster": spec.forecaster, "dispatch": None if problem else spec.dispatch}
+    functions = {"forecaster": forecaster, "dispatch": None if problem else spec.dispatch}
     for role, given in functions.items():
         if given is None:
             continue
@@ -265,15 +306,12 @@ def _training_cells(spec: TrainSpec, sizes: Profile, paths: Paths) -> list[Cell]
             raise InputError(f"--{role} {given}: give a file and its function, as mine.py:{role}.")
         inputs[role] = function_label(Path(file), function)
         paths[inputs[role]] = Path(file).absolute()
-    shared: dict[str, Any] = {
+    return {
         "inputs": inputs,
-        "setting": spec.setting,
         "problem": problem or inputs["dispatch"].rpartition("@")[0],
-        "learning_rate": spec.lr,
         "regularization_eps": spec.regularization,
-        "replay_days": (spec.replay_days, None) if spec.check_replay else spec.replay_days,
+        "split": None if spec.split == "random" else spec.split,
     }
-    return [c for axes in variants(spec, spec.options) for c in training(sizes, **shared, **axes)]
 
 
 def _built_in_dispatch(given: str) -> str | None:

@@ -1,4 +1,4 @@
-"""What `run`, `reproduce` and `train` can be asked for. Each field is an option of the command."""
+"""What the commands that measure can be asked for. Each field is an option of the command."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,12 +10,22 @@ from bench.plan.experiments import EXPERIMENTS, PROFILES
 from bench.plan.options import JsonObject, Many, Options, counts, flag, names, one_of, option
 from bench.solvers import MODES
 from bench.tasks import DISPATCHES, SETTINGS
-from generators import BUILT_IN_PROBLEMS, PROFILE_KINDS, InputError, ProfileFile
+from generators import (
+    BUILT_IN_PROBLEMS,
+    DATA_SETS,
+    FORECAST_ROLES,
+    PROFILE_KINDS,
+    PROFILE_ROLES,
+    InputError,
+    ProfileFile,
+)
 from reports.paper import OUTPUTS
 
 _LOSSES = ("linear", "objective")
 _EXPERIMENTS_AND_OUTPUTS = (*EXPERIMENTS, *OUTPUTS)
 _TRAININGS = ("real", "replay")
+_DATA = ("synthetic", *DATA_SETS)
+_SPLITS = ("random", "chronological")
 
 Size: Any = counts("N,M_IN,M_EQ", (1, 0, 0), "A random problem's variables and rows of each kind.")
 Days: Any = counts("TRAIN,VAL,TEST", (1, 1, 1), "Days in each part of the split.")
@@ -49,12 +59,13 @@ class ReadingOptions(Options):
 
     def profile_files(self, paths: Mapping[str, Path | None]) -> dict[str, ProfileFile]:
         """Each profile among `paths`, which go by kind, with the choices made for it."""
-        given = {kind: path for kind in PROFILE_KINDS if (path := paths.get(kind))}
+        given = {kind: path for kind in PROFILE_ROLES if (path := paths.get(kind))}
         choices: dict[str, dict[str, Any]] = {kind: {} for kind in given}
         for name in ReadingOptions.model_fields:
             values = _by_kind(getattr(self, name))
             if unused := [kind for kind in values if not given or kind not in ("", *given)]:
                 needed = f"--{unused[0]}" if unused[0] else "--load, --solar, --wind or --weather"
+                needed = "--forecast" if unused[0] in FORECAST_ROLES.values() else needed
                 raise InputError(f"{flag(name)} needs a profile to apply to: give {needed}.")
             for kind in given:
                 if not (own := values.get(kind) or values.get("")):
@@ -71,6 +82,7 @@ class DispatchOptions(ReadingOptions):
     """The data from which an economic dispatch or a redispatch is built."""
 
     hours: Annotated[int | None, option("H", "The dispatch horizon.", ge=1)] = None
+    data: Annotated[str | None, one_of(_DATA), names(_DATA, "The load, solar and wind")] = None
     case: Annotated[Path | None, option("FILE", "A MATPOWER .m or .mat, or case30, say.")] = None
     load: Annotated[Path | None, option("FILE", "Load profiles, as CSV.")] = None
     solar: Annotated[Path | None, option("FILE", "Solar profiles, as CSV.")] = None
@@ -83,8 +95,23 @@ class DispatchOptions(ReadingOptions):
         return {role: path for role in ("case", *PROFILE_KINDS) if (path := getattr(self, role))}
 
 
-class Spec(DispatchOptions):
-    """The options of every command that measures."""
+class CommonSpec(DispatchOptions):
+    """The options of every command that fills a results folder."""
+
+    seed: Annotated[int | None, option("S", "Seeds the problems, data and network.", ge=0)] = None
+    cores: Annotated[int | None, option("N", "Cores for each cell. All, by default.", ge=1)] = None
+    timeout: Annotated[
+        float | None, option("SECONDS", "The time limit of each of a cell's processes.", gt=0)
+    ] = None
+    reference_timeout: Annotated[
+        float | None,
+        option("SECONDS", "The time limit of the exact reference, and of pre-training.", gt=0),
+    ] = None
+    max_memory: Annotated[float | None, option("GIB", "Each process's memory cap.", gt=0)] = None
+
+
+class Spec(CommonSpec):
+    """The options of every command that measures methods."""
 
     method: Annotated[
         Many[str], option("NAME", "Methods, as `list` shows them, or mine.py:Class.")
@@ -97,19 +124,9 @@ class Spec(DispatchOptions):
         Many[str], option("NAME", "Backward passes: direct, full, reduced, value, lpgd or none.")
     ] = ()
     batch: Annotated[int | None, option("B", "Samples in a batch.", ge=1, le=1_000_000)] = None
-    seed: Annotated[int | None, option("S", "Seeds the problems, data and network.", ge=0)] = None
-    cores: Annotated[int | None, option("N", "Cores for each cell. All, by default.", ge=1)] = None
     rounds: Annotated[
         int | None, option("K", "Spread each cell's repeats over K processes.", ge=1, le=10_000)
     ] = None
-    timeout: Annotated[
-        float | None, option("SECONDS", "The time limit of each of a cell's processes.", gt=0)
-    ] = None
-    reference_timeout: Annotated[
-        float | None,
-        option("SECONDS", "The time limit of the exact reference, and of pre-training.", gt=0),
-    ] = None
-    max_memory: Annotated[float | None, option("GIB", "Each process's memory cap.", gt=0)] = None
 
 
 class RunSpec(Spec):
@@ -148,18 +165,40 @@ class ReproduceSpec(Spec):
     pretrain_steps: PretrainSteps = None
 
 
-class TrainSpec(Spec):
+class EvaluateSpec(CommonSpec):
+    """The costs of the forecasts that need no network."""
+
+    forecast: Annotated[
+        Many[str], option("KIND=FILE", "A given forecast of load, solar or wind, as CSV.")
+    ] = ()
+    dispatch: Annotated[str, names((*DISPATCHES, "or FILE.py:FUNCTION"), "The model")] = "ed"
+    regularization: Regularization = 0.0
+    split: Annotated[str, one_of(_SPLITS), names(_SPLITS, "How the days are split")] = "random"
+    days: Days = None
+
+    @property
+    def files(self) -> dict[str, Path]:
+        files = super().files
+        for given in self.forecast:
+            kind, _, path = given.partition("=")
+            if not (path and (role := FORECAST_ROLES.get(kind.lower()))):
+                raise InputError(f"--forecast {given}: give load=FILE, solar=FILE or wind=FILE.")
+            if files.setdefault(role, Path(path)) != Path(path):
+                raise InputError(f"--forecast has two files for the {kind}: give one.")
+        return files
+
+
+class TrainSpec(EvaluateSpec, Spec):
     """Fine-tuning of a forecaster through a dispatch, with each method given."""
 
-    setting: Annotated[str, one_of(SETTINGS), names(SETTINGS, "The loss")]
+    setting: Annotated[Many[Annotated[str, one_of(SETTINGS)]], names(SETTINGS, "Losses")]
     forecaster: Annotated[
         str | None, option("FILE.py:FUNCTION", "Your own network, not the paper's.")
     ] = None
-    dispatch: Annotated[str, names((*DISPATCHES, "or FILE.py:FUNCTION"), "The model")] = "ed"
     lr: Annotated[float | None, option("X", "Fine-tuning's rate. 1e-5 by default.", gt=0)] = None
-    regularization: Regularization = 0.0
+    seeds: Annotated[int, option("K", "Train K times on the same split.", ge=1, le=1_000)] = 1
+    no_baselines: Annotated[bool, option("", "Only train: price no forecast.")] = False
     options: MethodOptions = ()
-    days: Days = None
     epochs: Epochs = None
     pretrain_steps: PretrainSteps = None
     replay_days: Annotated[
@@ -173,7 +212,7 @@ def _by_kind(values: Sequence[str]) -> dict[str, list[str]]:
     found: dict[str, list[str]] = {}
     for value in values:
         kind, equals, rest = value.partition("=")
-        if equals and kind in PROFILE_KINDS:
+        if equals and kind in PROFILE_ROLES:
             found.setdefault(kind, []).append(rest)
         else:
             found.setdefault("", []).append(value)

@@ -36,13 +36,14 @@ class Job:
     round: int = 0
     # The key of the environment that measures it, where results are stored.
     environment: str | None = None
+    baselines: bool = False
 
     @classmethod
     def of(cls, values: dict[str, Any]) -> Job:
         """After a trip through `send`."""
         paths = {label: Path(path) for label, path in values["paths"].items()}
         cell, folder = Cell.of(values["cell"]), Path(values["folder"])
-        return cls(cell, folder, paths, values["repeats"], values["round"], values["environment"])
+        return cls(**values | {"cell": cell, "folder": folder, "paths": paths})
 
 
 @dataclass(frozen=True)
@@ -108,4 +109,5 @@ def _figures(job: Job, stage: Stage, memory: float, wait: Callable[[], None]) ->
         task.prepare(job.folder, job.paths, built=wait)
         return {}
     options = {"round": job.round, "repeats": job.repeats, "environment": job.environment}
+    options["baselines"] = job.baselines
     return task.run(job.folder, job.paths, memory_bytes=memory, wait=wait, **options)

@@ -49,20 +49,26 @@ def join_plan(old: Results, plan: Plan, command: str, folder: Path) -> Results:
 
 
 def as_begun(plan: Plan, command: str, folder: Path) -> Plan:
-    """The plan with the loss that this same command had when it began the folder.
+    """The plan with the defaults that this same command had when it began the folder.
 
-    A folder of format 2 may have been begun when the default loss was the objective.
+    The default loss may then have been the objective, and the paper profile's data synthetic.
     """
 
     def words(text: str) -> set[str]:
         return set(text.split()) - {"--accept-environment", "--retry-failed", "--dry-run"}
 
-    old = store.read(folder) if "run" in plan.experiments and store.exists(folder) else Results()
-    stored = set(old.experiments.get("run", ()))
-    cells = [replace(cell, loss=cell.loss and "objective") for cell in plan.cells]
+    def earlier(cell: Cell) -> Cell:
+        if "run" in plan.experiments:
+            return replace(cell, loss=cell.loss and "objective")
+        return replace(cell, inputs={k: v for k, v in cell.inputs.items() if k != "data"})
+
+    old = store.read(folder) if store.exists(folder) else Results()
+    stored = {cell for cells in old.experiments.values() for cell in cells}
+    then = {name: list(map(earlier, cells)) for name, cells in plan.experiments.items()}
+    begun = replace(plan, experiments=then)
     is_same = words(command) in map(words, old.command.splitlines())
-    if is_same and stored.issuperset(cells) and not stored.issuperset(plan.cells):
-        return replace(plan, experiments={"run": cells})
+    if is_same and stored.issuperset(begun.cells) and not stored.issuperset(plan.cells):
+        return begun
     return plan
 
 

@@ -13,12 +13,15 @@ from bench.running.job import BAD_INPUT
 from bench.sweep.progress import Progress
 from bench.sweep.schedule import Schedule
 from bench.tasks import LARGE_BATCH, task_of
-from generators import InputError
+from generators import InputError, fetch
 from reports.cell import Cell
 
 
 def sweep(schedule: Schedule, scheduler: str | None = None) -> None:
     """Measure the pending cells, here or on the Dask cluster at `scheduler`, and store them."""
+    # Here, because a worker's progress bar would not be seen.
+    for name in {cell.inputs["data"] for cell in schedule.pending if "data" in cell.inputs}:
+        fetch(name)
     progress = Progress(schedule)
 
     def finish(cells: Iterable[Cell]) -> None:

@@ -109,7 +109,8 @@ class Schedule:
                 series.result = None
 
     def _series(self, cell: Cell, environment: str | None = None) -> Series:
-        job = Job(cell, self.writer.folder.absolute(), self.plan.paths, environment=environment)
+        folder, plan = self.writer.folder.absolute(), self.plan
+        job = Job(cell, folder, plan.paths, environment=environment, baselines=plan.baselines)
         rounds = self.plan.rounds if task_of(cell).has_rounds else 1
         return Series(job, self.runner, rounds, self.writer.rounds_so_far(cell))
 

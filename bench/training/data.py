@@ -46,12 +46,21 @@ def days_spanned(hours: int) -> int:
 
 
 def split_days(
-    n_days: int, hours: int, seed: int, wanted: Sequence[int] | None = None, *, lagged: bool = False
+    n_days: int,
+    hours: int,
+    seed: int,
+    wanted: Sequence[int] | None = None,
+    *,
+    lagged: bool = False,
+    chronological: bool = False,
 ) -> Split:
     """All the days at random, 70/15/15, unless `wanted` asks for more than a share holds.
 
     With `lagged` features, the first day lacks its day before. It becomes the last training day,
     so that no reported error or cost comes from its blind forecast.
+
+    A `chronological` split tests on the last days, and validates on those before. Each of its parts
+    is listed from its end, so that its first few days are its latest.
     """
     span = days_spanned(hours)
     count = n_days // span
@@ -64,6 +73,9 @@ def split_days(
         )
     if wanted[0] > train or wanted[1] > validation or wanted[2] > count - train - validation:
         train, validation = count - wanted[1] - wanted[2], wanted[1]
+    if chronological:
+        parts = np.split(span * np.arange(count), [train, train + validation])
+        return Split(*(part[::-1].tolist() for part in parts))
     days = (span * np.random.default_rng(seed).permutation(count)).tolist()
     if lagged:
         days[days.index(0)], days[train - 1] = days[train - 1], 0
@@ -104,3 +116,13 @@ class Data:
     def profiles(self, starts: np.ndarray) -> Profiles:
         hours = starts[:, None] + np.arange(self.hours)
         return {kind: torch.from_numpy(getattr(self.system, kind)[hours]) for kind in self.sites}
+
+    def persistence(self, starts: np.ndarray) -> Profiles:
+        """The horizon before. For the first of all, which has none, it is the last."""
+        return self.profiles(starts - 24 * days_spanned(self.hours))
+
+    def given(self, starts: np.ndarray) -> Profiles:
+        """The user's forecast, and persistence for each kind that it lacks."""
+        hours = starts[:, None] + np.arange(self.hours)
+        own = {kind: torch.from_numpy(each[hours]) for kind, each in self.system.given.items()}
+        return self.persistence(starts) | own

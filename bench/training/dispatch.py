@@ -105,7 +105,10 @@ class DispatchLoss:
 
     def __post_init__(self) -> None:
         self.methods = {k: MethodInstance(self.cell, s.problem) for k, s in self.dispatch.items()}
-        self.typical_loss = typical_loss(self.cell.setting, self.true_costs)
+
+    @cached_property
+    def typical_loss(self) -> float:
+        return typical_loss(self.cell.setting, self.true_costs)
 
     def __call__(self, forecast: Profiles, days: Sequence[int]) -> tuple[Tensor, StageAnswers]:
         # The days are the samples' ids, so each starts from its own solution of the last epoch.

@@ -55,7 +55,7 @@ class FineTuning:
             self.notes.append("with one batch, epoch 2's warm starts are already its answers")
         load_libraries(cell)
 
-        tuned = self._path.with_name(f"{cell.key}-forecaster.pt")
+        tuned = setup.weights_file
         with PeakMemory() as memory:
             started = time.perf_counter()
             with setup.trainer(start, check, part_size) as trainer:

@@ -57,10 +57,19 @@ class ScaledForecaster(nn.Module):
         joined = torch.cat([profiles[kind] for kind in self.sites], dim=-1)
         return ((joined - self.site_mean) / self.site_scale).to(self.site_mean.dtype)
 
-    def mean_square(self, errors: Tensor) -> Tensor:
-        """Of standardised errors, with load, solar and wind weighted equally."""
-        parts = errors.split(list(self.sites.values()), dim=-1)
-        return torch.stack([part.square().mean() for part in parts]).mean()
+    def loss(self, errors: Tensor, level: float | None = None) -> Tensor:
+        """Of standardised errors, with load, solar and wind weighted equally.
+
+        It is the mean square or, with a `level`, the pinball loss of the sites' `levels`.
+        """
+        each = errors.square() if level is None else errors.relu() - self.levels(level) * errors
+        parts = each.split(list(self.sites.values()), dim=-1)
+        return torch.stack([part.mean() for part in parts]).mean()
+
+    def levels(self, level: float) -> Tensor:
+        """Each site's quantile. Less solar and wind is as cautious as more load."""
+        own = ([level if kind == "load" else 1 - level] * n for kind, n in self.sites.items())
+        return torch.cat(list(map(torch.tensor, own)))
 
     def forward(self, features: Tensor) -> Profiles:
         joined = self.predict(features) * self.site_scale + self.site_mean

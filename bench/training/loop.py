@@ -83,7 +83,7 @@ class Trainer:
     def epoch(self, number: int, days: Split) -> tuple[dict[str, Any], PassLog, PassLog]:
         """Epoch 1 only evaluates. Returns its figures, and its training and validation passes."""
         # Seeded by the epoch, so that a resumed run draws what an unbroken one would.
-        rng = np.random.default_rng([self.loss.cell.seed, number])
+        rng = np.random.default_rng([self.loss.cell.network_seed, number])
         order, counted = rng.permutation(days.train).tolist(), self._counters()
         with seeded_torch(int(rng.integers(2**63))):
             train = self.run(f"epoch {number}", order, update=number > 1)

@@ -31,6 +31,12 @@ NETWORK_BYTES = 6_000
 SCHEDULE = ("setting", "days", "batch", "pretrain_steps", "regularization_eps", "learning_rate")
 
 
+def with_exact_layer(cell: Cell) -> Cell:
+    backward = "direct" if cell.setting == "closed-loop" else "value"
+    cell = replace(cell, method=OURS, solver="auto", mode="wu", backward=backward)
+    return replace(cell, solver_args={}, options={})
+
+
 @dataclass(frozen=True)
 class Setup:
     """Each cached property is computed once for a results folder, and stored there."""
@@ -54,7 +60,8 @@ class Setup:
     ) -> Setup:
         """The user's own forecaster and dispatch are each a file and a function's name."""
         system, hours = load_system(files, cell.seed), cell.hours or DEFAULT_HOURS
-        split = split_days(system.n_days, hours, cell.seed, cell.days, lagged=system.n_lagged > 0)
+        order = {"lagged": system.n_lagged > 0, "chronological": cell.split == "chronological"}
+        split = split_days(system.n_days, hours, cell.seed, cell.days, **order)
         if own_dispatch:
             dispatch = users_dispatch(*own_dispatch, system.grid, hours)
         else:
@@ -67,11 +74,14 @@ class Setup:
         exact = ExactDispatch(data, dispatch, cell.regularization_eps)
         return cls(cell, folder, data, split.first(cell.days or split.sizes), make, exact)
 
-    def _shared_file(self, name: str, roles: tuple[str, ...], **depends_on: Any) -> Path:
+    def shared_file(self, name: str, roles: tuple[str, ...], **depends_on: Any) -> Path:
         """The file that is common to all cells with this data, these user's files and fields."""
         cell, ignored = self.cell, {"method", "forecaster", "dispatch"}.difference(roles)
         inputs = {role: label for role, label in cell.inputs.items() if role not in ignored}
         problem = cell.problem if "dispatch" in roles else "ed"
+        depends_on["split"] = cell.split
+        if "forecaster" in roles:
+            depends_on["training_seed"] = cell.training_seed
         common = Cell(problem, hours=cell.hours, seed=cell.seed, inputs=inputs, **depends_on)
         # Older files hold weights for other lagged features, and the costs of another split.
         suffix = "-lagged" if self.data.system.n_lagged else ""
@@ -80,7 +90,12 @@ class Setup:
     def schedule_file(self, name: str) -> Path:
         """The file that is common to all methods that train as this cell does."""
         fields = {field: getattr(self.cell, field) for field in SCHEDULE}
-        return self._shared_file(name, ("forecaster", "dispatch"), **fields)
+        return self.shared_file(name, ("forecaster", "dispatch"), **fields)
+
+    @property
+    def weights_file(self) -> Path:
+        """Of the cell's fine-tuned forecaster."""
+        return self.folder / "training" / f"{self.cell.key}-forecaster.pt"
 
     @cached_property
     def true_dispatch(self) -> dict[str, Any]:
@@ -128,10 +143,10 @@ class Setup:
     def pretrained(self) -> dict[str, Any]:
         cell, steps = self.cell, self.cell.pretrain_steps
         return checkpoint.load_or_make(
-            self._shared_file(
+            self.shared_file(
                 "pretrained", ("forecaster",), days=self.data.split.sizes, pretrain_steps=steps
             ),
-            lambda: pretrain(self.data, steps or 0, cell.seed, self.make_forecaster),
+            lambda: pretrain(self.data, steps or 0, cell.network_seed, self.make_forecaster),
         )
 
     @cached_property
@@ -141,9 +156,7 @@ class Setup:
         saved = checkpoint.load(path)
         epochs = saved["forecasts"] if saved else []
         if len(epochs) < (cell.n_epochs or 0):
-            backward = "direct" if cell.setting == "closed-loop" else "value"
-            cell = replace(cell, method=OURS, solver="auto", mode="wu", backward=backward)
-            ours = replace(self, cell=replace(cell, solver_args={}, options={}))
+            ours = replace(self, cell=with_exact_layer(cell))
             with ours.trainer(
                 self.start(saved), self.answer_check({}), ours.part_size(None)
             ) as trainer:
@@ -195,4 +208,4 @@ class Setup:
 
     def _dispatch_file(self, name: str) -> Path:
         eps = self.cell.regularization_eps
-        return self._shared_file(name, ("dispatch",), days=self.days.sizes, regularization_eps=eps)
+        return self.shared_file(name, ("dispatch",), days=self.days.sizes, regularization_eps=eps)

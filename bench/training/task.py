@@ -1,4 +1,4 @@
-"""`Training`: fine-tuning, or a replay of it, as a task of the pipeline.
+"""Fine-tuning, a replay of it, and the pricing of forecasts, as tasks of the pipeline.
 
 The planning process uses this, so torch and CVXPY are imported only by what a worker calls.
 """
@@ -6,6 +6,7 @@ The planning process uses this, so torch and CVXPY are imported only by what a w
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from pathlib import Path
 from statistics import median
 from typing import TYPE_CHECKING
@@ -33,10 +34,10 @@ _YEAR = 255
 class Training(Task):
     """Fine-tune a forecaster, or estimate how long that takes by replaying a few days."""
 
-    # Torch's optimisers relative_multipliers in its compiler.
+    # Torch's optimisers import its compiler.
     preload = (
         *("bench.measuring.run", "bench.training.fine_tuning", "bench.training.replay"),
-        *("torch._dynamo", "torch.utils.serialization"),
+        *("bench.training.pricing", "torch._dynamo", "torch.utils.serialization"),
     )
 
     @property
@@ -47,7 +48,8 @@ class Training(Task):
     def preparation_key(self) -> Hashable:
         cell = self.cell
         schedule = cell.setting, cell.days, cell.pretrain_steps, cell.learning_rate
-        return super().preparation_key, schedule, cell.replay_days and cell.n_epochs
+        draws = cell.split, cell.training_seed
+        return super().preparation_key, schedule, draws, cell.replay_days and cell.n_epochs
 
     @property
     def is_baseline(self) -> bool:
@@ -113,10 +115,26 @@ class Training(Task):
             # After these errors the checkpoint stays, for the next attempt.
             fatal = MemoryError, OSError
             figures = figures_or_failure(lambda: work.run(part_size), work.notes, fatal)
+            if options.baselines and figures["status"] == "ok" and not self.cell.replay_days:
+                figures |= self._priced(folder, paths, work.notes, setup)
             figures |= work.finish()
-        system = setup.data.system
-        notes = list(dict.fromkeys([*system.notes, *work.notes]))
-        return figures | {"notes": notes, "synthetic": system.synthetic}
+        return figures | _about_data(setup, work.notes)
+
+    def _priced(self, folder: Path, paths: Paths, notes: list[str], tuned: Setup | None) -> Figures:
+        from bench.measuring.run import figures_or_failure
+        from bench.training.pricing import decisions
+
+        setup = self._closed_loop(folder, paths)
+        return figures_or_failure(lambda: decisions(setup, tuned), notes, (MemoryError, OSError))
+
+    def _closed_loop(self, folder: Path, paths: Paths) -> Setup:
+        """What prices a forecast, whatever the cell's own setting and method."""
+        from bench.training.setup import with_exact_layer
+
+        cell = with_exact_layer(replace(self.cell, setting="closed-loop", n_epochs=1))
+        return Training(replace(cell, pretrain_steps=cell.pretrain_steps or 0))._setup(
+            folder, paths
+        )
 
     def _setup(self, folder: Path, paths: Paths) -> Setup:
         from bench.training.setup import Setup
@@ -134,6 +152,29 @@ class Training(Task):
             raise InputError("A replay needs two epochs or more, since the first only evaluates.")
         own = (_users_function(cell, role, paths) for role in ("forecaster", "dispatch"))
         return Setup.of(cell, folder, dispatch_files(cell.inputs, paths), *own)
+
+
+class Evaluation(Training):
+    """Price the forecasts that need no network."""
+
+    def skip_reason(self) -> str | None:
+        return None
+
+    def prepare(self, folder: Path, paths: Paths, built: Callable[[], None] = lambda: None) -> None:
+        built()
+
+    def _run(self, folder: Path, paths: Paths, options: RunOptions) -> Figures:
+        notes: list[str] = []
+        with limited_threads(self.cell.cores):
+            figures = {"status": "ok"} | self._priced(folder, paths, notes, None)
+        return figures | _about_data(self._setup(folder, paths), notes)
+
+    _setup = Training._closed_loop
+
+
+def _about_data(setup: Setup, notes: list[str]) -> Figures:
+    system = setup.data.system
+    return {"notes": list(dict.fromkeys([*system.notes, *notes])), "synthetic": system.synthetic}
 
 
 def function_label(path: Path, function: str) -> str:

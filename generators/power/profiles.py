@@ -1,6 +1,8 @@
 """The user's profiles on a grid: on one clock, over the same days, and at their buses."""
 
 import re
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,27 +10,34 @@ import pandas as pd
 from pypower.idx_bus import BUS_AREA, BUS_I
 from pypower.idx_gen import GEN_BUS, PMAX
 
-from generators.instance import InputError, ProfileFile
+from generators.instance import FORECAST_ROLES, InputError, ProfileFile
 from generators.power.grid import Sites
 from generators.readers.files import errors_in
 from generators.readers.matpower.case import Case
-from generators.readers.profile.columns import PLACE, listed, megawatts, name_key
+from generators.readers.profile.columns import PLACE, listed, megawatts, name_key, series_key
 from generators.readers.profile.hourly import HourlyProfile, read_profile
 from generators.readers.profile.times import HOUR
 
 PLANT_SHARE = 0.25  # The capacity of all solar plants, and of all wind plants, over the demand.
+# Of a kind's hourly values, the rows that are real. Any others are a forecast of those. It must be
+# scaled as they are, or its bias would be scaled away.
+ALL = slice(None)
 
 Target = tuple[str, int]  # "plant" and a row of `case.gen`, or "bus" or "area" and its number.
 
 
 def read_profiles(paths: dict[str, Path | ProfileFile], case: Case) -> dict[str, HourlyProfile]:
-    """The profile of each kind. A typical year is moved into the year of the first real one."""
-    profiles = {kind: read_profile(path, kind, case.gen_names) for kind, path in paths.items()}
+    """The profile of each role. A typical year is moved into the year of the first real one."""
+
+    def read(role: str, year: int | None = None) -> HourlyProfile:
+        kind = role.removesuffix("_forecast")
+        return read_profile(paths[role], kind, case.gen_names, year, forecast=kind != role)
+
+    profiles = {role: read(role) for role in paths}
     first = min(profiles.values(), key=lambda each: each.typical, default=None)
-    for kind, each in profiles.items():
+    for role, each in profiles.items():
         if first and each.typical and each is not first:
-            year = first.hourly.index.mean().year
-            profiles[kind] = read_profile(paths[kind], kind, case.gen_names, year)
+            profiles[role] = read(role, first.hourly.index.mean().year)
     return profiles
 
 
@@ -120,7 +129,7 @@ def default_buses(case: Case, kind: str) -> np.ndarray:
     return np.flatnonzero(case.demand)
 
 
-def scaled(case: Case, kind: str, shapes: np.ndarray) -> Sites:
+def scaled(case: Case, kind: str, shapes: np.ndarray, real: slice = ALL) -> Sites:
     """Assign hourly shapes to the default sites, in order, and scale them for the case."""
     bus = default_buses(case, kind)
     if shapes.shape[1] > len(bus):
@@ -128,38 +137,70 @@ def scaled(case: Case, kind: str, shapes: np.ndarray) -> Sites:
     shapes = shapes[:, np.arange(len(bus)) * shapes.shape[1] // len(bus)]
     demand = case.demand.sum()
     if kind != "load":
-        return Sites(bus, _divided(shapes, shapes.max(axis=0)) * PLANT_SHARE * demand / len(bus))
-    mw = _divided(shapes, shapes.mean(axis=0)) * case.demand[bus]
-    return Sites(bus, _divided(mw, mw.sum(axis=1).max()) * demand)
+        shapes = _divided(shapes, shapes[real].max(axis=0))
+        return Sites(bus, shapes * PLANT_SHARE * demand / len(bus))
+    mw = _divided(shapes, shapes[real].mean(axis=0)) * case.demand[bus]
+    return Sites(bus, _divided(mw, mw[real].sum(axis=1).max()) * demand)
 
 
 def attach(
-    case: Case, kind: str, profile: HourlyProfile, hourly: pd.DataFrame, notes: list[str]
-) -> Sites:
-    """The sites that these hours of a profile feed. Notes and errors name its file."""
+    case: Case,
+    kind: str,
+    profiles: dict[str, HourlyProfile],
+    frames: dict[str, pd.DataFrame],
+    notes: list[str],
+    place: Callable[[Case, str, np.ndarray, slice], Sites] | None = None,
+) -> tuple[Sites, Sites | None]:
+    """The sites that a kind's profile feeds in these hours, and its given forecast at them.
+
+    `place` replaces the usual rules for where a series goes. Notes and errors name the file.
+    """
+    name, names = profiles[kind].name, list(frames[kind].columns)
+    mw = _megawatts(profiles[kind], frames[kind], notes)
+    real = slice(len(mw))
+    if given := profiles.get(role := FORECAST_ROLES[kind]):
+        with errors_in(given.name):
+            hourly = frames[role][_matching(list(frames[role].columns), names)]
+        mw = np.vstack([mw, _megawatts(given, hourly, notes)])
     own: list[str] = []
-    with errors_in(profile.name):
-        sites = _sites(case, kind, hourly, profile.captions, own)
-    notes += [f"{profile.name}: {note}" for note in own]
-    return sites
+    with errors_in(name):
+        sites = place(case, kind, mw, real) if place else _sites(case, kind, names, mw, real, own)
+    notes += [f"{name}: {note}" for note in own]
+    forecast = replace(sites, mw=sites.mw[real.stop :]) if given else None
+    return replace(sites, mw=sites.mw[real]), forecast
+
+
+def _megawatts(profile: HourlyProfile, hourly: pd.DataFrame, notes: list[str]) -> np.ndarray:
+    if negative := np.count_nonzero(hourly < 0):
+        notes.append(f"{profile.name}: negative values set to 0: {negative}")
+    units = [megawatts(name, profile.captions.get(name, "")) for name in hourly]
+    return hourly.clip(lower=0).to_numpy() * units
+
+
+def _matching(forecasts: list[str], names: list[str]) -> list[str]:
+    """The forecast's column for each of the real series."""
+    if len(forecasts) == len(names) == 1:
+        return forecasts
+    by_key, keys = {series_key(name): name for name in forecasts}, list(map(series_key, names))
+    if len(forecasts) != len(names) or sorted(by_key) != sorted(keys):
+        raise InputError(
+            f"a forecast needs a column for each real series, named alike: it has "
+            f"{listed(forecasts)}, and the real series are {listed(names)}"
+        )
+    return [by_key[key] for key in keys]
 
 
 def _sites(
-    case: Case, kind: str, hourly: pd.DataFrame, captions: dict[str, str], notes: list[str]
+    case: Case, kind: str, names: list[str], mw: np.ndarray, real: slice, notes: list[str]
 ) -> Sites:
     """Columns named for plants, buses or areas go there, in MW. Any others are scaled."""
-    if negative := np.count_nonzero(hourly < 0):
-        notes.append(f"negative values set to 0: {negative}")
-    hourly = hourly.clip(lower=0)
-    mw = hourly.to_numpy() * [megawatts(name, captions.get(name, "")) for name in hourly]
-
-    targets = _targets(case, kind, list(hourly.columns), mw.sum(axis=1).max())
+    targets = _targets(case, kind, names, mw[real].sum(axis=1).max())
     if targets is None:
         notes.append(
             f"its columns are no plants, buses or areas of {case.name}, so they are scaled to "
-            f"make the {kind}: {listed(hourly.columns)}"
+            f"make the {kind}: {listed(names)}"
         )
-        return scaled(case, kind, mw)
+        return scaled(case, kind, mw, real)
     counts = pd.Series([what for what, _ in targets]).value_counts()
     notes += [f"columns attached, in MW, to the {what} named: {n}" for what, n in counts.items()]
     shares = [_shares(case, target) for target in targets]
@@ -173,7 +214,7 @@ def _sites(
     if rest := np.count_nonzero(~covered[bus]):
         notes.append(f"loads with no column follow the total, and peak at their demand: {rest}")
         total = mw.sum(axis=1, keepdims=True)
-        load += _divided(total, total.max()) * (case.demand * ~covered)[bus]
+        load += _divided(total, total[real].max()) * (case.demand * ~covered)[bus]
     return Sites(bus, load)
 
 

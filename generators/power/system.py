@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 from itertools import chain
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pypower.idx_bus import BUS_I
 
-from generators.instance import DispatchFiles, InputError
+from generators.instance import FORECAST_ROLES, PROFILE_ROLES, DispatchFiles, InputError
 from generators.power import synthetic
 from generators.power.grid import Grid, Sites, build_grid
 from generators.power.network import build_network
@@ -22,6 +24,8 @@ from generators.power.profiles import (
     scaled,
     shared_days,
 )
+from generators.power.texas import read_texas, texas_sites
+from generators.readers.datasets import RTS_SERIES, fetch
 from generators.readers.matpower.case import Case, built_in_case, read_case
 from generators.readers.profile.columns import listed
 
@@ -51,6 +55,8 @@ class System:
     notes: tuple[str, ...]
     feature_makers: tuple[FeatureMaker, ...]
     n_lagged: int  # The last features are this many profiles, 24 hours earlier.
+    # The given forecast of each kind that has one, shaped as its profile is.
+    given: dict[str, np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def features(self) -> np.ndarray:
@@ -114,12 +120,16 @@ def load_system(files: DispatchFiles, seed: int) -> System:
     Raises:
         InputError: A file cannot be read or is ambiguous, or the files do not fit each other.
     """
+    folder = fetch(files.data) if files.data else None
+    if folder and files.data == "rts-gmlc":
+        files, folder = _rts_gmlc(folder, files), None
     case = read_case(files.case) if files.case else built_in_case("case118")
     network = build_network(case)
-    paths = {kind: path for kind in (*KINDS, "weather") if (path := getattr(files, kind))}
-    if list(paths) == ["weather"]:
+    paths = {role: path for role in PROFILE_ROLES if (path := getattr(files, role))}
+    profiles = {kind: read_texas(folder, kind) for kind in KINDS} if folder else {}
+    if [*profiles, *paths] == ["weather"]:
         raise InputError("a weather file needs a load, solar or wind profile that it explains")
-    profiles = read_profiles(paths, case)
+    profiles |= read_profiles(paths, case)
     notes = [*case.notes, *(note for each in profiles.values() for note in each.notes)]
     times, frames = shared_days(profiles, notes) if profiles else (synthetic.YEAR, {})
     if len(times) * len(case.bus) > MAX_BUS_HOURS:
@@ -134,10 +144,12 @@ def load_system(files: DispatchFiles, seed: int) -> System:
     made_up = [kind for kind in KINDS if kind not in profiles]
     if not case.built_in and "load" in profiles:
         made_up = []
-    sites = {}
+    sites, given = {}, {}
     for kind in KINDS:
         if kind in profiles:
-            sites[kind] = attach(case, kind, profiles[kind], frames[kind], notes)
+            place = texas_sites if folder else None
+            sites[kind], predicted = attach(case, kind, profiles, frames, notes, place)
+            given |= {kind: predicted} if predicted else {}
         elif kind in made_up:
             shapes = synthetic.shapes(kind, times, actual, region[default_buses(case, kind)], seed)
             sites[kind] = scaled(case, kind, shapes)
@@ -153,10 +165,16 @@ def load_system(files: DispatchFiles, seed: int) -> System:
 
     weather: list[FeatureMaker] = []
     if not profiles:
-        weather = [partial(np.take, field, region, axis=1) for field in vars(forecast).values()]
+        weather = [partial(np.take, each, region, axis=1) for each in vars(forecast).values()]
     elif "weather" in profiles:
         name = profiles["weather"].name
         weather = _weather(case, _without_targets(frames, name, notes), name)
+    forecasts: list[FeatureMaker] = []
+    for kind, each in given.items():
+        if np.allclose(each.mw, sites[kind].mw):
+            notes.append(f"the given forecast of the {kind} equals the real one, so is no feature")
+        else:
+            forecasts.append(partial(_by_bus, case, each))
     lagged: list[FeatureMaker] = [
         partial(_previous_day, case, each) for each in sites.values() if profiles
     ]
@@ -164,10 +182,20 @@ def load_system(files: DispatchFiles, seed: int) -> System:
         sites[kind].mw / case.base_mva if kind in sites else np.zeros((len(times), 0))
         for kind in KINDS
     )
-    features = (*weather, *lagged)
+    features = (*weather, *forecasts, *lagged)
+    per_unit = {kind: each.mw / case.base_mva for kind, each in given.items()}
     return System(
-        grid, times, load, solar, wind, bool(made_up), tuple(notes), features, len(lagged)
+        grid, times, load, solar, wind, bool(made_up), tuple(notes), features, len(lagged), per_unit
     )
+
+
+def _rts_gmlc(folder: Path, files: DispatchFiles) -> DispatchFiles:
+    """Its grid and real-time values, and its day-ahead forecasts where the user gives none."""
+    own: dict[str, Any] = {"data": None, "case": folder / "RTS_GMLC.m"}
+    for kind, role in FORECAST_ROLES.items():
+        own[kind] = folder / f"REAL_TIME_{RTS_SERIES[kind]}"
+        own[role] = getattr(files, role) or folder / f"DAY_AHEAD_{RTS_SERIES[kind]}"
+    return replace(files, **own)
 
 
 def _without_targets(
@@ -213,8 +241,13 @@ def _weather(case: Case, hourly: pd.DataFrame, source: str) -> list[FeatureMaker
     return [partial(by_bus, columns) for columns in features.values()]
 
 
-def _previous_day(case: Case, sites: Sites) -> np.ndarray:
-    """Each bus's per-unit power 24 hours earlier. It is 0 on the first day."""
+def _by_bus(case: Case, sites: Sites) -> np.ndarray:
     values = np.zeros((len(sites.mw), len(case.bus)))
     np.add.at(values.T, sites.bus, sites.mw.T / case.base_mva)
+    return values
+
+
+def _previous_day(case: Case, sites: Sites) -> np.ndarray:
+    """Each bus's per-unit power 24 hours earlier. It is 0 on the first day."""
+    values = _by_bus(case, sites)
     return np.concatenate([np.zeros_like(values[:24]), values[:-24]])

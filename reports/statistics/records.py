@@ -90,6 +90,7 @@ class Record:
             "size": cell.size and "/".join(map(str, cell.size)),
             "hours": cell.hours,
             "days": cell.days and "/".join(map(str, cell.days)),
+            "split": cell.split,
             "days replayed": cell.replay_days,
             "epochs": cell.n_epochs,
             "pre-training steps": cell.pretrain_steps,
@@ -97,6 +98,7 @@ class Record:
             "batch": cell.batch,
             "cores": cell.cores,
             "seed": cell.seed,
+            "training seed": cell.training_seed,
             "inputs": ", ".join(f"{role}={name}" for role, name in inputs),
             "machine": self.machine,
         }

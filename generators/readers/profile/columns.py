@@ -138,6 +138,12 @@ def name_key(name: str) -> str:
     return re.sub(r"[\s_-]+", " ", _UNIT.sub("", name.casefold())).strip()
 
 
+def series_key(name: str) -> str:
+    """Equal for the names of a series and of its forecast, as "West actual" and "West forecast"."""
+    text = _ACTUAL.sub("", _FORECAST.sub("", _words(name_key(name)).replace("day ahead", "")))
+    return " ".join(text.split())
+
+
 def megawatts(name: str, caption: str) -> float:
     """A column's unit in MW."""
     unit = _UNIT.search(name.casefold()) or _UNIT.search(caption.casefold())
@@ -155,10 +161,13 @@ def listed(names: Collection[str]) -> str:
 
 
 def unused_columns(
-    captions: Mapping[str, str], kind: str | None, plants: Collection[str]
+    captions: Mapping[str, str], kind: str | None, plants: Collection[str], forecast: bool = False
 ) -> dict[str, str]:
     """The columns that are not used, with the reasons. With no `kind`, any power is used."""
     texts = {name: _words(f"{name} {caption}") for name, caption in captions.items()}
+    if forecast and (own := {n: captions[n] for n in texts if _FORECAST.search(texts[n])}):
+        others = {name: "no forecast" for name in texts if name not in own}
+        return others | unused_columns(own, kind, plants)
     # ID and NO are Idaho and Norway among other places with two letters.
     codes = sum(bool(re.fullmatch(r"(?!MW)[A-Z]{2}", name)) for name in texts) > 1
     ids = [name for name in texts if is_label(name) and not (codes and len(name) == 2)]

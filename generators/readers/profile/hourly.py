@@ -42,10 +42,12 @@ def read_profile(
     kind: str | None = None,
     plants: Collection[str] = (),
     year: int | None = None,
+    forecast: bool = False,
 ) -> HourlyProfile:
     """The series of this kind or, with none, all that are power.
 
-    `plants` are the names of the grid's units. A typical year is moved into `year`.
+    `plants` are the names of the grid's units. A typical year is moved into `year`. With
+    `forecast`, columns that are named as forecasts are preferred to the real values.
     """
     source = source if isinstance(source, ProfileFile) else ProfileFile(Path(source))
     if kind not in (None, *PROFILE_KINDS):
@@ -62,7 +64,7 @@ def read_profile(
                 raise
             notes.append("read each row as a day, with a column for each time of day")
             table, stamps = down, read_stamps(down, source, year, notes)
-        series = select_series(table, stamps, source, kind, plants, notes)
+        series = select_series(table, stamps, source, kind, plants, notes, forecast)
         if (empty := series.values.isna().all()).any():
             raise InputError(f"{empty.idxmax()!r} has no value")
         blank = series.values.isna().all(axis=1)

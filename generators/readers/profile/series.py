@@ -34,8 +34,9 @@ def select_series(
     kind: str | None,
     plants: Collection[str],
     notes: list[str],
+    forecast: bool = False,
 ) -> Selection:
-    """The series that the user names, or else those of this kind."""
+    """The series that the user names, or else the real values or the `forecast` of this kind."""
     cells = table.cells.drop(columns=stamps.columns)
     left_out = _not_series(table, stamps)
     instants = stamps.rows["start"] - stamps.rows["offset"].fillna(pd.Timedelta(0))
@@ -50,7 +51,7 @@ def select_series(
     if named:
         left_out = {name: left_out.get(name, _UNNAMED) for name in cells if name not in named}
     elif numeric := {name: captions[name] for name in cells if name not in left_out}:
-        left_out |= unused_columns(numeric, kind, plants)
+        left_out |= unused_columns(numeric, kind, plants, forecast)
     else:
         raise InputError("found no column of numbers beside the times")
     used = [name for name in cells if name not in left_out]
@@ -73,7 +74,7 @@ def select_series(
             raise InputError("its series have no value")
         reason, kept = (_UNNAMED, named) if named else (_NO_NUMBERS, filled)
         dropped = {name: reason for name in values if name not in kept}
-        dropped |= {} if named else unused_columns(filled, kind, plants)
+        dropped |= {} if named else unused_columns(filled, kind, plants, forecast)
         left_out, values = left_out | dropped, values.drop(columns=list(dropped))
 
     if not named and kind != "weather" and (total := totals(values)):
