@@ -21,8 +21,8 @@ from reports.paper.verdicts import RULE, VERDICTS
 from reports.render.figures import Figure, render_all
 from reports.render.folder import PAGE, write_files
 from reports.render.tables import Table
-from reports.statistics.records import Record, describe, group, load, machine_names
-from reports.views import cells, fast_path, leaderboard, timing, training
+from reports.statistics.records import Record, data_credits, describe, group, load, machine_names
+from reports.views import cells, decisions, fast_path, leaderboard, timing, training
 
 Output = Figure | Table
 # From the name that its files start with, and some records, to figures and tables.
@@ -51,6 +51,7 @@ DETAILS: dict[str, tuple[str, View]] = {
 OTHERS: dict[str, tuple[str, View]] = {
     "run": ("Measured problems", timing.own_problems),
     "train": ("Training", training.own_training),
+    "evaluate": ("Evaluation", lambda name, records: ()),
     "leaderboard": ("Leaderboard", leaderboard.leaderboard),
     "accuracy": ("Accuracy of the gradients", timing.accuracy),
     "fast-path": ("The default solver", fast_path.fast_path),
@@ -78,6 +79,10 @@ def write_report(folder: Path | str, out: Path | str | None = None) -> Path:
     found = findings(experiments)
     papers, others = paper_sections(experiments, found), _other_sections(experiments)
     outcomes = list(cells.outcome_tables(experiments, records))
+    studies = [
+        (list(study.answer()), decisions.outputs(study, n), decisions.data_tables(study, n))
+        for n, study in enumerate(decisions.studies(records), start=1)
+    ]
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("reports", "render"),
         autoescape=True,
@@ -88,6 +93,8 @@ def write_report(folder: Path | str, out: Path | str | None = None) -> Path:
     tally, shown = Counter(finding.verdict for finding in found), {s.name for s in papers}
     page = templates.get_template("page.html.j2").render(
         results=results,
+        studies=studies,
+        credits=data_credits(records),
         papers=papers,
         others=others,
         # A user's own run comes first. What it says about the paper's claims is an aside.
@@ -107,9 +114,11 @@ def write_report(folder: Path | str, out: Path | str | None = None) -> Path:
     )
     outputs: list[Output] = [claims_table(found), *outcomes]
     outputs += [o for section in (*papers, *others) for o in (*section.outputs, *section.details)]
+    outputs += [output for _, drawn, _ in studies for output in drawn]
     files = render_all([output for output in outputs if isinstance(output, Figure)])
     for output in outputs:
         files |= output.render() if isinstance(output, Table) else {}
+    files |= {f"{t.name}.csv": t.csv().encode() for *_, data in studies for t in data}
     out = Path(folder, "report") if out is None else Path(out)
     write_files(out, files | {PAGE: page.encode(errors="replace")})
     return out / PAGE
@@ -144,7 +153,7 @@ def _other_sections(experiments: Experiments) -> list[Section]:
         if name in experiments and name not in DETAILS:
             title, view = OTHERS.get(name, (name, timing.own_problems))
             sections.append(Section(_slug(name), title, _outputs(name, experiments[name], view)))
-    return sections
+    return [section for section in sections if section.outputs]
 
 
 def _outputs(name: str, records: Sequence[Record], view: View) -> list[Output]:

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from reports.cell import EVALUATION
 from reports.render.tables import Table, about, precise, show
 from reports.statistics.ratios import mean
-from reports.statistics.records import Record, group, load, varying
+from reports.statistics.records import Record, data_credits, group, load, varying
 from reports.store import Results
 from reports.views.cells import gradient_error, mebibytes, outcome_tables
+from reports.views.decisions import studies
 from reports.views.leaderboard import leaderboard
 from reports.views.ranking import rank_problem_files
 
-LISTED_CELLS = 24
+LISTED_CELLS, WIDTH = 24, 100
 # The experiments whose outcome is a ranking, and the columns of it that fit a terminal.
 RANKINGS = {
     "leaderboard": (
@@ -28,8 +31,21 @@ RANKINGS = {
 
 
 def summary(results: Results) -> str:
-    """A table as text. Each problem heads its rows, as a column of them would not fit."""
-    rows = [{name: show(value) for name, value in row.items()} for row in summary_rows(results)]
+    """What the forecasts cost, if any were priced, and then the cells."""
+    records = list({r: None for listed in load(results).values() for r in listed})
+    parts = []
+    for study in studies(records):
+        parts.append("\n".join(textwrap.fill(sentence, WIDTH) for sentence in study.answer()))
+        parts.append(_text([row | {"seeds": None, "chosen": None} for row in study.rows()]))
+    parts += [textwrap.fill(credit, WIDTH) for credit in data_credits(records)]
+    if not all(record.ok and record.workload == EVALUATION for record in records):
+        parts.append(_text(summary_rows(results)))
+    return "\n\n".join(parts)
+
+
+def _text(table: Sequence[dict[str, Any]]) -> str:
+    """Each problem heads its rows, as a column of them would not fit."""
+    rows = [{name: show(value) for name, value in row.items()} for row in table]
     problems = [row.pop("problem", "") for row in rows]
     columns = list(dict.fromkeys(name for row in rows for name in row))
     columns = [name for name in columns if any(row.get(name) for row in rows)]

@@ -7,7 +7,7 @@ import json
 import os
 import traceback
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, Literal
@@ -43,7 +43,7 @@ class Job:
         """After a trip through `send`."""
         paths = {label: Path(path) for label, path in values["paths"].items()}
         cell, folder = Cell.of(values["cell"]), Path(values["folder"])
-        return cls(**values | {"cell": cell, "folder": folder, "paths": paths})
+        return replace(cls(**values), cell=cell, folder=folder, paths=paths)
 
 
 @dataclass(frozen=True)

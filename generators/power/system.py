@@ -144,7 +144,8 @@ def load_system(files: DispatchFiles, seed: int) -> System:
     made_up = [kind for kind in KINDS if kind not in profiles]
     if not case.built_in and "load" in profiles:
         made_up = []
-    sites, given = {}, {}
+    sites: dict[str, Sites] = {}
+    given: dict[str, Sites] = {}
     for kind in KINDS:
         if kind in profiles:
             place = texas_sites if folder else None

@@ -26,6 +26,15 @@ Settings = tuple[tuple[str, str], ...]
 SOLVERS = {"auto": "auto", "clarabel": "Clarabel", "gurobi": "Gurobi", "moreau": "Moreau"}
 # For the methods that name no colour, from Paul Tol's palettes for colour-blind readers.
 SPARE_COLOURS = ("#000000", "#56B4E9", "#999933", "#44AA99", "#EE3377", "#117733", "#777777")
+# The makers of each named data set, whose licences ask for credit.
+CREDITS = {
+    "tx123bt": (
+        "Load, solar and wind are from TX-123BT, by Jin Lu, Xingpeng Li and others (2023, CC BY "
+        "4.0), rescaled to this grid. The paper's forecaster also sees its weather, which is "
+        "missing from this data set."
+    ),
+    "rts-gmlc": "The grid, its profiles and their forecasts are RTS-GMLC, by DOE/NREL/ALLIANCE.",
+}
 EPOCH_PARTS = ("nn_forward_s", "opt_forward_s", "opt_backward_s", "nn_backward_s", "validation_s")
 # The values that are taken once in each process, and the keys that list them by round.
 _ONCE_A_ROUND = {"setup_s": "round_setup_s", "peak_memory_bytes": "round_peak_memory_bytes"}
@@ -362,6 +371,11 @@ def describe(records: Sequence[Record]) -> str:
         parts.insert(-1, "one process a cell" if rounds == [1] else f"{count} rounds")
     text = "; ".join(parts)
     return f"{synthetic}{text[:1].upper()}{text[1:]}."
+
+
+def data_credits(records: Iterable[Record]) -> list[str]:
+    used = {record.cell.inputs.get("data") for record in records}
+    return [credit for name, credit in CREDITS.items() if name in used]
 
 
 def solver_name(solver: str) -> str:

@@ -73,7 +73,9 @@ def training(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
         "Forecast errors are mean squares on the test days. Persistence repeats the day before."
     )
     yield from record_table(f"{name}-outcome", "What fine-tuning achieved", caption, entries)
-    days = [record for record in chosen if record.result.dispatch_day]
+    days = [
+        record for record in chosen if record.result.dispatch_day and not record.cell.training_seed
+    ]
     for number, record in enumerate(days, start=1):
         page = numbered(f"{name}-dispatch-day", number)
         caption = f"The first test day, {record.workload} training with {record.label}."
