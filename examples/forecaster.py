@@ -13,6 +13,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from typing import Any
 
 from torch import nn
 
@@ -30,7 +31,9 @@ def forecaster(features: tuple[int, int, int], targets: dict[str, tuple[int, int
     )
 
 
-def main(out: str = "forecaster.png", days: str = "160,54,56", epochs: int = 4) -> None:
+def main(out: str = "forecaster.png", days: str = "160,54,56", epochs: int = 4) -> dict[str, Any]:
+    from reports import store
+
     with tempfile.TemporaryDirectory() as folder:
         options = (
             "--setting closed-loop --dispatch ed-storage --case case14 --hours 6 "
@@ -41,6 +44,8 @@ def main(out: str = "forecaster.png", days: str = "160,54,56", epochs: int = 4) 
         printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
         print(printed.partition("Report:")[0])
         shutil.copy(f"{folder}/report/decisions-regret.png", out)
+        (row,) = store.read(folder).rows.values()
+    return row
 
 
 if __name__ == "__main__":

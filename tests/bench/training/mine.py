@@ -79,7 +79,7 @@ def no_plan(grid, hours):
     return one_bus(grid, hours)[0], one_bus(grid, hours)[0]
 
 
-def in_the_matrix(grid, hours):
+def not_affine(grid, hours):
     ed, rd = one_bus(grid, hours)
-    product = ed.param_dict["wind"][0, 0] * ed.var_dict["generation"] <= np.ones(1)
+    product = ed.param_dict["wind"][0, 0] ** 2 * ed.var_dict["generation"] <= np.ones(1)
     return cp.Problem(ed.objective, [*ed.constraints, product]), rd

@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from matplotlib.image import imread
 
 from bench import cli, methods
 from bench.tasks import function_label, task_of
@@ -126,7 +127,7 @@ def test_an_edited_file_shares_nothing_with_the_old_one(run, cell, tmp_path):
         (None, "only_ed", "must return two cvxpy.Problem"),
         (None, "too_long", r"'load' has the shape \(3, 3\), not \(2, 3\)"),
         (None, "no_plan", "RD must have the parameters .*'plan'"),
-        (None, "in_the_matrix", "enters its matrices.*CvxpyLayers"),
+        (None, "not_affine", "not affine in its parameters"),
     ],
 )
 def test_a_mistake_is_refused_before_any_work(cell, network, model, message):
@@ -210,6 +211,8 @@ def test_the_manuals_forecaster_and_dispatch_train(run, tmp_path):
 
 def test_the_example_trains_through_the_command_and_draws(tmp_path, capsys):
     main = runpy.run_path(str(EXAMPLES / "forecaster.py"))["main"]
-    main(out=tmp_path / "plot.png", days="4,1,2", epochs=2)
+    row = main(tmp_path / "plot.png", days="64,1,16", epochs=3)
+    assert exact_error(row) < 1e-6
+    assert row["perfect_test_loss"] < row["test_loss"] < row["initial_test_loss"]
     assert capsys.readouterr().out.startswith("Closed-loop fine-tuning ")
-    assert (tmp_path / "plot.png").stat().st_size > 10_000
+    assert len(np.unique(imread(tmp_path / "plot.png").reshape(-1, 4), axis=0)) > 100
