@@ -104,8 +104,8 @@ class DispatchFiles:
 class Instance:
     """A problem and two batches for it, from parameter name to an array with a batch axis.
 
-    A parameter that the batch shares has no batch axis. The base batch primes a method's caches, and
-    the perturbed one is timed.
+    A parameter that the batch shares has no batch axis. The base batch primes a method's caches,
+    and the perturbed one is timed.
     """
 
     problem: cp.Problem
