@@ -84,12 +84,12 @@ class Dqp:
 
         q, b, h = self._form.vectors(params)
         # dQP takes no shared matrix, and no batch axis for a batch of one.
-        each_sample: list[Any] = (
-            [self._sparse_matrices(name, params, len(q)) for name in "PAG"]
-            if self._sparse
-            else [matrix.expand(len(q), -1, -1) for matrix in self._form.matrices(params)]
-        )
-        P, A, G = (each[0] if len(q) == 1 else each for each in each_sample)
+        if self._sparse:
+            P, A, G = (self._sparse_matrices(name, params, len(q)) for name in "PAG")
+        elif len(q) > 1:
+            P, A, G = (each.expand(len(q), -1, -1) for each in self._form.matrices(params))
+        else:
+            P, A, G = (each[0] if each.ndim > 2 else each for each in self._form.matrices(params))
         with joblib.parallel_config(self._backend):
             x, *_ = self._layer(P, q, G, h, *((A, b) if b.shape[1] else ()))
         return self._form.variables(x)
@@ -100,17 +100,18 @@ class Dqp:
         if self._has_processes:
             get_reusable_executor(reuse=True).shutdown()
 
-    def _sparse_matrices(self, name: str, params: dict[str, Tensor], batch: int) -> list[Tensor]:
+    def _sparse_matrices(self, name: str, params: dict[str, Tensor], batch: int) -> Any:
         import torch
 
         pattern = self._patterns[name]
-        if name not in self._varying:
-            return [pattern] * batch
-        indices = pattern.ccol_indices(), pattern.row_indices()
-        return [
-            torch.sparse_csc_tensor(*indices, values, pattern.shape, check_invariants=False)
-            for values in self._varying[name](params).expand(batch, -1)
-        ]
+        matrices = [pattern] * batch
+        if name in self._varying:
+            indices = pattern.ccol_indices(), pattern.row_indices()
+            matrices = [
+                torch.sparse_csc_tensor(*indices, values, pattern.shape, check_invariants=False)
+                for values in self._varying[name](params).expand(batch, -1)
+            ]
+        return matrices if batch > 1 else matrices[0]
 
 
 def _import_quietly() -> None:
