@@ -170,6 +170,8 @@ def load_system(files: DispatchFiles, seed: int) -> System:
     elif "weather" in profiles:
         name = profiles["weather"].name
         weather = _weather(case, _without_targets(frames, name, notes), name)
+    if given and (lacking := [kind for kind in sites if kind not in given]):
+        notes.append(f"the given forecast repeats the day before for the {' and '.join(lacking)}")
     forecasts: list[FeatureMaker] = []
     for kind, each in given.items():
         if np.allclose(each.mw, sites[kind].mw):

@@ -107,7 +107,7 @@ class Record:
             "batch": cell.batch,
             "cores": cell.cores,
             "seed": cell.seed,
-            "training seed": cell.training_seed,
+            "repeated with seed": cell.training_seed,
             "inputs": ", ".join(f"{role}={name}" for role, name in inputs),
             "machine": self.machine,
         }

@@ -30,7 +30,7 @@ FORECASTS = {
 }
 TUNED = ("closed-loop", "counterfactual")
 # The settings that shape fine-tuning alone. Records that differ only in these share baselines.
-_OWN_SETTINGS = ("epochs", "learning rate", "batch", "cores", "training seed", "machine")
+_OWN_SETTINGS = ("epochs", "learning rate", "batch", "cores", "repeated with seed", "machine")
 INTERVALS = "Intervals are 95%, paired by day, and allow for neighbouring days being alike."
 
 
@@ -71,7 +71,7 @@ class Study:
     @property
     def basis(self) -> str:
         days = len(self.starts)
-        text = f"Costs are means over {days} test day{'s' * (days > 1)}"
+        text = f"Costs are in $ a day, as means over {days} test day{'s' * (days > 1)}"
         if not (
             counts := sorted({len(self.priced[name]) for name in TUNED if name in self.priced})
         ):
@@ -86,16 +86,14 @@ class Study:
         subjects = [name for name in TUNED if name in self.priced]
         rivals = [self.baseline, *(n for n in ("scaled", "quantile", "given") if n in self.priced)]
         for name in subjects:
-            yield self._sentences(name, rivals)
-        if not subjects and "given" in self.priced:
-            yield self._sentences("given", ["persistence", "perfect"])
-        elif not subjects:
-            yield self._sentences("persistence", ["perfect"])
+            clauses = ". It ".join(self._versus(name, rival) for rival in rivals)
+            yield f"{FORECASTS[name][0].capitalize()} {clauses}."
+        if not subjects:
+            name = "given" if "given" in self.priced else "persistence"
+            regret = f"${_dollars(self.regret(name).value).text} a day more than a perfect forecast"
+            versus = f" It {self._versus(name, 'persistence')}." if name == "given" else ""
+            yield f"{FORECASTS[name][0].capitalize()} costs {regret}.{versus}"
         yield self.basis
-
-    def _sentences(self, name: str, rivals: Sequence[str]) -> str:
-        clauses = ". It ".join(self._versus(name, rival) for rival in rivals)
-        return f"{FORECASTS[name][0].capitalize()} {clauses}."
 
     def _versus(self, name: str, rival: str) -> str:
         (value, low, high), words = self.saving(name, rival), FORECASTS[rival][0]
@@ -140,7 +138,7 @@ def studies(records: Sequence[Record]) -> list[Study]:
         return *settings, record.cell.regularization_eps
 
     def variant(record: Record) -> Hashable:
-        return record.label, *(pair for pair in record.settings if pair[0] != "training seed")
+        return record.label, *(pair for pair in record.settings if pair[0] != "repeated with seed")
 
     def rank(seeds: list[Record]) -> tuple[int, float]:
         return -len(seeds), sum(record.losses("validation")[-1:].sum() for record in seeds)
@@ -165,7 +163,7 @@ def outputs(study: Study, number: int) -> list[Figure | Table]:
     name, records = numbered("decisions", number), study.records
     about = f"{study.basis} {describe(records)}"
     caption = (
-        "In $ a day through ED and RD. Regret is the cost above a perfect forecast's. Low and high "
+        "Through ED and RD. Regret is the cost above a perfect forecast's. Low and high "
         f"bound the gain. {INTERVALS} “Chosen” is by seed, on the validation days. {about}"
     )
     errors = "Of the grid's total, forecast less real, over the test days and seeds."
