@@ -38,16 +38,18 @@ class DenseRoute:
         """None if the equalities are so nearly dependent that solving them costs many digits."""
         if (qp := _reduce(problem, form)) is None:
             return None
-        none = np.zeros(0)
-        varying = kernel.Varying(
-            np.zeros(0, np.int64), qp.dependencies, none, none, none, none, none
-        )
+        ints, floats, empty = np.zeros(0, np.int64), np.zeros(0), qp.dependencies
+        varying = kernel.Varying(ints, empty, floats, floats, floats, floats, empty, ints, floats)
         return cls(lambda: (problem.arrays, qp, varying))
 
     @classmethod
     def varying(cls, problem: ScaledProblem, apqp: APQP, matrices: MatrixMap) -> DenseRoute:
         """`problem` has generic values in the matrices, and `apqp` their constant parts."""
-        return cls(partial(_blank, problem.arrays, matrices, *matrices.pattern(apqp)))
+        return cls(
+            partial(
+                _blank, problem.arrays, matrices, *matrices.pattern(apqp), _steps(problem, matrices)
+            )
+        )
 
     def solve(self, pool: Pool, batch: Batch, into: Solutions, seconds: float) -> kernel.Factors:
         """Start from the rows that `into` holds, and write the answers there, without a status."""
@@ -91,7 +93,11 @@ class DenseRoute:
 
 
 def _blank(
-    problem: kernel.ProblemData, matrices: MatrixMap, pattern: APQP, entries: np.ndarray
+    problem: kernel.ProblemData,
+    matrices: MatrixMap,
+    pattern: APQP,
+    entries: np.ndarray,
+    steps: tuple,
 ) -> tuple[kernel.ProblemData, kernel.DenseQP, kernel.Varying]:
     """Room for the kernel to set up each sample's matrices. No Gram matrix would repay its cost."""
     P, M, n, p = kernel.CSR.of(pattern.P), kernel.CSR.of(pattern.M), pattern.n, pattern.p
@@ -117,16 +123,25 @@ def _blank(
         sign=np.ones(rows),
         dependencies=kernel.CSR.of(sp.csr_array((0, size))),
     )
-    unset, generic = (
-        np.full(len(matrices.signs), np.nan),
-        np.random.default_rng(0).uniform(0.5, 1, size),
+    slope, unset = kernel.CSR.of(matrices.slope), np.full(len(matrices.signs), np.nan)
+    varying = kernel.Varying(entries, slope, values[entries], values, scaled, unset, *steps)
+    return problem, qp, varying
+
+
+def _steps(
+    problem: ScaledProblem, matrices: MatrixMap
+) -> tuple[kernel.CSR, np.ndarray, np.ndarray]:
+    """The last three fields of `kernel.Varying`."""
+    vectors, (row, column, source, value) = problem.apqp.slope[:-1].tocoo(), matrices.triplets
+    twin = problem.with_parameters(matrices.as_vectors(np.ones(vectors.shape[0])), matrices.signs)
+    entry = np.append(vectors.col, vectors.shape[1] + source)
+    order = np.argsort(entry, kind="stable")
+    effects = kernel.CSR(
+        np.searchsorted(entry[order], np.arange(len(twin.direction) + 1)),
+        np.append(vectors.row, row)[order].astype(np.int32),
+        np.append(vectors.data, np.where(row < matrices.n, value, -value))[order],
     )
-    slope = kernel.CSR.of(matrices.slope)
-    return (
-        problem,
-        qp,
-        kernel.Varying(entries, slope, values[entries], values, scaled, unset, generic),
-    )
+    return effects, np.append(np.full(vectors.nnz, -1), column)[order], twin.direction
 
 
 def _reduce(problem: ScaledProblem, form: RangeForm) -> kernel.DenseQP | None:

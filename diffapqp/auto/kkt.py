@@ -16,6 +16,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from scipy.linalg import lapack
 
+from ..kernel.check import FLOOR
 from ..problem.matrices import TINY, Entries, Matrix, diagonal, largest
 from .elimination import ReducedSpace
 
@@ -146,19 +147,24 @@ class KKTSystem:
             )
 
         while True:
-            residual, relative_violations = faults(w)
+            residual, errors = faults(w)
             # Correcting mere rounding would spread it from the large terms to the small.
-            residual[relative_violations <= ROUNDING] = 0
-            error, size = largest(relative_violations), largest(residual)
+            residual[errors <= ROUNDING] = 0
+            error, size = largest(errors), largest(residual)
             if error <= 4 * ROUNDING or not (error < 0.3 * least_error or size < 0.3 * least_size):
                 break
             least_error, least_size = min(error, least_error), min(size, least_size)
             w += self._inverse(residual)
-        residual[relative_violations <= CONVERGED / 10] = 0
+        residual[errors <= CONVERGED / 10] = 0
         # All that is left may be the rounding of unknowns that belong at zero.
         quiet = without_noise(w, data, self._sizes.__matmul__)
         if error > CONVERGED and quiet is not w:
             error = min(error, largest(faults(quiet)[1]))
+        # As in the check, a row may be missed by the rounding of the largest variable.
+        k = len(self.free)
+        if error > CONVERGED and largest(errors[:k]) <= CONVERGED:
+            terms = (data + self._sizes @ np.abs(w))[k:] + FLOOR * largest(w[:k]) + TINY
+            error = min(error, largest(residual[k:] / terms))
         return quiet, residual, error
 
     def _null(self, residual: np.ndarray) -> np.ndarray | None:

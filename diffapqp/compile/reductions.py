@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -35,7 +36,9 @@ def compile_problem(objective: Any, constraints: list[Any]) -> Compiled:
     problem = _respelled(_with_explicit_bounds(cp.Problem(objective, constraints)))
     steps = problem._construct_chain(cp.OSQP, enforce_dpp=True, canon_backend="COO").reductions
     chain = Chain(reductions=steps[:-2])  # all but the matrix stuffing and the solver
-    lowered, _ = chain.apply(problem)
+    with warnings.catch_warnings():  # CVXPY warns about its own reading of a sparse parameter
+        warnings.filterwarnings("ignore", "Reading from a sparse CVXPY expression")
+        lowered, _ = chain.apply(problem)
     # Variables that only a quadratic term holds must keep their columns.
     mention = cp.hstack([cp.sum(x) for x in lowered.variables()])
     root = LinOp(NO_OP, (), [lowered.objective.expr.tree_copy()], [])

@@ -14,7 +14,7 @@ import numpy as np
 from . import factor
 from .arrays import FloatRows, Floats, Ints
 from .jit import compiled
-from .sparse import CSR, add_rows, axpy, dot, fill, row_add, row_dot
+from .sparse import CSR, add_product, add_rows, axpy, dot, fill, row_add, row_dot
 
 DEPENDENT = 1e-10  # a row depends on the held ones if its pivot is under this share of G's diagonal
 SHARE = 0.3  # of the worst violation, from which a row is added in the same pass
@@ -42,6 +42,7 @@ class Held(NamedTuple):
 
     row: Ints
     violated: Ints  # room for a list of rows of C
+    used: Ints  # and for one of variables and equalities
     sign: Floats  # that its multiplier must have; 0 for a row that is never released
     y: Floats
     pending: Floats  # the change of y that the rows' values do not show yet
@@ -55,12 +56,8 @@ class Held(NamedTuple):
 @compiled
 def _respond(gram: Gram, held: Held) -> None:
     """Set the second scratch vector to E times the first, which is then cleared."""
-    pull, response = held.scratch[0], held.scratch[1]
-    fill(response, 0.0)
-    for j in range(len(pull)):
-        if pull[j] != 0:
-            axpy(response, pull[j], gram.inverse[j][: len(pull)])
-            pull[j] = 0.0
+    fill(held.scratch[1], 0.0)
+    add_product(held.scratch[1], gram.inverse, held.scratch[0], held.used)
 
 
 @compiled

@@ -14,7 +14,7 @@ from .dense import DenseQP, Workspace, iterate, load, unload
 from .jit import compiled
 from .sample import ProblemData, evaluate, largest_sizes, rebalance, typical_sizes
 from .sparse import copy, fill
-from .varying import Varying, set_up
+from .varying import Varying, set_step, set_up
 
 REFINE = 1e-12  # a first round whose residual is above this is refined
 # A slack or a multiplier under the first share of its terms is zero, and over the second not.
@@ -57,13 +57,12 @@ def _start(problem: ProblemData, qp: DenseQP, work: Workspace, start: Flags) -> 
 
 @compiled
 def _find_piece(
-    problem: ProblemData, qp: DenseQP, work: Workspace, count: int, point: Floats, any_step: bool
+    problem: ProblemData, qp: DenseQP, work: Workspace, varying: Varying, count: int, point: Floats
 ) -> int:
     """Make the held rows those of the piece that the data enter along the step.
 
     That is the same QP again, for the optimum's first-order change, over the tight rows alone.
-    Returns their number, or -1 if the point or its multipliers would have to move. A step that is
-    `any_step`, and not one of the parameters, can only show that the optimum is unique.
+    Returns their number, or -1 if the point or its multipliers would have to move.
     """
     rows, held, C, n = work.rows, work.held, qp.gram.C, len(qp.H.starts) - 1
     top_z = top_pull = 0.0
@@ -95,11 +94,11 @@ def _find_piece(
         else:
             kink = True
     kink |= tight_rows != count
-    if kink and any_step:
-        return -1
     if not kink and not qp.flat[0]:
         return count
 
+    if len(varying.entries):
+        set_step(problem, varying, work, point, qp.step)
     largest_sizes(problem, qp.step, work.length, work.force)
     load(problem, qp, work, qp.step, work.tight)
     for k in range(count):  # a parallel row that ties for the limit may take the multiplier over
@@ -169,7 +168,7 @@ def solve_batch(
         answers.residual[s], answers.iterations[s] = residual, iterations
         if count >= 0:
             _mark_held(problem, work, count, answers.held[s])
-            count = _find_piece(problem, qp, work, count, point, len(varying.entries) > 0)
+            count = _find_piece(problem, qp, work, varying, count, point)
         factors.size[s] = count
         if count >= 0:
             _mark_held(problem, work, count, answers.held[s])

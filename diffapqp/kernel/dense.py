@@ -15,7 +15,7 @@ from .active_set import Gram, Held, Rows, dual_active_set, onto_limits
 from .arrays import Flags, FloatRows, Floats, IntRows, Ints
 from .jit import compiled
 from .sample import EXPONENTS, ProblemData
-from .sparse import CSR, add_rows, fill, largest, row_add, row_dot
+from .sparse import CSR, add_product, fill, largest, row_add, row_dot
 
 PROXIMAL = 1e-4  # the curvature that a direction with none is given
 ROUNDS = 30
@@ -40,7 +40,6 @@ class DenseQP(NamedTuple):
 class Point(NamedTuple):
     """Each vector stacks the variables on the equalities."""
 
-    used: Ints  # room for a list of entries
     rhs: Floats  # −g and b
     value: Floats  # z and the equalities' multipliers
     residual: Floats
@@ -75,8 +74,8 @@ class Workspace(NamedTuple):
             np.zeros(entries, bool),
             np.zeros((3, entries)),
         ]
-        point = Point(np.zeros(size, np.int64), *np.zeros((4, size)))
-        lists = np.zeros(most, np.int64), np.zeros(count, np.int64)
+        point = Point(*np.zeros((4, size)))
+        lists = [np.zeros(length, np.int64) for length in (most, count, size)]
         return cls(point, Rows(*np.zeros((5, count))), Held(*lists, *held), *arrays)
 
 
@@ -107,20 +106,9 @@ def load(problem: ProblemData, qp: DenseQP, work: Workspace, data: Floats, used:
 
 
 @compiled
-def _advance(gram: Gram, point: Point) -> None:
-    """Add the inverse times the residual to the point."""
-    count = 0
-    for j in range(len(point.value)):  # most entries are often zero
-        point.used[count], point.terms[count] = j, point.residual[j]
-        count += point.residual[j] != 0
-    add_rows(point.value, 1.0, point.terms, point.used[:count], gram.inverse)
-    fill(point.residual, 0.0)
-
-
-@compiled
 def _correct(gram: Gram, point: Point, rows: Rows, held: Held, count: int, pivot: bool) -> tuple:
     """One round. Returns the number of held rows, or -1 on failure, and the steps taken."""
-    _advance(gram, point)
+    add_product(point.value, gram.inverse, point.residual, held.used)
     top, steps = 0.0, 0
     for k in range(len(rows.value) if pivot else count):
         row = k if pivot else held.row[k]
@@ -136,7 +124,7 @@ def _correct(gram: Gram, point: Point, rows: Rows, held: Held, count: int, pivot
         row, change = (k, rows.change[k]) if pivot else (held.row[k], held.pending[k])
         if change != 0:
             row_add(gram.C, row, -change, point.residual, point.terms)
-    _advance(gram, point)
+    add_product(point.value, gram.inverse, point.residual, held.used)
     return count, steps
 
 
@@ -147,8 +135,8 @@ def _measure(qp: DenseQP, point: Point, rows: Rows, held: Held, count: int, pivo
     for j in range(len(residual)):
         total, size = row_dot(qp.H, j, point.value) if j < n else row_dot(qp.A, j - n, point.value)
         residual[j], terms[j] = point.rhs[j] - total, abs(point.rhs[j]) + size
-    for j in range(n, len(residual)):
-        row_add(qp.A, j - n, -point.value[j], residual, terms)
+        if j >= n:
+            row_add(qp.A, j - n, -point.value[j], residual, terms)
     for i in range(count):
         row_add(C, held.row[i], -held.y[i], residual, terms)
     error, floor = 0.0, 1e-2 * max(largest(point.value[:n]), 1.0)
@@ -179,7 +167,10 @@ def iterate(qp: DenseQP, work: Workspace, count: int, pivot: bool, refine: bool)
         if count < 0 or not refine:
             return count, total
         before, error = error, _measure(qp, work.point, work.rows, work.held, count, pivot)
-        if error <= (10 * NOISE if pivot else CONVERGED) or 0.1 * before < error <= CONVERGED:
+        if (
+            error <= (10 * NOISE if pivot or qp.flat[0] else CONVERGED)
+            or 0.1 * before < error <= CONVERGED
+        ):
             return count, total
     return -1, total
 

@@ -78,6 +78,17 @@ def add_rows(target: Floats, sign: float, weights: Floats, rows: Ints, matrix: F
 
 
 @compiled
+def add_product(target: Floats, matrix: FloatRows, vector: Floats, used: Ints) -> None:
+    """target += vector · matrix, where the vector is mostly zeros. It is then cleared."""
+    count = 0
+    for j in range(len(vector)):
+        used[count], vector[count] = j, vector[j]
+        count += vector[count] != 0
+    add_rows(target, 1.0, vector, used[:count], matrix)
+    fill(vector, 0.0)
+
+
+@compiled
 def largest(values: Floats) -> float:
     top = 0.0
     for i in range(len(values)):

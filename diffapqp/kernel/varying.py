@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import FloatRows, Floats, Ints
-from .dense import PROXIMAL, DenseQP
+from .dense import PROXIMAL, DenseQP, Workspace
 from .jit import compiled
 from .sample import ProblemData
+from .simd import WIDTH, load, spread, store
 from .sparse import CSR, axpy, copy, fill, row_dot
 
 FLAT = 1e-6  # a variable whose pivot is under this, in the layer's units, has no curvature left
@@ -26,7 +27,11 @@ class Varying(NamedTuple):
     values: Floats
     scaled: Floats
     phi: Floats  # for which they were last set up
-    generic: Floats  # data in the layer's units that favour no direction
+    # A row for each entry of θ and φ: the data that it changes. A term of φ's is multiplied by the
+    # entry `times` of (x, y), and a term of θ's has -1 there.
+    effects: CSR
+    times: Ints
+    step: Floats  # of each entry, as a share of what would change the data by their own size
 
 
 @compiled
@@ -91,13 +96,13 @@ def _invert(matrix: FloatRows, n: int, diagonal: Floats) -> bool:
             pivot, flat = pivot + PROXIMAL, True
         scale = 0.0 if k >= n and not pivot < DEPENDENT * diagonal[k] else 1 / pivot
         row[k] = 1.0
-        for j in range(len(row)):
-            row[j] *= scale
+        for j in range(0, len(row), WIDTH):
+            store(row, j, spread(scale) * load(row, j))
         for i in range(len(matrix)):
             weight = matrix[i][k]
             if i != k and weight != 0:
-                matrix[i][k] = 0.0
                 axpy(matrix[i], -weight, row)
+                matrix[i][k] = -weight * scale
     return flat
 
 
@@ -127,5 +132,26 @@ def set_up(
             scaled[k] = problem.per_unit[i] * matrix.values[k] * problem.unit[j]
             if i < len(inverse):
                 inverse[i][j] = inverse[j][i] = scaled[k]
-        qp.step[i] = varying.generic[i] / problem.per_unit[i]
     qp.flat[0] = _invert(inverse, n, room[0])
+
+
+@compiled
+def set_step(
+    problem: ProblemData, varying: Varying, work: Workspace, point: Floats, step: Floats
+) -> None:
+    """What the parameters' step does to the data, with the optimum held fixed."""
+    effects, n, scale = varying.effects, len(problem.P.starts) - 1, work.error
+    for i in range(len(point)):
+        scale[i] = problem.per_unit[i] / (work.force if i < n else work.length)[problem.part[i]]
+    fill(step, 0.0)
+    for entry in range(len(varying.step)):
+        size = 1e-300
+        for adding in (False, True):
+            for k in range(effects.starts[entry], effects.starts[entry + 1]):
+                term = effects.values[k] * (
+                    point[varying.times[k]] if varying.times[k] >= 0 else 1.0
+                )
+                if adding:
+                    step[effects.columns[k]] += term / size * varying.step[entry]
+                else:
+                    size = max(size, abs(term) * scale[effects.columns[k]])

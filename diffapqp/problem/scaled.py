@@ -46,23 +46,26 @@ class ScaledProblem:
     def check(self) -> Check:
         return Check(self.apqp, self.scaling)
 
-    @cached_property
-    def step(self) -> np.ndarray:
-        """The change of θ that chooses between the pieces at a kink.
+    @property
+    def direction(self) -> np.ndarray:
+        """The generic change of θ that chooses between the pieces at a kink, in the layer's units.
 
-        Each parameter moves by about one of the layer's units. One with a declared sign moves away
-        from zero, and any other the way that loosens the most rows. One that moves a row moves far
-        less than one in the costs. The piece then keeps the rows that stay active when only costs
-        move, and so has the costs' own partial derivatives wherever those exist.
+        A parameter with a declared sign moves away from zero, and any other the way that loosens
+        the most rows. One that moves a row moves far less than one in the costs. The piece then
+        keeps the rows that stay active when only costs move, and so has the costs' own partial
+        derivatives wherever those exist.
         """
         apqp = self.apqp
-        slope = diagonal(self.arrays.per_unit) @ apqp.slope[:-1]
-        sizes = row_norms(sp.csr_array(slope.T))
-        lengths = np.random.default_rng(0).uniform(0.5, 1, len(sizes))
-        lengths /= np.where(sizes > 0, sizes, 1)
-        lengths[np.unique(slope[apqp.n :].indices)] *= ROW_STEP
-        ways = np.where(apqp.signs, apqp.signs, slope[apqp.n + apqp.p :].sign().sum(axis=0))
+        lengths = np.random.default_rng(0).uniform(0.5, 1, apqp.slope.shape[1])
+        lengths[np.unique(apqp.slope[apqp.n : -1].indices)] *= ROW_STEP
+        ways = np.where(apqp.signs, apqp.signs, apqp.slope[apqp.n + apqp.p : -1].sign().sum(axis=0))
         return np.where(ways < 0, -lengths, lengths)
+
+    @cached_property
+    def step(self) -> np.ndarray:
+        """That change, in θ's own units."""
+        sizes = row_norms(sp.csr_array((diagonal(self.arrays.per_unit) @ self.apqp.slope[:-1]).T))
+        return self.direction / np.where(sizes > 0, sizes, 1)
 
     def with_parameters(self, slope: sp.csr_array, signs: np.ndarray) -> ScaledProblem:
         """With further entries of θ, which change the data by this slope."""

@@ -12,6 +12,7 @@ def route(request, monkeypatch):
     if request.param == "sparse":
         monkeypatch.setattr(analysis, "DENSE_ENTRIES", 0)
         monkeypatch.setattr(solver, "PROCESS_SECONDS", 1.0)  # starting one takes a second
+    return request.param
 
 
 @pytest.fixture(scope="session")

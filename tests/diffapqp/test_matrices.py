@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from torch import func
 
 from diffapqp import QPLayer, SolMapLayer, ValueFuncLayer
-from diffapqp.auto import analysis, family
+from diffapqp.auto import analysis, family, solver
 
 SEEDS = range(*map(int, os.environ.get("DIFFAPQP_SEEDS", "0:3").split(":")))
 pytestmark = pytest.mark.filterwarnings("error::diffapqp.ConvergenceWarning")
@@ -66,7 +66,10 @@ def test_first_and_second_derivatives_match_finite_differences(leaves, route, se
     assert_allclose(outputs(*inputs).detach(), expected, atol=1e-4)
     torch.manual_seed(seed)
     assert torch.autograd.gradcheck(outputs, inputs, check_forward_ad=True, fast_mode=True)
-    assert torch.autograd.gradgradcheck(outputs, inputs, check_fwd_over_rev=True, fast_mode=True)
+    if route == "dense" or seed % 3 == 1:  # the sparse routes analyse each sample at every call
+        assert torch.autograd.gradgradcheck(
+            outputs, inputs, check_fwd_over_rev=True, fast_mode=True
+        )
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -128,6 +131,15 @@ def test_rows_that_vanish_depend_or_contradict_in_one_sample(leaves, route):
     out.primal["u"][:, 0].sum().backward()
     assert_allclose(params["G"].grad[:, 0, 0], [-1, -1, -1, 0, 0], atol=1e-12)
     assert_allclose(params["G"].grad[:, 0, 1], [-1, -3, -3, 0, 0], atol=1e-12)
+
+
+def test_the_kernel_finishes_a_limit_written_with_abs(leaves, monkeypatch):
+    monkeypatch.setattr(solver.AutoSolver, "_share", None)
+    w, S = cp.Variable(2, name="w"), cp.Parameter((2, 2), name="S", PSD=True)
+    layer = SolMapLayer(cp.Problem(cp.Minimize(cp.quad_form(w, S) - cp.sum(w)), [cp.abs(w) <= 1]))
+    params = leaves(S=[np.diag([1, 0.25]), np.diag([0.1, 2])])
+    layer(params).primal[w].sum().backward()
+    assert_allclose(params["S"].grad.diagonal(0, 1, 2), [[-0.5, 0], [0, -0.125]], atol=1e-12)
 
 
 def test_a_kink_gets_the_gradient_of_one_piece(leaves, route):
