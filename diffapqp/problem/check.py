@@ -22,6 +22,7 @@ class Approximate(NamedTuple):
     residual: float
     active: np.ndarray  # the rows that the answer seems to hold
     doubtful: bool  # whether it may be far from the optimum, however small its residual
+    costs: np.ndarray  # ½Px + q, so that the objective is their product with x
 
 
 class Check:
@@ -68,7 +69,9 @@ class Check:
             or largest(newton_step / units.x[self._curvature > 0]) > DOUBT * largest(x / units.x)
             or largest(missed / units.r) > DOUBT * self._range(slack)
         )
-        return Approximate(float(np.max(residuals)), self.equality | binding, bool(doubtful))
+        return Approximate(
+            float(np.max(residuals)), self.equality | binding, bool(doubtful), Px / 2 + q
+        )
 
     def distance(self, q: np.ndarray, r: np.ndarray, x: np.ndarray, optimum: np.ndarray) -> float:
         """How far x is from an optimum, as a share of the solution's size or the rows' range."""

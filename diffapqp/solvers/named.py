@@ -87,7 +87,7 @@ class NamedSolver:
         fields |= dict.fromkeys(("residual", "value", "point"), np.nan)
         if output.point:
             x, y = sample.normalised(np.concatenate(output.point))
-            residual, held, doubtful = check.approximate(q, r, x, y)
+            residual, held, doubtful, costs = check.approximate(q, r, x, y)
             if not residual <= WRONG:
                 status = Status.FAILED
             elif doubtful:
@@ -100,8 +100,8 @@ class NamedSolver:
                     status = exact.status
             if status <= Status.INACCURATE:
                 status = status if residual <= INACCURATE else Status.INACCURATE
-                point, _, value = sample.checked(x, y)
-                fields |= {"point": point, "value": value, "held": held}
+                value = output.point[0] @ (costs * sample.data_size[: len(x)]) + sample.data[-1]
+                fields |= {"point": np.concatenate(output.point), "value": value, "held": held}
             fields["residual"] = residual
         elif status in (Status.INFEASIBLE, Status.UNBOUNDED):
             proved = search(analysis, sample, None, TOLERANCE).status
