@@ -17,7 +17,9 @@ from .jit import compiled
 from .sparse import CSR, add_product, add_rows, axpy, dot, fill, row_add, row_dot
 
 DEPENDENT = 1e-10  # a row depends on the held ones if its pivot is under this share of G's diagonal
-SHARE = 0.3  # of the worst violation, from which a row is added in the same pass
+# A pass adds the rows whose violation is at least this share of the worst. Near a vertex, where each
+# new row drives another out, it pays to be more selective.
+SHARE, CROWDED_SHARE = 0.3, 0.6
 
 
 class Gram(NamedTuple):
@@ -191,6 +193,7 @@ def dual_active_set(
         if place < 0:
             break
         count, steps = _release(gram, rows, held, count, place), steps + 1
+    share = SHARE
     for _ in range(20 * (len(held.row) + 10)):
         _update_values(gram, rows, held, 0, count)
         violated, worst = 0, 0.0
@@ -204,13 +207,15 @@ def dual_active_set(
             row = held.violated[k]
             excess = max(rows.value[row] - rows.upper[row], rows.lower[row] - rows.value[row])
             worst = max(worst, excess * gram.weight[row])
+        count_before, steps_before = count, steps
         for k in range(violated):
             row = held.violated[k]
             above, below = rows.value[row] - rows.upper[row], rows.lower[row] - rows.value[row]
-            if max(above, below) * gram.weight[row] >= SHARE * worst:
-                side, least = 1.0 if above > below else -1.0, SHARE * worst / gram.weight[row]
+            if max(above, below) * gram.weight[row] >= share * worst:
+                side, least = 1.0 if above > below else -1.0, share * worst / gram.weight[row]
                 count, taken = _add(gram, rows, held, count, row, side, max(least, noise), noise)
                 steps += taken
                 if count < 0:
                     return count, steps
+        share = CROWDED_SHARE if 4 * (count - count_before) < steps - steps_before else SHARE
     return -1, steps

@@ -94,7 +94,8 @@ def _find_piece(
         else:
             kink = True
     kink |= tight_rows != count
-    if not kink and not qp.flat[0]:
+    # Without curvature, the optimum is surely unique only on a vertex.
+    if not kink and (not qp.flat[0] or count + len(qp.A.starts) - 1 == n):
         return count
 
     if len(varying.entries):
