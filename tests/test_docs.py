@@ -11,9 +11,11 @@ from reports import store
 from reports.cell import Cell
 from reports.paper.claims import findings
 from reports.statistics.records import load
+from reports.views.decisions import studies
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+DECISIONS = ["decisions-ed", "decisions-ed-tight", "decisions-rts-gmlc"]
 
 
 def test_the_battery_example_has_an_exact_gradient(tmp_path):
@@ -32,7 +34,7 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("name", ["fast-path", "leaderboard", "whole-year"])
+@pytest.mark.parametrize("name", ["fast-path", "leaderboard", *DECISIONS])
 def test_the_stored_runs_open_and_show_auto_to_be_exact(name):
     rows = store.read(ROOT / "reference" / name).rows.values()
     ours = [row for row in rows if (row["method"], row["solver"]) == ("diffapqp", "auto")]
@@ -42,6 +44,21 @@ def test_the_stored_runs_open_and_show_auto_to_be_exact(name):
             row["gradient_similarity"]["all_samples"]["exact"]["error"]
         ]
         assert max(errors) < 1e-6
+
+
+def test_the_published_costs_of_forecasts_are_those_of_the_stored_rows():
+    found = [studies(load(store.read(ROOT / "reference" / n))["train"])[0] for n in DECISIONS]
+    page = (ROOT / "docs/decisions.md").read_text()
+    regrets = re.findall(r"^\| `([a-z-]+)` \|(.*)\|$", page, re.M)
+    gains = re.findall(r"^\| `([a-z-]+)` against `([a-z]+)` \|(.*)\|$", page, re.M)
+    assert regrets and gains
+    for name, *against, columns in regrets + gains:
+        for study, text in zip(found, columns.split("|"), strict=True):
+            expected = []
+            if {name, *against} <= study.priced.keys():
+                expected = study.saving(name, *against) if against else study.regret(name)[:1]
+            numbers = re.findall(r"-?[\d.]+", text.replace("\N{MINUS SIGN}", "-"))
+            assert numbers == [f"{value / 1000:.1f}" for value in expected]
 
 
 def test_the_published_verdicts_are_those_of_the_stored_rows():
