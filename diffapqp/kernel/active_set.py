@@ -17,8 +17,8 @@ from .jit import compiled
 from .sparse import CSR, add_product, add_rows, axpy, dot, fill, row_add, row_dot
 
 DEPENDENT = 1e-10  # a row depends on the held ones if its pivot is under this share of G's diagonal
-# A pass adds the rows whose violation is at least this share of the worst. Near a vertex, where each
-# new row drives another out, it pays to be more selective.
+# A pass adds the rows whose violation is at least this share of the worst. Near a vertex, where
+# each new row drives another out, it pays to be more selective.
 SHARE, CROWDED_SHARE = 0.3, 0.6
 
 

@@ -12,7 +12,7 @@ from reports import store
 
 # The most variables in a file for `auto`, and for the other solvers, which fail in the same ways on
 # the smaller files and much sooner. Set DIFFAPQP_ALL_FILES=1 to give them all 39.
-MEDIUM, SMALL = 400, 100
+MEDIUM, SMALL = 400, 200
 
 
 def up_to(limit, optima):
