@@ -71,13 +71,18 @@ def _numba_type(hint: Any) -> types.Type:
     return numba.typeof(hint())
 
 
+class _Unoptimised(codegen.JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+
 class _Callee(compiler.Compiler):
     """Leaves a function as LLVM IR, for an entry point to link in and optimise.
 
     Numba would make machine code of it, and again inside each of its callers, and of theirs.
     """
 
-    class _Library(codegen.JITCodeLibrary):
+    class _Library(_Unoptimised):
         def _optimize_final_module(self) -> None:
             pass
 
@@ -93,7 +98,7 @@ class _Callee(compiler.Compiler):
 class _Entry(compiler.Compiler):
     """Optimises once, and leaves the loops as they are written: see `simd.py`."""
 
-    class _Library(codegen.JITCodeLibrary):
+    class _Library(_Unoptimised):
         def _optimize_final_module(self) -> None:
             options = llvm.create_pipeline_tuning_options(speed_level=2)
             options.loop_vectorization = options.loop_interleaving = options.loop_unrolling = False

@@ -155,13 +155,20 @@ def components(one: Ints, other: Ints, labels: Ints) -> None:
 
 
 @compiled
-def multiply_back(matrix: CSR, vectors: FloatRows, products: FloatRows, sizes: Floats) -> None:
-    """products[s] = matrixᵀ · vectors[s]. A short vector ends in zeros, and `sizes` is scratch."""
+def multiply_back(
+    matrix: CSR, vectors: FloatRows, negated: int, products: FloatRows, sizes: Floats
+) -> None:
+    """products[s] = matrixᵀ · vectors[s], with the sign of the first `negated` entries turned.
+
+    A short vector ends in zeros, and `sizes` is scratch.
+    """
     for s in range(len(vectors)):
         fill(products[s], 0.0)
         for i in range(len(vectors[s])):
             if vectors[s][i] != 0:
-                row_add(matrix, i, vectors[s][i], products[s], sizes)
+                row_add(
+                    matrix, i, -vectors[s][i] if i < negated else vectors[s][i], products[s], sizes
+                )
 
 
 @compiled

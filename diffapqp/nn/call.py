@@ -95,7 +95,7 @@ class LayerCall:
         n, p, point = self.engine.apqp.n, self.engine.apqp.p, solutions.point
         return (
             solutions.value,
-            point[:, :n].copy(),
+            point[:, :n],
             point[:, n : n + p].copy(),
             point[:, n + p :].copy(),
         )
@@ -131,9 +131,7 @@ class LayerCall:
         return rhs
 
     def rhs_transposed(self, samples: np.ndarray, adjoints: np.ndarray) -> np.ndarray:
-        signed = adjoints.copy()
-        signed[:, : self.engine.apqp.n] *= -1
-        return self.engine.family.typical.problem.pull_back(signed)
+        return self.engine.family.typical.problem.pull_back(adjoints, self.engine.apqp.n)
 
     def jvp_of_x(self, samples: np.ndarray, changes: np.ndarray) -> np.ndarray:
         return self.jvp(samples, changes)[:, : self.engine.apqp.n].copy()

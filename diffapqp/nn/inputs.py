@@ -24,7 +24,9 @@ class Inputs(NamedTuple):
 
     def like(self, output: torch.Tensor) -> torch.Tensor:
         """An output with the inputs' batch axis, dtype and device."""
-        return (output if self.batched else output[0]).to(self.device, self.dtype)
+        output = output if self.batched else output[0]
+        same = self.dtype is torch.float64 and self.device.type == "cpu"
+        return output if same else output.to(self.device, self.dtype)
 
 
 @lru_cache(maxsize=32)
@@ -55,7 +57,10 @@ def gather(layout: Layout, params: Mapping[Any, Any]) -> Inputs:
         listed = ", ".join(f"{name!r} has {size}" for name, size in sizes.items())
         raise ValueError(f"the parameters' batch sizes differ: {listed}")
     size = max(sizes.values(), default=1)
-    values = {name: given[name].cpu().double() for name in specs}
+    values = {
+        name: value if value.is_cpu and value.dtype is torch.float64 else value.cpu().double()
+        for name, value in given.items()
+    }
     shared = not any(name in sizes for name in layout.in_matrices)
     tensors = [value for value in params.values() if isinstance(value, torch.Tensor)]
     dtypes = [value.dtype for value in tensors if value.is_floating_point()]

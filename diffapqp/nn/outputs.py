@@ -107,7 +107,9 @@ class Picker:
         parts = values.split(self._sizes, dim=-1) if len(self._sizes) > 1 else [values]
         # The copies let the caller change an output in place.
         return [
-            (part if len(shape) == 1 else part.reshape((*values.shape[:-1], *shape))).clone()
+            (part if len(shape) == 1 else part.reshape((*values.shape[:-1], *shape))).clone(
+                memory_format=torch.contiguous_format
+            )
             for part, shape in zip(parts, self._shapes, strict=True)
         ]
 

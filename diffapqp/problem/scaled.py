@@ -98,10 +98,15 @@ class ScaledProblem:
         kernel.multiply_rows(self.arrays.slope, rows, products)
         return products if changes.ndim == 2 else products[0]
 
-    def pull_back(self, gradients: np.ndarray) -> np.ndarray:
-        """The chain rule from gradients for the data, and perhaps for c, to those for θ."""
+    def pull_back(self, gradients: np.ndarray, negated: int = 0) -> np.ndarray:
+        """The chain rule from gradients for the data, and perhaps for c, to those for θ.
+
+        The first `negated` entries count with the opposite sign.
+        """
         rows, products = _rows(gradients, self.apqp.slope.shape[1])
-        kernel.multiply_back(self.arrays.slope, rows, products, np.zeros(products.shape[1]))
+        kernel.multiply_back(
+            self.arrays.slope, rows, negated, products, np.zeros(products.shape[1])
+        )
         return products if gradients.ndim == 2 else products[0]
 
     def split(self, stacked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -64,7 +64,9 @@ class Pool:
         Threads take the next range when they are free, so the result must not depend on which does.
         """
         threads = min(self.cores, count, int(count * seconds / THREAD_SECONDS))
-        size = count if threads < 2 else -(-count // (2 * threads))
+        if threads < 2 and count * seconds < CHUNK_SECONDS:
+            return work(0, count)
+        size = -(-count // (2 * max(threads, 1)))
         size = max(min(size, int(CHUNK_SECONDS / seconds)), 1)
         firsts = iter(range(0, count, size))
 

@@ -51,6 +51,8 @@ class BackwardPass:
     def of(
         cls, reduced: bool | None, mode: str | None, options: dict[str, Any] | None
     ) -> BackwardPass:
+        if reduced is None and mode is None and not options:
+            return _EXACT
         full = reduced is not None and not reduced
         mode = (mode or ("lsqr" if full else "minres" if reduced else "direct")).lower()
         mode = "direct" if mode == "spsolve" else mode
@@ -94,6 +96,9 @@ class BackwardPass:
             return found, complaints
 
         return solve
+
+
+_EXACT = BackwardPass(False, "direct", {})
 
 
 def full_kkt(
