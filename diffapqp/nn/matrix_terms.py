@@ -15,7 +15,7 @@ def times(matrices: MatrixMap, change: Tensor, vectors: Tensor) -> Tensor:
     """dK · w for each row w, where `change` is that of φ, in one row or in one for each."""
     row, column, source, value = map(torch.from_numpy, matrices.triplets)
     terms = _columns(change, source) * value * _columns(vectors, column)
-    return terms.new_zeros(vectors.shape).index_add(1, row, terms)
+    return _added(terms, row, vectors.shape[1])
 
 
 def gradient(matrices: MatrixMap, left: Tensor, right: Tensor, shared: bool) -> Tensor:
@@ -26,7 +26,11 @@ def gradient(matrices: MatrixMap, left: Tensor, right: Tensor, shared: bool) -> 
     else:
         terms = _columns(left, row) * _columns(right, column)
         terms = terms.sum(0, keepdim=True) if shared else terms
-    return terms.new_zeros(len(terms), len(matrices.signs)).index_add(1, source, terms * value)
+    return _added(terms * value, source, len(matrices.signs))
+
+
+def _added(terms: Tensor, index: Tensor, width: int) -> Tensor:
+    return terms.new_zeros(len(terms), width).scatter_add(1, index.expand(len(terms), -1), terms)
 
 
 def _columns(rows: Tensor, index: Tensor) -> Tensor:
