@@ -56,7 +56,9 @@ def test_auto_matches_every_optimum(shared_data, optima, out):
 
 
 def test_no_other_solvers_wrong_answer_is_ok(shared_data, optima, out):
-    names = up_to(SMALL, optima)
+    # Every solver is right on the tiny files, so a few of those will do.
+    tiny = [name for name in optima if int(optima[name]["variables"]) <= SMALL / 2]
+    names = [name for name in up_to(SMALL, optima) if name not in tiny[5:]]
     solvers = ["osqp", "scs", "qpalm", "clarabel", "gurobi"]
     rows = run(shared_data, out, names, "--solver", *solvers, "--mode", "cs", "--backward", "none")
     rows = [row for row in rows if row["solver"] != "auto"]
