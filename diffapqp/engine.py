@@ -69,7 +69,7 @@ class Engine:
             self._count(solutions)
         if self._active_test is not None:
             solutions = solutions._replace(held=self._nearly_active(batch, solutions))
-            auto = AutoSolver(self.family, self.pool, Settings("auto", {}, True, False))
+            auto = AutoSolver(self.family, self.pool)
             solve_kkt = auto.on_held_rows(batch, solutions)
         if not backward.exact:
             solve_kkt = backward.solver(self.family, self.pool, batch, solutions)

@@ -153,7 +153,7 @@ class Analysis:
         if self.matrices is None:
             return self
         slope = diagonal(1 / sample.data_size) @ self.matrices.as_vectors(point)
-        twin = copy(self)  # which leaves out what depends on the step
+        twin = copy(self)  # `__getstate__` drops `_redundant`, which depends on the step
         twin.problem, twin._along = self.problem.with_parameters(slope, self.matrices.signs), None
         return twin
 

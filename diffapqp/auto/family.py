@@ -23,7 +23,7 @@ class Family:
 
     @cached_property
     def typical(self) -> Analysis:
-        """That of generic values in the matrices' pattern, from which the route is chosen."""
+        """The analysis that chooses the route. Matrices that vary get generic values for it."""
         if self.matrices is None:
             return Analysis(ScaledProblem(self.apqp))
         rng = np.random.default_rng(0)

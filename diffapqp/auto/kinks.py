@@ -24,7 +24,7 @@ from .search import Optimum
 from .working_set import working_set
 
 WEAK = 1e-11  # a slack or a multiplier under this share of its own terms is zero
-SHORT = 1e-9  # a step, in the layer's units
+JUMP_STEP = 1e-9  # the length of the step that `jump` solves for, in the layer's units
 SLIDES = 500
 FEW_SLIDES = 12  # after which an interior point is likely to be quicker
 TURNS = 12
@@ -175,7 +175,7 @@ class _Kink:
         Those multipliers are the optimal ones after a short step, on the tight rows alone.
         """
         gradient = self.sample.g + self.space.H @ self.z
-        weight = 1 / (SHORT * typical(gradient))
+        weight = 1 / (JUMP_STEP * typical(gradient))
         *_, guess = working_set(
             self.space, self.local._replace(g=weight * gradient + self.local.g), None
         )

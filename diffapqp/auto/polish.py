@@ -17,8 +17,8 @@ TOLERANCE = 2e-14  # on a row's violation or a multiplier's sign, as a share of 
 
 
 class Strategy(NamedTuple):
-    """Bold steps make every correction at once, which is quick however many there are but can
-    cycle. Cautious ones stop at the first correction, and so follow a path of optima."""
+    """Block pivoting makes every correction at once, which is quick however many there are but
+    can cycle. The homotopy stops at the first correction, and so follows a path of optima."""
 
     block: bool
     steps: int
@@ -159,7 +159,7 @@ def _perturb(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Multipliers and slacks that are all positive and all different, so that no two steps tie.
 
-    They are optimal for some other g, l and u, from which the cautious path sets out.
+    They are optimal for some other g, l and u, from which the homotopy sets out.
     """
     jitter = np.random.default_rng(0).uniform(1, 2, (3, space.m))
     slack = np.abs(slacks(sample, space.values(start.z)))

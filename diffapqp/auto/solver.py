@@ -18,11 +18,12 @@ from .worker import Task, Worker
 PROCESS_SECONDS = 2e-3  # the estimated work that each process must be given
 # PIQP cannot be interrupted, so a sample estimated above this is solved where it can be killed.
 PATIENCE = 0.3
+_DEFAULTS = Settings("auto", options={}, update=True, one_piece=False)
 _calls = itertools.count()
 
 
 class AutoSolver:
-    def __init__(self, family: Family, pool: Pool, settings: Settings) -> None:
+    def __init__(self, family: Family, pool: Pool, settings: Settings = _DEFAULTS) -> None:
         self.family, self.pool, self.settings = family, pool, settings
         self._tolerance, self._used = _tolerance(settings.options), False
 

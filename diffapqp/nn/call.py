@@ -83,10 +83,8 @@ class LayerCall:
             self.convexity.require(phi)
         if ids is not None and len(ids) < len(theta):  # vmap has stacked several batches
             ids = [(turn, key) for turn in range(len(theta) // len(ids)) for key in ids]
-        began, batch = (
-            perf_counter(),
-            Batch(self.theta, self.rounding, _NO_PHI if phi is None else phi),
-        )
+        began = perf_counter()
+        batch = Batch(self.theta, self.rounding, _NO_PHI if phi is None else phi)
         self.solved = self.engine.solve(self.settings, self.backward, batch, ids)
         self.times, solutions = (began, perf_counter()), self.solved.solutions
         if self.solved.answered is not None and not self.keep_failures:

@@ -17,7 +17,7 @@ from .graphs import column_groups
 from .matrices import diagonal, narrow, row_norms
 from .scaling import scale
 
-ROW_STEP = 1e-3
+ROW_STEP = 1e-3  # a kink's step in a parameter of the rows, relative to one in the costs
 ROUNDING = 1e-14  # of a part's size: the error that any datum may hold, even a datum of zero
 
 
@@ -86,7 +86,7 @@ class ScaledProblem:
         return Sample(self, data, error, length, force)
 
     def linear_sample(self, data: np.ndarray) -> Sample:
-        """Data that are no θ's, such as the right-hand side of a KKT system."""
+        """Data that do not come from θ, such as the right-hand side of a KKT system."""
         length, force = np.empty((2, len(self.scaling.curved)))
         data = np.append(data, 0.0)
         kernel.largest_sizes(self.arrays, data, length, force)

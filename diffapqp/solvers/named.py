@@ -60,7 +60,7 @@ class NamedSolver:
         @cache
         def exact() -> KKTSolver:
             """The exact derivative is that of the exact optimum nearby."""
-            auto = AutoSolver(self.family, self.pool, Settings("auto", {}, True, False))
+            auto = AutoSolver(self.family, self.pool)
             polished = auto.solve(batch, auto.starts(solutions))
             for i in (polished.solutions.status > Status.INACCURATE).nonzero()[0].tolist():
                 polished.solutions.put(i, point=solutions.point[i], held=solutions.held[i])
