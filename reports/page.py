@@ -5,23 +5,26 @@ To add a figure or a table, yield it from a view that is listed here.
 
 from __future__ import annotations
 
+import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from pathlib import Path
 
 import jinja2
 
 from reports import store
 from reports.paper import PAPER, layer_figures, tables, training_figure
-from reports.paper.claims import Finding, claims_table, findings, footnote, overview
+from reports.paper.claims import Finding, claims_table, findings, overview
 from reports.paper.evidence import differences
 from reports.paper.verdicts import RULE, VERDICTS
 from reports.render.figures import Figure, render_all
 from reports.render.folder import PAGE, write_files
 from reports.render.tables import Table
-from reports.statistics.records import Record, data_credits, describe, group, load, machine_names
+from reports.statistics.ratios import Estimate
+from reports.statistics.records import Record, data_credits, group, load, machine_names
 from reports.views import cells, decisions, fast_path, leaderboard, timing, training
 
 Output = Figure | Table
@@ -56,6 +59,9 @@ OTHERS: dict[str, tuple[str, View]] = {
     "accuracy": ("Accuracy of the gradients", timing.accuracy),
     "fast-path": ("The default solver", fast_path.fast_path),
 }
+LEADING_NUMBER = re.compile(
+    r"(?:about |above |below |close to )?([-+]?\$?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?)"
+)
 
 
 @dataclass(frozen=True)
@@ -89,7 +95,7 @@ def write_report(folder: Path | str, out: Path | str | None = None) -> Path:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    templates.filters["describe"] = describe
+    templates.filters["sort_key"] = sort_key
     tally, shown = Counter(finding.verdict for finding in found), {s.name for s in papers}
     page = templates.get_template("page.html.j2").render(
         results=results,
@@ -132,10 +138,7 @@ def paper_sections(experiments: Experiments, found: Sequence[Finding]) -> list[S
         records = [
             r for experiment in entry["experiments"] for r in experiments.get(experiment, ())
         ]
-        outputs = [
-            replace(o, footnote=footnote(o, claims)) if isinstance(o, Figure) else o
-            for o in PAPER_VIEWS[name](name, records)
-        ]
+        outputs = list(PAPER_VIEWS[name](name, records))
         details = [
             output
             for experiment, (under, view) in DETAILS.items()
@@ -145,6 +148,18 @@ def paper_sections(experiments: Experiments, found: Sequence[Finding]) -> list[S
         if outputs or details or any(claim.reading for claim in claims):
             sections.append(Section(name, entry["title"], outputs, claims, details))
     return sections
+
+
+def sort_key(value: object) -> float | None:
+    """The number by which the page sorts a table's entry, or None to sort it as text.
+
+    Text that starts with a number, such as "8.2× (7.3 to 9.2)" or "86%", is sorted by that number.
+    """
+    if isinstance(value, Estimate):
+        value = value.value
+    if isinstance(value, str) and (found := LEADING_NUMBER.match(value.replace("−", "-"))):
+        value = float(re.sub("[$,]", "", found[1]))
+    return float(value) if isinstance(value, Real) and not math.isnan(value) else None
 
 
 def _other_sections(experiments: Experiments) -> list[Section]:
