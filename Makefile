@@ -2,6 +2,22 @@ PYTHON ?= python3
 BIN := .venv/bin
 PROFILE ?= quick
 EXTRAS := gurobi,peers,asv,dask,dev
+# `make TARGET TORCH=cpu` takes PyTorch's CPU build. On Linux, the default build brings CUDA.
+TORCH := default
+TORCH_INDEX := https://download.pytorch.org/whl/cpu
+
+# $(call install,VENV,CONSTRAINTS). Only torch itself ever comes from PyTorch's index.
+ifeq ($(TORCH),cpu)
+install_torch = $(1)/bin/pip install --quiet -c $(2) --no-deps --index-url $(TORCH_INDEX) torch
+else ifeq ($(TORCH),default)
+install_torch = @echo "On Linux, PyTorch's default build downloads about 3 GB of CUDA. To do without it, add TORCH=cpu."
+else
+$(error TORCH must be cpu or default, not "$(TORCH)")
+endif
+define install
+$(install_torch)
+$(1)/bin/pip install --quiet -c $(2) -e ".[$(EXTRAS)]"
+endef
 
 .PHONY: setup peers reproduce test test-lowest gate lint
 
@@ -9,7 +25,7 @@ setup: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -c constraints.txt -e ".[$(EXTRAS)]"
+	$(call install,.venv,constraints.txt)
 	touch $@
 
 # Without their dependencies: dQP's include a gigabyte of other solvers, and qpth's an old NumPy.
@@ -26,7 +42,7 @@ test: setup
 test-lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
 	$(PYTHON) .ci/lowest.py > .venv-lowest/constraints.txt
-	.venv-lowest/bin/pip install --quiet -c .venv-lowest/constraints.txt -e ".[$(EXTRAS)]"
+	$(call install,.venv-lowest,.venv-lowest/constraints.txt)
 	.venv-lowest/bin/pytest -q -n 2 --dist loadfile
 
 gate: setup

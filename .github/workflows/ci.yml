@@ -30,5 +30,7 @@ jobs:
         with:
           python-version: "3.11"
           cache: pip
-          cache-dependency-path: constraints.txt
-      - run: make ${{ matrix.target }}
+          cache-dependency-path: |
+            constraints.txt
+            Makefile
+      - run: make ${{ matrix.target }} TORCH=cpu

@@ -25,8 +25,10 @@ jobs:
         with:
           python-version: "3.11"
           cache: pip
-          cache-dependency-path: constraints.txt
-      - run: make setup
+          cache-dependency-path: |
+            constraints.txt
+            Makefile
+      - run: make setup TORCH=cpu
       - uses: ./.github/actions/gate
         with:
           python: .venv/bin/python

@@ -19,6 +19,8 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
+      # Install your project's dependencies here. The action keeps their versions, and adds what is
+      # missing, with PyTorch's CPU build and a cache.
       - uses: OWNER/diffapqp-bench/.github/actions/gate@main
         with:
           problem: model.py:dispatch
