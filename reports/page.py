@@ -46,7 +46,7 @@ DETAILS: dict[str, tuple[str, View]] = {
     "closed-loop": ("table-3", training.training),
     "counterfactual": ("table-5", training.training),
     "dispatch-gradients": ("table-7", training.gradient_tables),
-    "interfaces": ("table-10", timing.interfaces),
+    "interfaces": ("table-10", lambda name, records: ()),
     "forward-modes": ("figure-5", lambda name, records: ()),
     "end-to-end": ("figure-7", timing.cosines_table),
 }
