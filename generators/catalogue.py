@@ -27,8 +27,8 @@ APPLICATION_PROBLEMS = (
 SPELLINGS = {
     "ed": ("ed", "ed-angles", "ed-expressions", "ed-bounds"),
     "rd": ("rd", "rd-angles"),
-    "ed-tight": ("ed-tight", "ed-tight-angles"),
-    "rd-tight": ("rd-tight", "rd-tight-angles"),
+    "ed-tight": ("ed-tight", "ed-tight-angles", "ed-tight-dollars"),
+    "rd-tight": ("rd-tight", "rd-tight-angles", "rd-tight-dollars"),
 }
 DISPATCH_PROBLEMS = (*(name for names in SPELLINGS.values() for name in names), "ed-storage")
 BUILT_IN_PROBLEMS = RANDOM_PROBLEMS + APPLICATION_PROBLEMS + DISPATCH_PROBLEMS

@@ -18,7 +18,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from reports.cell import Cell, Row
 
 FORMAT = 2
-Status = Literal["ok", "wrong", "failed", "timeout", "out_of_memory", "skipped"]
+# A cell is "unsolved" if its solver gave up, and "failed" if something broke.
+Status = Literal["ok", "wrong", "unsolved", "failed", "timeout", "out_of_memory", "skipped"]
 STATUSES = get_args(Status)
 # A gradient counts as checked only if at least this share of it was compared with the exact one.
 LEAST_COVERAGE = 0.25

@@ -61,4 +61,5 @@ PAIRED_VARIANTS = {name: VARIANTS[name] for name in ("auto-wu-direct", "scs-wu-r
 
 def known_failure(row: Mapping[str, Any]) -> bool:
     """OSQP reaches its iteration limit on some LPs."""
-    return (row["solver"], row["status"]) == ("osqp", "failed") and row["problem"].startswith("lp")
+    gave_up = (row["solver"], row["status"]) == ("osqp", "unsolved")
+    return gave_up and row["problem"].startswith("lp")

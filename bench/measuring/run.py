@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+import cvxpy
+
 import diffapqp
 from bench.cells import Figures
 from bench.measuring import checks, stored
@@ -62,6 +64,8 @@ def figures_or_failure(
         return {"status": "skipped", "reason": str(error)}
     except checks.WrongAnswerError as error:
         return {"status": "wrong", "reason": str(error)}
+    except (diffapqp.SolveError, cvxpy.SolverError) as error:
+        return {"status": "unsolved", "reason": _message(error)}
     except BaseException as error:  # A panic in a Rust solver is not an Exception.
         status = "out_of_memory" if isinstance(error, MemoryError) else "failed"
         return {"status": status, "reason": _message(error)}

@@ -31,3 +31,10 @@ def require_solver(solver: str) -> None:
 
     if reason := unavailable_reason(solver):
         raise NotImplementedError(reason)
+
+
+def gave_up(message: str) -> Exception:
+    """The error with which a method says that its solver stopped without an answer."""
+    from cvxpy import SolverError
+
+    return SolverError(message)

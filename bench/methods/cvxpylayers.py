@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from bench.methods._method import Settings
-from bench.methods._shared import CANON_BACKEND, SPARSE_SPELLINGS, papers_options
+from bench.methods._shared import CANON_BACKEND, SPARSE_SPELLINGS, gave_up, papers_options
 from bench.solvers import PEER_SOLVERS, SOLVERS, missing_extra, solver_named, thread_limit
 
 if TYPE_CHECKING:
@@ -105,6 +105,7 @@ class CvxpyLayers:
         )
 
     def __call__(self, params: dict[str, Tensor], ids: Sequence[int]) -> dict[str, Tensor]:
+        import diffcp
         import torch
 
         tensors = [
@@ -114,11 +115,14 @@ class CvxpyLayers:
             for p in self._parameters
         ]
         differentiated = torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
-        values = self._layer(
-            *tensors,
-            solver_args=self._backward_args if differentiated else {},
-            warm_start=self._warm and self._primed,
-        )
+        try:
+            values = self._layer(
+                *tensors,
+                solver_args=self._backward_args if differentiated else {},
+                warm_start=self._warm and self._primed,
+            )
+        except diffcp.SolverError as error:
+            raise gave_up(str(error)) from error
         self._primed = True
         return {v.name(): x for v, x in zip(self._variables, values, strict=True)}
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from bench.methods._matrix_form import MatrixForm
 from bench.methods._method import Settings
-from bench.methods._shared import ARRAYS, SPARSE_SPELLINGS
+from bench.methods._shared import ARRAYS, SPARSE_SPELLINGS, gave_up
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -133,7 +133,7 @@ def _solve_in_worker(*arguments: Any) -> SimpleNamespace:
     *data, options = arguments
     solution = qpsolvers.solve_problem(qpsolvers.Problem(*data), **options)
     if not solution.found:
-        raise RuntimeError(f"dQP's solver, {options['solver']}, failed on a sample")
+        raise gave_up(f"dQP's solver, {options['solver']}, failed on a sample")
     return SimpleNamespace(x=solution.x, y=solution.y, z=solution.z)
 
 

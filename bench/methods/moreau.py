@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from bench.methods._matrix_form import MatrixForm
 from bench.methods._method import Settings
-from bench.methods._shared import ARRAYS, SPARSE_SPELLINGS
+from bench.methods._shared import ARRAYS, SPARSE_SPELLINGS, gave_up
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -132,7 +132,7 @@ class Moreau:
         solution = solver.solve(q, right, warm_start=self._start(ids))
         for sample, status in enumerate(solver.info.status):
             if status not in (SolverStatus.Solved, SolverStatus.AlmostSolved):
-                raise RuntimeError(f"Moreau ended sample {sample} as {status}")
+                raise gave_up(f"Moreau ended sample {sample} as {status}")
         self.iterations = sum(solver.info.iterations) / len(ids)
         if self._warm:
             start = solution.to_warm_start()

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from bench.methods._matrix_form import MatrixForm
 from bench.methods._method import Settings
-from bench.methods._shared import ARRAYS, SPARSE_SPELLINGS, of_sample
+from bench.methods._shared import ARRAYS, SPARSE_SPELLINGS, gave_up, of_sample
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -124,12 +124,12 @@ class Osqp:
                 solver.warm_start(x=last.x, y=last.y)
             result = solver.solve(raise_error=False)
             if result.info.status_val != osqp.SolverStatus.OSQP_SOLVED:
-                raise RuntimeError(f"OSQP ended sample {k} as {result.info.status}")
+                raise gave_up(f"OSQP ended sample {k} as {result.info.status}")
             return result
 
         # OSQP drops an update whose limits cross, and would solve the sample before it again.
         if (crossed := (lower > upper).any(axis=1)).any():
-            raise RuntimeError(f"sample {crossed.argmax()} is infeasible: two of its limits cross")
+            raise gave_up(f"sample {crossed.argmax()} is infeasible: two of its limits cross")
         results = self._each(solve, len(ids))
         if self._warm:
             self._last.update(zip(ids, results, strict=True))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from bench.methods._matrix_form import MatrixForm
 from bench.methods._method import Settings
-from bench.methods._shared import ARRAYS, SPARSE_SPELLINGS, of_sample
+from bench.methods._shared import ARRAYS, SPARSE_SPELLINGS, gave_up, of_sample
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -93,7 +93,7 @@ class ProxSuite:
         results = [solver.results for solver in self._solvers]
         for sample, (key, result) in enumerate(zip(ids, results, strict=True)):
             if result.info.status != proxqp.QPSolverOutput.PROXQP_SOLVED:
-                raise RuntimeError(f"ProxQP ended sample {sample} as {result.info.status.name}")
+                raise gave_up(f"ProxQP ended sample {sample} as {result.info.status.name}")
             if self._warm:
                 self._last[key] = result.x.copy(), result.y.copy(), result.z.copy()
         self.iterations = float(np.mean([result.info.iter for result in results]))

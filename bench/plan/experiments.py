@@ -10,7 +10,7 @@ from typing import Any
 from bench import methods
 from bench.plan import leaderboard
 from bench.plan.leaderboard import Board
-from bench.solvers import MODES, PAPER_SOLVERS, PEER_SOLVERS
+from bench.solvers import MODES, PAPER_SOLVERS, PEER_SOLVERS, SOLVERS
 from generators import DEFAULT_HOURS, DEFAULT_SIZE, DISPATCH_PROBLEMS, RANDOM_PROBLEMS, SPELLINGS
 from reports.cell import PAPER_PEERS, Cell
 
@@ -146,21 +146,27 @@ def _cell(profile: Profile, chosen: dict[str, Any]) -> Cell:
     return methods.find(cell.method).completed(cell)
 
 
+def _in_each_mode(make: Callable[..., list[Cell]], profile: Profile, **axes: Any) -> list[Cell]:
+    """Each of the paper's solvers, in the modes that it has."""
+    cells = make(profile, solver=PAPER_SOLVERS, mode=MODES, **axes)
+    return [cell for cell in cells if cell.mode in SOLVERS[cell.solver].modes]
+
+
 def _baselines(profile: Profile, solver: Iterable[str], **axes: Any) -> list[Cell]:
     return grid(profile, method="cvxpylayers", solver=tuple(solver), backward="default", **axes)
 
 
 def _interfaces(profile: Profile) -> list[Cell]:
     in_series = replace(profile, batch=5, cores=1)
-    shared = {"problem": "qp-dense-random", "solver": PAPER_SOLVERS}
+    problem = "qp-dense-random"
     return [
-        *grid(in_series, **shared, method="cvxpy", mode=("cs", "wu")),
-        *grid(in_series, **shared, mode=MODES),
+        *grid(in_series, problem=problem, method="cvxpy", solver=PAPER_SOLVERS, mode=("cs", "wu")),
+        *_in_each_mode(grid, in_series, problem=problem),
     ]
 
 
 def _forward_modes(profile: Profile) -> list[Cell]:
-    return grid(profile, problem=RANDOM_PROBLEMS, solver=PAPER_SOLVERS, mode=MODES)
+    return _in_each_mode(grid, profile, problem=RANDOM_PROBLEMS)
 
 
 def _end_to_end(profile: Profile) -> list[Cell]:
@@ -194,7 +200,7 @@ def _fine_tuning(profile: Profile, setting: str, backward: str, exact: str) -> l
     baselines = {"method": "cvxpylayers", "solver": PAPER_PEERS, "backward": "default"}
     cells = [
         *training(profile, setting=setting, **baselines),
-        *training(profile, setting=setting, solver=PAPER_SOLVERS, mode=MODES, backward=backward),
+        *_in_each_mode(training, profile, setting=setting, backward=backward),
         *training(profile, setting=setting, solver="auto", mode="wu", backward=exact),
     ]
     main = [c for c in cells if c.mode is None or (c.solver, c.mode) in _MAIN_TRAINING]

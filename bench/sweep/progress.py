@@ -69,7 +69,8 @@ class Progress:
     def finished(self, result: Result) -> None:
         self._done += 1
         in_test_set = result.cell.problem in self._schedule.plan.test_set
-        if not result.ok and (result.status != "skipped" or in_test_set):
+        # The summary at the end counts the cells that were skipped or whose solver gave up.
+        if result.status not in ("ok", "unsolved") and (result.status != "skipped" or in_test_set):
             self.say(f"{result.status}: {label(result.cell)}: {result.reason}")
 
     def _count(self) -> str:

@@ -14,7 +14,14 @@ from bench.measuring.instance import BatchOutput, MethodInstance
 from bench.training.data import Data, Profiles
 from bench.training.objective import Objective
 from generators import InputError
-from generators.power import Grid, dispatch_cost, economic_dispatch, redispatch, redispatch_cost
+from generators.power import (
+    Grid,
+    Variant,
+    dispatch_cost,
+    economic_dispatch,
+    redispatch,
+    redispatch_cost,
+)
 from generators.user_model import load_function, users_code
 from reports.cell import Cell
 
@@ -37,14 +44,12 @@ class Stage:
         return self.build()
 
 
-def built_in_dispatch(name: str, grid: Grid, hours: int) -> dict[str, Stage]:
-    storage = name.endswith("-storage")
-    spelling = name.replace("-tight", "").removesuffix("-storage").partition("-")[2] or "flows"
+def built_in_dispatch(variant: Variant, grid: Grid, hours: int) -> dict[str, Stage]:
     return {
         stage: Stage(
-            partial(model, grid, hours, spelling, storage=storage),
+            partial(model, grid, hours, variant.spelling, storage=variant.storage),
             partial(cost, grid),
-            partial(model, grid, hours, "angles", storage=storage),
+            partial(model, grid, hours, "angles", storage=variant.storage),
         )
         for stage, model, cost in (
             ("ed", economic_dispatch, dispatch_cost),

@@ -14,6 +14,7 @@ import numpy as np
 
 from bench.cells import Figures
 from bench.measuring.timing import load_libraries
+from bench.resources import PeakMemory
 from bench.training.data import Profiles
 from bench.training.loop import times_of
 from bench.training.setup import Setup
@@ -42,17 +43,18 @@ class Replay:
         before, now = self._forecasts()
         start, check = setup.start(None), setup.answer_check({})
         load_libraries(cell)
-        started = time.perf_counter()
-        with setup.trainer(start, check, part_size) as trainer:
-            setup_s = time.perf_counter() - started
-            keeps_state = any(method.keeps_state for method in trainer.loss.methods.values())
-            if keeps_state and cell.mode not in ("cs", "up"):
-                # No day keeps its place in the batch, where its own workspace might await it.
-                trainer.run(PERIOD, np.roll(self._train, 1).tolist(), False, before)
-            # With a backward pass too, so that no first call's cost is scaled up to a year.
-            trainer.run(PERIOD, self._validation, True, before)
-            train = trainer.run(PERIOD, self._train, True, now)
-            validation = trainer.run(PERIOD, self._validation, False, now)
+        with PeakMemory() as memory:
+            started = time.perf_counter()
+            with setup.trainer(start, check, part_size) as trainer:
+                setup_s = time.perf_counter() - started
+                keeps_state = any(method.keeps_state for method in trainer.loss.methods.values())
+                if keeps_state and cell.mode not in ("cs", "up"):
+                    # Rolled, so that no day finds its own workspace at its place in the batch.
+                    trainer.run(PERIOD, np.roll(self._train, 1).tolist(), False, before)
+                # With a backward pass too, so that no first call's cost is scaled up to a year.
+                trainer.run(PERIOD, self._validation, True, before)
+                train = trainer.run(PERIOD, self._train, True, now)
+                validation = trainer.run(PERIOD, self._validation, False, now)
         whole, sampled = len(setup.days.train), len(self._train)
         epoch = times_of(
             train,
@@ -61,7 +63,8 @@ class Replay:
             steps=math.ceil(whole / cell.batch) / math.ceil(sampled / cell.batch),
             validation_days=len(setup.days.validation) / len(self._validation),
         )
-        return check.verdict() | {"epochs": [epoch], "setup_s": setup_s, "part_size": part_size}
+        figures = {"epochs": [epoch], "setup_s": setup_s, "part_size": part_size}
+        return check.verdict() | figures | memory.figures()
 
     def finish(self) -> Figures:
         """A replay has no checkpoint to remove, and no losses to put in context."""

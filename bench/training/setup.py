@@ -22,7 +22,7 @@ from bench.training.forecaster import Forecaster, ScaledForecaster, UsersForecas
 from bench.training.loop import LEARNING_RATE, Trainer
 from bench.training.pretraining import pretrain
 from generators import DEFAULT_HOURS, DispatchFiles
-from generators.power import load_system, tightened
+from generators.power import Variant, load_system
 from reports.cell import OURS, Cell
 
 # Generous bytes that one day holds in the network until its backward pass, for each hour and bus.
@@ -65,8 +65,9 @@ class Setup:
         if own_dispatch:
             dispatch = users_dispatch(*own_dispatch, system.grid, hours)
         else:
-            system = tightened(system) if "-tight" in cell.problem else system
-            dispatch = built_in_dispatch(cell.problem, system.grid, hours)
+            variant = Variant.named(cell.problem)
+            system = variant.system(system)
+            dispatch = built_in_dispatch(variant, system.grid, hours)
         if cell.setting != "closed-loop":
             del dispatch["rd"]
         make = UsersForecaster.maker(*own_forecaster) if own_forecaster else Forecaster.for_data

@@ -11,12 +11,14 @@ from generators.power.models import (
 )
 from generators.power.system import CALENDAR_FEATURES, System, load_system
 from generators.power.tight import tightened
+from generators.power.variants import Variant
 from generators.readers.profile.hourly import describe_profile
 
 __all__ = [
     "CALENDAR_FEATURES",
     "Grid",
     "System",
+    "Variant",
     "bus_prices",
     "describe_profile",
     "dispatch_cost",

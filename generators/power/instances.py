@@ -7,7 +7,7 @@ from generators.instance import DispatchFiles, InputError, Instance
 from generators.power.grid import Grid
 from generators.power.models import check_size, economic_dispatch, redispatch
 from generators.power.system import load_system
-from generators.power.tight import tightened
+from generators.power.variants import Variant
 
 MOVE = 0.05
 # CVXPY alone needs over 50 bytes for each, and a sweep compiles the model in every process.
@@ -23,17 +23,15 @@ def dispatch_instance(
 
     `name` is one of the catalogue's, such as "ed", "rd-tight-angles" or "ed-storage".
     """
-    model, *words = name.split("-")
-    spelling = next((word for word in words if word not in ("tight", "storage")), "flows")
+    model, variant = name.partition("-")[0], Variant.named(name)
     system = load_system(files, seed)
-    check_size(system.grid, hours, spelling, MAX_PTDF_COEFFICIENTS)
-    if "tight" in words:
-        system = tightened(system)
+    check_size(system.grid, hours, variant.spelling, MAX_PTDF_COEFFICIENTS)
+    system = variant.system(system)
     grid, rng = system.grid, np.random.default_rng(seed)
     days = np.resize(rng.permutation(system.n_days), batch)
     windows = [system.day(int(day), hours) for day in days]
     make = redispatch if model == "rd" else economic_dispatch
-    problem = make(grid, hours, spelling, storage="storage" in words)
+    problem = make(grid, hours, variant.spelling, storage=variant.storage)
     base = {
         kind: np.stack([getattr(system, kind)[window] for window in windows]) for kind in grid.buses
     }

@@ -77,7 +77,7 @@ def _gather(claim: Claim, records: Sequence[Record]) -> tuple[list[Evidence], Co
 def _objection(claim: Claim, record: Record) -> str | None:
     if claim["kind"] == "failures":
         # A cap on time or memory is the harness's doing, and says nothing about the solver.
-        return None if record.status in ("ok", "wrong", "failed") else record.status
+        return None if record.status in ("ok", "wrong", "unsolved", "failed") else record.status
     if not record.ok:
         return record.status
     if claim["kind"] == "cosine":

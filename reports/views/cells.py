@@ -24,10 +24,9 @@ def outcome_tables(
     ]
     if rows:
         yield Table("experiments", "Cells by outcome", rows)
-    kinds = group(
-        records, lambda r: r.status if r.status in ("ok", "missing", "skipped") else "failed"
-    )
-    for kind in ("failed", "missing", "skipped"):
+    apart = "unsolved", "missing", "skipped"
+    kinds = group(records, lambda r: r.status if r.status in ("ok", *apart) else "failed")
+    for kind in ("failed", *apart):
         entries = (
             (
                 record,

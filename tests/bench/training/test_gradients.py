@@ -10,13 +10,13 @@ from bench.training.data import Data, split_days
 from bench.training.dispatch import DispatchLoss, built_in_dispatch
 from bench.training.exact import ExactDispatch, as_arrays
 from generators import DispatchFiles
-from generators.power import economic_dispatch, load_system
+from generators.power import Variant, economic_dispatch, load_system
 
 DAYS = [20, 190]
 
 
 def exact_dispatch(cell, data):
-    dispatch = built_in_dispatch(cell.problem, data.system.grid, data.hours)
+    dispatch = built_in_dispatch(Variant.named(cell.problem), data.system.grid, data.hours)
     if cell.setting != "closed-loop":
         del dispatch["rd"]
     return ExactDispatch(data, dispatch, cell.regularization_eps)
