@@ -66,7 +66,7 @@ def describe() -> Environment:
         "blas": f"{blas.get('name')} {blas.get('version')}",
         "variables": hide_paths(variables),
         "packages": {name: version(name) for name in sorted(packages) if version(name)},
-        "code": _code_digest(),
+        "code": code_digest(),
         "commit": _commit(),
         "user_commit": user_commit(),
     }
@@ -110,7 +110,7 @@ def _cpu() -> str:
     return ", ".join([name or platform.machine(), *design])
 
 
-def _code_digest() -> str:
+def code_digest() -> str:
     """Of the packages as this process imports them, since the layer may be another tree's."""
     digest = hashlib.sha256()
     for spec in filter(None, map(util.find_spec, _MEASURING)):

@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import textwrap
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from reports.cell import EVALUATION
+from reports.paper.claims import findings
+from reports.paper.overview import overview
 from reports.render.tables import Table, about, precise, show
 from reports.statistics.ratios import mean
-from reports.statistics.records import Record, data_credits, group, load, varying
+from reports.statistics.records import Record, data_credits, group, load, solver_name, varying
 from reports.store import Results
+from reports.views import leaderboard
 from reports.views.cells import gradient_error, mebibytes, outcome_tables
 from reports.views.decisions import studies
-from reports.views.leaderboard import leaderboard
 from reports.views.ranking import rank_problem_files
 
 LISTED_CELLS, WIDTH = 24, 100
 # The experiments whose outcome is a ranking, and the columns of it that fit a terminal.
 RANKINGS = {
     "leaderboard": (
-        leaderboard,
+        leaderboard.leaderboard,
         ("problem", "start", "DiffAPQP is", "peer over DiffAPQP (×)", "fastest accurate peer"),
     ),
     "run": (
@@ -31,8 +34,9 @@ RANKINGS = {
 
 
 def summary(results: Results) -> str:
-    """What the forecasts cost, if any were priced, and then the cells."""
-    records = list({r: None for listed in load(results).values() for r in listed})
+    """What the forecasts cost, if any were priced, then the cells, and what the run found."""
+    experiments = load(results)
+    records = list({r: None for listed in experiments.values() for r in listed})
     parts = []
     for study in studies(records):
         parts.append("\n".join(textwrap.fill(sentence, WIDTH) for sentence in study.answer()))
@@ -40,7 +44,32 @@ def summary(results: Results) -> str:
     parts += [textwrap.fill(credit, WIDTH) for credit in data_credits(records)]
     if not all(record.ok and record.workload == EVALUATION for record in records):
         parts.append(_text(summary_rows(results)))
-    return "\n\n".join(parts)
+    parts.append(textwrap.fill(_without_answer(records), WIDTH))
+    if results.profile:
+        sentences = [*overview(findings(experiments))]
+        sentences.insert(-1, leaderboard.overview(experiments.get("leaderboard", ())))
+        parts.append("\n".join(map(_bullet, filter(None, sentences))))
+    return "\n\n".join(filter(None, parts))
+
+
+def _bullet(sentence: str) -> str:
+    """A command that ends the sentence stays on one line, so that it can be copied."""
+    prose, program, arguments = sentence.partition("diffapqp-bench ")
+    text = textwrap.fill(prose, WIDTH, initial_indent="- ", subsequent_indent="  ")
+    return f"{text}\n    {program}{arguments}".rstrip()
+
+
+def _without_answer(records: Sequence[Record]) -> str:
+    """A solver that gives up is an outcome of the experiment, and gets no line of its own."""
+    unsolved = [record for record in records if record.status == "unsolved"]
+    if not unsolved:
+        return ""
+    counts = Counter(f"{r.method} with {solver_name(r.cell.solver)}" for r in unsolved)
+    who = ", ".join(f"{name.removesuffix(' with auto')} ({n})" for name, n in counts.items())
+    return (
+        f"Unsolved cells, whose solver reached its iteration limit or gave up: {who}. "
+        "The report's cells-unsolved.csv gives each reason."
+    )
 
 
 def _text(table: Sequence[dict[str, Any]]) -> str:

@@ -14,12 +14,12 @@ from bench.solvers import MODES, PAPER_SOLVERS, PEER_SOLVERS, SOLVERS
 from generators import DEFAULT_HOURS, DEFAULT_SIZE, DISPATCH_PROBLEMS, RANDOM_PROBLEMS, SPELLINGS
 from reports.cell import PAPER_PEERS, Cell
 
-_LINEAR_PROGRAMS = tuple(name for name in RANDOM_PROBLEMS if name.startswith("lp"))
+_TRIAL_PROBLEMS = "qp-dense-random", "lp-sparse-random"
 _SPELLINGS = (*SPELLINGS["ed"][1:], "ed-storage")
 _LP_REGULARIZATION = 1e-3
 _GROWTH = 10
 # Beside CvxpyLayers, the solvers and modes behind the paper's main claims on training, and ours.
-_MAIN_TRAINING = (("scs", "ws"), ("clarabel", "wu"), ("qpalm", "ws"), ("auto", "wu"))
+_MAIN_TRAINING = ("scs", "cs"), ("scs", "ws"), ("clarabel", "wu"), ("qpalm", "ws"), ("auto", "wu")
 
 
 @dataclass(frozen=True)
@@ -36,12 +36,15 @@ class Profile:
     pretrain_steps: int
     timeout_s: float
     inputs: dict[str, str] = field(default_factory=dict)
+    # The problems of the paper's experiments.
+    random_problems: tuple[str, ...] = RANDOM_PROBLEMS
     # The problems of `accuracy` and `fast-path`, and the modes of the latter.
     own_problems: tuple[str, ...] = RANDOM_PROBLEMS
     fast_path_modes: tuple[str, ...] = MODES
-    # The days that each round of training replays, and the models that its main cells repeat on.
+    # Training's models. The first has every solver and mode, and the others the main ones.
+    dispatches: tuple[str, ...] = ("ed",)
+    # The days that each round of training replays.
     replay_days: int | None = None
-    other_dispatches: tuple[str, ...] = ()
     # The processes that share a cell's repeats.
     rounds: int = 3
     board: Board = Board(tiny_batch=1024, small_batch=128, large_batch=2)  # noqa: RUF009
@@ -63,13 +66,14 @@ PROFILES = {
         pretrain_steps=10,
         timeout_s=120,
         inputs={"case": "case9"},
-        own_problems=("qp-dense-random", "lp-sparse-random"),
+        random_problems=_TRIAL_PROBLEMS,
+        own_problems=_TRIAL_PROBLEMS,
         fast_path_modes=("wu",),
         rounds=1,
         board=Board(4, 2, 2, trial=True, dispatch=("ed", "rd")),
     ),
     "quick": Profile(
-        size=(70, 100, 40),
+        size=(42, 60, 24),
         batch=2,
         repeats=2,
         hours=2,
@@ -78,10 +82,8 @@ PROFILES = {
         epochs=3,
         pretrain_steps=50,
         timeout_s=600,
-        own_problems=(
-            *("qp-dense-random", "qp-sparse-conditioned"),
-            *("lp-dense-conditioned", "lp-sparse-random"),
-        ),
+        inputs={"case": "case30"},
+        own_problems=_TRIAL_PROBLEMS,
         fast_path_modes=("wu",),
         rounds=2,
         board=Board(32, 8, 2, trial=True, dispatch=("ed", "rd")),
@@ -98,7 +100,7 @@ PROFILES = {
         timeout_s=7 * 24 * 3600,
         inputs={"data": "tx123bt"},
         replay_days=4,
-        other_dispatches=("ed-tight",),
+        dispatches=("ed-tight-dollars", "ed-tight"),
     ),
 }
 
@@ -125,7 +127,7 @@ def grid(profile: Profile, **axes: Any) -> list[Cell]:
 
 def training(profile: Profile, **axes: Any) -> list[Cell]:
     schedule: dict[str, Any] = {
-        "problem": "ed",
+        "problem": profile.dispatches[0],
         "hours": profile.hours,
         "inputs": profile.inputs,
         "batch": profile.training_batch,
@@ -166,12 +168,13 @@ def _interfaces(profile: Profile) -> list[Cell]:
 
 
 def _forward_modes(profile: Profile) -> list[Cell]:
-    return _in_each_mode(grid, profile, problem=RANDOM_PROBLEMS)
+    return _in_each_mode(grid, profile, problem=profile.random_problems)
 
 
 def _end_to_end(profile: Profile) -> list[Cell]:
     cells = []
-    for problems, eps in ((RANDOM_PROBLEMS, 0.0), (_LINEAR_PROGRAMS, _LP_REGULARIZATION)):
+    linear_programs = tuple(name for name in profile.random_problems if name.startswith("lp"))
+    for problems, eps in ((profile.random_problems, 0.0), (linear_programs, _LP_REGULARIZATION)):
         shared = {"problem": problems, "regularization_eps": eps, "loss": "objective"}
         backward = ("full", "reduced", "value")
         cells += _baselines(profile, PAPER_PEERS, **shared)
@@ -206,7 +209,7 @@ def _fine_tuning(profile: Profile, setting: str, backward: str, exact: str) -> l
     main = [c for c in cells if c.mode is None or (c.solver, c.mode) in _MAIN_TRAINING]
     if setting == "closed-loop":
         cells += training(profile, setting=setting, solver="clarabel", mode="wu", backward="full")
-    cells += [replace(cell, problem=name) for name in profile.other_dispatches for cell in main]
+    cells += [replace(cell, problem=name) for name in profile.dispatches[1:] for cell in main]
     if profile.replay_days:
         # However short the real training, the times are estimated for the paper's schedule.
         paper = PROFILES["paper"]
@@ -224,7 +227,7 @@ def _counterfactual(profile: Profile) -> list[Cell]:
 
 
 def _dispatch_gradients(profile: Profile) -> list[Cell]:
-    real = replace(profile, replay_days=None, other_dispatches=())
+    real = replace(profile, replay_days=None, dispatches=profile.dispatches[:1])
     cells = _closed_loop(real) + _counterfactual(real)
     return [cell for cell in cells if cell.solver == "clarabel" and cell.mode in (None, "wu")]
 
@@ -239,11 +242,12 @@ def _fast_path(profile: Profile) -> list[Cell]:
     problems = ("ed", "rd", *profile.own_problems)
     other = "case39" if profile.inputs.get("case") == "case57" else "case57"
     other_grid = replace(profile, inputs={"case": other})
+    each_mode = _in_each_mode(paper, profile, problem=problems)
     return [
         *_baselines(profile, PEER_SOLVERS, problem=problems, loss="linear"),
         *_baselines(profile, ["moreau"], problem=problems, mode="wu", loss="linear"),
         *auto(profile, problems),
-        *paper(profile, problem=problems, solver=PAPER_SOLVERS, mode=profile.fast_path_modes),
+        *(cell for cell in each_mode if cell.mode in profile.fast_path_modes),
         *auto(profile, _SPELLINGS),
         # Bus angles are far sparser than PTDFs, and so the peers' best spelling.
         *_baselines(profile, PAPER_PEERS, problem="ed-angles", loss="linear"),

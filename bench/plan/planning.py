@@ -43,6 +43,7 @@ from generators import (
     suffix,
 )
 from reports.cell import EVALUATION, Cell
+from reports.paper import DISPATCHES as PAPER_DISPATCHES
 from reports.paper import OUTPUTS
 
 Paths = dict[str, Path]
@@ -245,6 +246,12 @@ def _experiment_cells(spec: ReproduceSpec, sizes: Profile) -> dict[str, list[Cel
         return all(values[name] in allowed for name, allowed in filters.items())
 
     sizes = replace(sizes, board=replace(sizes.board, methods=tuple(named)))
+    # A problem that is named is measured, even if the profile would have left it out.
+    if spec.problem:
+        sizes = replace(sizes, random_problems=RANDOM_PROBLEMS)
+    dispatches = tuple(name for name in spec.problem if name in PAPER_DISPATCHES)
+    if dispatches and not set(dispatches) & set(sizes.dispatches):
+        sizes = replace(sizes, dispatches=dispatches)
     papers = {name: make(sizes) for name, make in EXPERIMENTS.items() if name != "leaderboard"}
     usual = {cell.method for cells in papers.values() for cell in cells}
     others = [method for method in chosen if method.name not in usual]

@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from bench import environment
 from bench.cells import problem_inputs
 from bench.plan import Plan
 from bench.tasks import task_of
@@ -49,27 +50,34 @@ def join_plan(old: Results, plan: Plan, command: str, folder: Path) -> Results:
 
 
 def as_begun(plan: Plan, command: str, folder: Path) -> Plan:
-    """The plan with the defaults that this same command had when it began the folder.
+    """The stored plan, if another version of the harness began the folder with this same command.
 
-    The default loss may then have been the objective, and the paper profile's data synthetic.
+    Defaults and profiles change between versions, and a run must end as it began.
     """
 
     def words(text: str) -> set[str]:
         return set(text.split()) - {"--accept-environment", "--retry-failed", "--dry-run"}
 
-    def earlier(cell: Cell) -> Cell:
-        if "run" in plan.experiments:
-            return replace(cell, loss=cell.loss and "objective")
-        return replace(cell, inputs={k: v for k, v in cell.inputs.items() if k != "data"})
+    def not_in_command(cell: Cell) -> Hashable:
+        """The contents of the user's files, and the machine's cores."""
+        return frozenset(label for label in cell.inputs.values() if "@" in label), cell.cores
 
     old = store.read(folder) if store.exists(folder) else Results()
     stored = {cell for cells in old.experiments.values() for cell in cells}
-    then = {name: list(map(earlier, cells)) for name, cells in plan.experiments.items()}
+    if (
+        words(command) not in map(words, old.command.splitlines())
+        or stored.issuperset(plan.cells)
+        or {each.get("code") for each in old.environments.values()} <= {environment.code_digest()}
+    ):
+        return plan
+    wanted = set(map(not_in_command, plan.cells))
+    then = {
+        name: [cell for cell in cells if not_in_command(cell) in wanted]
+        for name, cells in old.experiments.items()
+        if name in plan.experiments
+    }
     begun = replace(plan, experiments=then)
-    is_same = words(command) in map(words, old.command.splitlines())
-    if is_same and stored.issuperset(begun.cells) and not stored.issuperset(plan.cells):
-        return begun
-    return plan
+    return begun if set(map(not_in_command, begun.cells)) == wanted else plan
 
 
 def _scopes(experiment: str) -> dict[str, Scope]:
@@ -80,9 +88,9 @@ def _scopes(experiment: str) -> dict[str, Scope]:
         choices = cell.method, cell.solver, cell.mode, cell.backward
         return cell.problem, task.name, task.comparison_key, choices
 
-    scopes: dict[str, Scope] = dict.fromkeys(("cores", "seed", "size", "hours"), lambda cell: None)
-    # A replay keeps the paper's batch, whatever that of the real training beside it.
-    scopes["batch"] = lambda cell: task_of(cell).name == "replay"
+    scopes: dict[str, Scope] = dict.fromkeys(("cores", "seed", "size"), lambda cell: None)
+    # Real training may have a smaller batch and a shorter horizon than the replays beside it.
+    scopes |= dict.fromkeys(("batch", "hours"), lambda cell: task_of(cell).name == "replay")
     if experiment == "leaderboard":
         scopes["batch"] = lambda cell: (cell.problem, cell.size)
     scopes |= {"inputs": lambda cell: cell.problem, "method file": lambda cell: cell.method}

@@ -38,6 +38,7 @@ class Training(Task):
     preload = (
         *("bench.measuring.run", "bench.training.fine_tuning", "bench.training.replay"),
         *("bench.training.pricing", "torch._dynamo", "torch.utils.serialization"),
+        "torch.profiler._cupti_monitor",
     )
 
     @property

@@ -7,12 +7,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from reports.cell import OURS
-from reports.paper import DISPATCHES, OUTPUTS, PAPER
-from reports.paper.evidence import Claim, gather, scaled_down, smaller_problem
-from reports.paper.verdicts import IN_WORDS, KINDS, Reading, read
-from reports.render.figures import Figure
+from reports.paper import OUTPUTS, PAPER
+from reports.paper.evidence import Claim, by_dispatch, gather, scaled_down, smaller_problem
+from reports.paper.verdicts import KINDS, Reading, read
 from reports.render.tables import Shown, Table, show_range
-from reports.statistics.records import Record, group
+from reports.statistics.records import Record
 
 # The paper's claims are about these, so a claim takes them unless it says otherwise.
 PAPER_CELLS = {
@@ -21,16 +20,9 @@ PAPER_CELLS = {
     "backward": ["full", "reduced", "value"],
     "regularization_eps": 0.0,
 }
+TRAINING_DAYS, _, TEST_DAYS = map(int, PAPER["settings"]["days"].split("/"))
 SMALLER = "not the paper's problem size"
 FEW_DAYS = "few training days flatter a warm start"
-# More claims than this are counted, and left to the tables to name.
-NAMED = 4
-# What each kind of claim against CvxpyLayers says of DiffAPQP.
-HEADLINES = {
-    "speed-up": "is clearly faster",
-    "saving": "uses clearly less memory",
-    "difference": "is shown to train to the same test loss",
-}
 
 
 @dataclass(frozen=True)
@@ -50,11 +42,20 @@ class Finding:
     records: Sequence[Record]
     # The pairs, or the cells of a claim that has no baseline, that were not used, by reason.
     left_out: Counter[str]
-    note: str
+    remark: str
     # None if the claim was not measured.
     reading: Reading | None
     # Why this run can give no verdict, whatever it measured.
     obstacle: str
+    # For a main claim, a sentence that states it, with a place for a word such as "faster".
+    in_words: str
+    # What changes the finding, if it was judged on two dispatch models that disagree.
+    depends_on: str = ""
+
+    @property
+    def note(self) -> str:
+        depends = f"The claim depends on {self.depends_on}." if self.depends_on else ""
+        return f"{depends} {self.remark}".strip()
 
     @property
     def possible(self) -> tuple[str, ...]:
@@ -145,41 +146,36 @@ def claims_table(found: Sequence[Finding]) -> Table:
     return Table("claims", "The paper's claims", rows, "Low and high bound a 95% interval.")
 
 
-def footnote(figure: Figure, found: Sequence[Finding]) -> str:
-    """A figure that is pasted elsewhere takes the paper's values along, in its footnote."""
-    drawn = set(figure.records)
-    shown = [
-        (f.subject, f"{f.case} {f.reading.text} [{f.paper}{f.unit}]")
-        for f in found
-        if f.reading and f.kind not in IN_WORDS and drawn & set(f.records)
-    ]
-    sentences = [
-        f"{subject}: {'; '.join(text for _, text in own)}."
-        for subject, own in group(shown, lambda entry: entry[0]).items()
-    ]
-    lead = ["Square brackets hold the paper's values."] if sentences else []
-    return " ".join([figure.footnote, *lead, *sentences]).strip()
-
-
 def _on_each_dispatch(claim: Claim, records: Sequence[Record]) -> Iterator[Finding]:
-    """A claim on training is judged again on the second dispatch model, if the run has it."""
+    """A claim on training is judged on the run's main dispatch model, and again on any other."""
     if "setting" not in claim["cells"]:
         yield _finding(claim, records)
         return
-    first, second = (
-        _finding(claim, [record for record in records if record.cell.problem == dispatch])
-        for dispatch in DISPATCHES
-    )
-    if not second.reading:
-        yield first
-        return
-    second = replace(second, case=f"{second.case}, on {DISPATCHES[1]}")
-    settled = first.reading and not (first.obstacle or second.obstacle)
-    for finding in (first, second):
-        if settled and not set(first.possible) & set(second.possible):
-            note = f"The verdict depends on the dispatch model. {finding.note}"
-            finding = replace(finding, note=note.strip())
-        yield finding
+    models = [own for _, own in by_dispatch(records)]
+    first, *others = (_finding(claim, own) for own in models or [[]])
+    again = [
+        replace(
+            other,
+            case=f"{other.case}, on {other.records[0].cell.problem}",
+            depends_on=_depends_on(first, other),
+        )
+        for other in others
+        if other.reading
+    ]
+    yield replace(first, depends_on=next((f.depends_on for f in again if f.depends_on), ""))
+    yield from again
+
+
+def _depends_on(one: Finding, other: Finding) -> str:
+    """What sets two models apart, if their intervals or their possible verdicts do not overlap."""
+    if not (one.reading and other.reading) or one.obstacle or other.obstacle:
+        return ""
+    intervals = [i for f in (one.reading, other.reading) if (i := f.measured.interval)]
+    apart = len(intervals) == 2 and min(intervals)[1] < max(intervals)[0]
+    if not apart and set(one.possible) & set(other.possible):
+        return ""
+    models = {f.records[0].cell.problem.removesuffix("-dollars") for f in (one, other)}
+    return "the dispatch model" if len(models) > 1 else "the model's units"
 
 
 def _finding(claim: Claim, records: Sequence[Record]) -> Finding:
@@ -197,73 +193,26 @@ def _finding(claim: Claim, records: Sequence[Record]) -> Finding:
         against_peer=any(evidence[0].cell.method != OURS for evidence in used),
         records=list(dict.fromkeys(record for evidence in used for record in evidence)),
         left_out=left_out,
-        note=f"{claim.get('note', '')} {reading.note if reading else ''}".strip(),
+        remark=f"{claim.get('note', '')} {reading.note if reading else ''}".strip(),
         reading=reading,
         obstacle=_obstacle(claim, used[0][-1]) if used else "",
+        in_words=claim.get("in_words", ""),
     )
 
 
 def _obstacle(claim: Claim, record: Record) -> str:
+    if claim["kind"] == "difference" and len(record.result.test_losses or ()) >= TEST_DAYS:
+        # A test loss needs many days and steps, which a shorter horizon makes affordable.
+        return SMALLER if smaller_problem(record, any_horizon=True) else ""
     if smaller_problem(record):
         return SMALLER
     # With few days, the forecaster has hardly moved when a day comes round again.
     warm_started = record.cell.mode == "ws" and claim.get("metric") in ("total", "forward")
-    paper_days = int(PAPER["settings"]["days"].partition("/")[0])
-    few_days = record.cell.days is not None and record.cell.days[0] < paper_days
+    few_days = record.cell.days is not None and record.cell.days[0] < TRAINING_DAYS
     return FEW_DAYS if warm_started and few_days else ""
 
 
 def overview(found: Sequence[Finding]) -> Iterator[str]:
-    """The sentences with which a report begins: what holds, what does not, and what is open."""
-    measured = [finding for finding in found if finding.reading]
-    if not measured:
-        return
-    yield from _headline(measured)
-    pointing = Counter(finding.direction for finding in measured)
-    yield (
-        f"This run measures {len(measured)} of {len(found)} claims. The effect goes the paper's "
-        f"way in {pointing['same']}, the other way in {pointing['opposite']}, and is too close to "
-        f"tell in {pointing['unclear']}."
-    )
-    judged = [finding for finding in measured if finding.obstacle != SMALLER]
-    if small := len(measured) - len(judged):
-        yield (
-            f"For {small if judged else 'all'} of them, the problems are smaller than the paper's, "
-            "or on another grid. The paper claims nothing there, so they show a direction and get "
-            "no verdict."
-        )
-    if judged:
-        yield from _verdicts(judged)
+    from reports.paper.overview import overview as sentences
 
-
-def _headline(measured: Sequence[Finding]) -> Iterator[str]:
-    parts = []
-    for kind, words in HEADLINES.items():
-        if own := [f for f in measured if f.kind == kind and f.against_peer]:
-            clear = sum(finding.direction == "same" for finding in own)
-            parts.append(f"{words} in {clear} of {len(own)} comparisons")
-    if parts:
-        yield f"Against CvxpyLayers with its defaults, DiffAPQP {'; '.join(parts)}."
-
-
-def _verdicts(judged: Sequence[Finding]) -> Iterator[str]:
-    count = Counter(finding.verdict for finding in judged)
-    yield (
-        f"Claims that hold at about the paper's figure: {count['reproduced']}. "
-        f"Claims that hold more strongly: {count['stronger']}."
-    )
-    for verdict, lead in (("weaker", "Weaker than in the paper"), ("contradicted", "Contradicted")):
-        names = [
-            f"“{f.claim}” is {f.reading.text} here and {f.paper}{f.unit} in the paper"
-            for f in judged
-            if f.reading and f.verdict == verdict
-        ]
-        listed = "; ".join(names) if len(names) <= NAMED else f"{len(names)} claims"
-        yield f"{lead}: {listed or 'none'}."
-    if unsure := [finding for finding in judged if finding.verdict == "inconclusive"]:
-        text = f"Inconclusive: {len(unsure)}."
-        if once := sum(f.reading.single_process for f in unsure if f.reading and not f.obstacle):
-            text += f" For {once} of them, each cell ran in one process, which gives no interval."
-        if short := sum(finding.obstacle == FEW_DAYS for finding in unsure):
-            text += f" For {short}, too few training days flatter a warm start."
-        yield text
+    return sentences(found)

@@ -25,9 +25,9 @@ Evidence = tuple[Record, ...]
 def gather(claim: Claim, records: Sequence[Record]) -> tuple[list[Evidence], Counter[str]]:
     """What a claim rests on, all from one machine and one set of settings, and what it leaves out.
 
-    Times come from replays of a whole year where there are any, and all else from real training.
+    Time and memory come from replays of a year if those give any, and all else from real training.
     """
-    if claim.get("metric") in TIMES:
+    if claim.get("metric") in (*TIMES, "peak_memory_bytes"):
         used, left_out = _gather(claim, [record for record in records if record.cell.replay_days])
         if used:
             return used, left_out
@@ -116,22 +116,25 @@ def scaled_down(record: Record) -> list[str]:
     return [f"{name} {unlike[name]} (paper {paper[name]})" for name in SCALE if name in unlike]
 
 
-def smaller_problem(record: Record) -> bool:
+def smaller_problem(record: Record, any_horizon: bool = False) -> bool:
     """Whether one sample's problem is smaller than the paper's, or is on another grid."""
     cell, paper = record.cell, PAPER["settings"]
     sizes = zip(cell.size or (), map(int, paper["size"].split("/")), strict=False)
     return (
         any(ours < theirs for ours, theirs in sizes)
-        or (cell.hours is not None and cell.hours < int(paper["hours"]))
+        or (not any_horizon and cell.hours is not None and cell.hours < int(paper["hours"]))
         or "grid" in _unlike_paper(record)
     )
 
 
 def by_dispatch(records: Sequence[Record]) -> Iterator[tuple[str, list[Record]]]:
-    """The training records on each dispatch model, with the ending of their outputs' names."""
-    for dispatch in DISPATCHES:
-        if own := [r for r in records if r.cell.setting and r.cell.problem == dispatch]:
-            yield ("" if dispatch == DISPATCHES[0] else f"-{dispatch}"), own
+    """The training records on each dispatch model, with the ending of their outputs' names.
+
+    The model that was planned first is the main one, and has no ending.
+    """
+    training = (r for r in records if r.cell.setting and r.cell.problem in DISPATCHES)
+    for number, (dispatch, own) in enumerate(group(training, lambda r: r.cell.problem).items()):
+        yield (f"-{dispatch}" if number else ""), own
 
 
 def differences(experiments: Mapping[str, Sequence[Record]]) -> list[str]:
