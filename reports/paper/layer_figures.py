@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import zip_longest
@@ -14,21 +14,25 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from reports.cell import OURS, PAPER_BASELINE, PAPER_PEERS
-from reports.render.figures import WHISKERS, Draw, Figure, Sheet, tried, whiskers
-from reports.render.styles import (
-    MODES,
-    PASSES,
-    colour,
-    family,
-    legend_box,
-    legend_mark,
-    ordered,
-    pale,
+from reports.render.figures import (
+    SMALL,
+    Figure,
+    Sheet,
+    about_error_bars,
+    beside,
+    error_bars,
+    headings,
+    label_margin,
+    letter,
+    log_axis,
+    shortened,
+    title,
+    tried,
 )
-from reports.render.tables import about, plain
+from reports.render.styles import MODES, PASSES, colour, family, legend_box, legend_mark, ordered
+from reports.render.tables import plain
 from reports.result import NOT_CHECKED
-from reports.statistics.ratios import Estimate, intervals
-from reports.statistics.records import Record, group, solver_name, varying
+from reports.statistics.records import Record, group, solver_name
 
 # The paper's eight problems, a QP beside the LP with the same kind of data.
 PROBLEMS = {
@@ -39,167 +43,204 @@ PROBLEMS = {
 }
 # The least cosine of each shade. Shades of one hue stay apart in grey and in any colour vision.
 SHADES = {0.999: "#F4F4F4", 0.99: "#D6D6D6", 0.9: "#A5A5A5", -np.inf: "#3A3A3A"}
-HATCH = "//////"
-_MARKS = {"x": "no accepted answer", "_": "not run yet", ".": "too small to measure"}
+PARAMETERS = {
+    "q": "the linear cost",
+    "h": "the inequalities' right-hand side",
+    "b": "the equalities' right-hand side",
+}
+_MARKS = {"x": "no accepted answer", "|": "not run yet", ".": "too small to measure"}
 
 
 @dataclass(frozen=True)
-class BarChart:
+class Chart:
+    """One metric of every cell. Times span decades, so they are marks on a log axis, not bars."""
+
     title: str
-    caption: str
+    explanation: str
     metric: str
     axis: str
+    log: bool = True
     unit: float = 1.0
 
-    def series(self, record: Record) -> tuple[str, str]:
-        """The legend entry and the colour of a record's bar. Forward times go by mode."""
-        if self.metric != "forward":
-            return family(record), colour(record)
-        own = MODES.get(record.cell.mode or "") if record.cell.method == OURS else None
-        return own or (record.method, colour(record))
+    def series(self, record: Record) -> tuple[str, str, str]:
+        """A record's legend entry, colour and marker. Forward times go by mode."""
+        cell = record.cell
+        if cell.method == OURS and self.metric == "forward" and cell.mode in MODES:
+            return MODES[cell.mode]
+        if cell.method == OURS and cell.backward in PASSES:
+            return family(record), *PASSES[cell.backward][1:]
+        return record.method, colour(record), "D" if cell.method == PAPER_BASELINE else "P"
 
 
-_MODES = (
-    "The perturbed batch is timed after the base batch. Clarabel and Gurobi have one form of "
-    "reuse, shown as WU. An LP keeps its active set, which flatters WS."
-)
-_TIME = "DiffAPQP runs with a warm start and update (WU). The regulariser is added to LPs only."
-_CPU = "CPU time of the process tree, forward plus backward"
-_MEMORY = "The whole process tree, above its level before the layer was built."
+_WU = "DiffAPQP runs with a warm start and update (WU), and other methods are on a grey ground."
+_CPU = "CPU time of the whole process tree, forward plus backward"
 BAR_CHARTS = {
-    "figure-5": BarChart("Forward time by solver and mode", _MODES, "forward", "forward time (s)"),
-    "figure-6": BarChart("End-to-end time for one batch", _TIME, "total", "time (s)"),
-    "figure-8": BarChart("Cores in use", f"{_CPU}, over wall time.", "mean_cores", "mean cores"),
-    "figure-9": BarChart("CPU work", f"{_CPU}.", "cpu_s", "core-seconds"),
-    "figure-10": BarChart("Peak memory", _MEMORY, "peak_memory_bytes", "memory (GB)", 1e9),
+    "figure-5": Chart(
+        "Forward time by solver and mode",
+        "Time to solve a batch that is a perturbation of the one before, on a log axis. Clarabel "
+        "and Gurobi have one form of reuse, shown as WU. An LP keeps its active set, which "
+        "favours WS.",
+        "forward",
+        "forward time (s)",
+    ),
+    "figure-6": Chart(
+        "End-to-end time for one batch",
+        "A filled mark is forward plus backward, and the hollow mark below it is the forward pass "
+        "alone, which it hides where the backward pass is negligible. The axis is logarithmic. "
+        f"{_WU}",
+        "total",
+        "time (s)",
+    ),
+    "figure-8": Chart(
+        "Cores in use", f"{_CPU}, over wall time. {_WU}", "mean_cores", "mean cores", log=False
+    ),
+    "figure-9": Chart("CPU work", f"{_CPU}, on a log axis. {_WU}", "cpu_s", "CPU time (s)"),
+    "figure-10": Chart(
+        "Peak memory",
+        f"Of the whole process tree, above its level before the layer was built. {_WU}",
+        "peak_memory_bytes",
+        "memory (GB)",
+        log=False,
+        unit=1e9,
+    ),
 }
 
 
 def bar_figure(name: str, records: Sequence[Record]) -> Iterator[Figure]:
+    """Figure 5, 6, 8, 9 or 10."""
     chart = BAR_CHARTS[name]
-    return _figure(name, chart.title, chart.caption, records, partial(_bars, chart), WHISKERS)
+    if shown := tried(records):
+        text = f"{chart.explanation} {_remarks(records)}{about_error_bars(shown)}"
+        draw = partial(_chart, chart)
+        yield Figure(f"paper/{name}", chart.title, text, shown, draw, _panels(shown))
 
 
 def cosine_figure(name: str, records: Sequence[Record]) -> Iterator[Figure]:
-    caption = (
-        "For the gradients of q, h and b: the batch's mean cosine with CvxpyLayers' gradient, on "
-        "SCS or on Clarabel, whichever is lower. Figures are rounded down."
-    )
+    """Figure 7."""
     compared = [record for record in records if record.cell.method != PAPER_BASELINE] or records
-    return _figure(name, "Cosine similarity of the gradients", caption, compared, _cosines, "")
+    text = (
+        "Each number is the cosine between a method's gradient and CvxpyLayers', averaged over "
+        "the batch and rounded down: 1 is the same direction. Of CvxpyLayers on SCS and on "
+        "Clarabel, the lower cosine is shown. Columns are DiffAPQP's solvers, each with the full "
+        "KKT system, the reduced one and the value layer. A blank was not run. "
+        + _remarks(compared)
+    )
+    if shown := tried(compared):
+        heading = "Cosine similarity of the gradients"
+        yield Figure(f"paper/{name}", heading, text.strip(), shown, _cosines)
 
 
-def _figure(
-    name: str, title: str, caption: str, records: Sequence[Record], draw: Draw, footnote: str
-) -> Iterator[Figure]:
-    shown = tried(records)
-    if skipped := len(records) - len(shown):
-        caption += f" {skipped} skipped cells, which do not exist or need a licence, are left out."
-    if shown:
-        yield Figure(f"paper/{name}", title, caption, shown, draw, printed=True, footnote=footnote)
+def _remarks(records: Sequence[Record]) -> str:
+    text = ""
+    if used := sorted({record.cell.regularization_eps for record in records} - {0}):
+        text += f"The regulariser has weight {' or '.join(f'{eps:g}' for eps in used)}. "
+    if len(tried(records)) < len(records):
+        text += "Combinations that do not exist or need a licence are left out. "
+    return text
 
 
 def _panels(records: Sequence[Record]) -> list[list[Record]]:
     """The problems in the paper's order. A problem's further panels, if any, follow them all."""
     order = list(PROBLEMS)
     ranked = sorted(
-        records, key=lambda r: order.index(r.workload) if r.workload in order else len(order)
+        records,
+        key=lambda r: (
+            order.index(r.workload) if r.workload in order else len(order),
+            r.cell.regularization_eps,
+        ),
     )
     by_problem = [
-        sorted(group(own, lambda r: r.settings).values(), key=_regularised)
+        group(own, lambda r: (r.settings, r.cell.regularization_eps)).values()
         for own in group(ranked, lambda r: r.workload).values()
     ]
     return [panel for layer in zip_longest(*by_problem) for panel in layer if panel]
 
 
-def _regularised(records: Sequence[Record]) -> bool:
-    return all(record.cell.regularization_eps for record in records)
+def _headings(records: Sequence[Record]) -> Callable[[Record], str]:
+    name = headings(records)
+
+    def heading(record: Record) -> str:
+        task, regularised = record.workload, record.cell.regularization_eps > 0
+        return name(record).replace(
+            task, PROBLEMS.get(task, task) + ", regularised" * regularised, 1
+        )
+
+    return heading
 
 
-def _heading(records: Sequence[Record], names: Sequence[str]) -> str:
-    task = records[0].workload
-    problem = PROBLEMS.get(task, task) + ", regularised" * _regularised(records)
-    return plain(about(records[0], names).replace(task, problem, 1))
-
-
-def _bars(chart: BarChart, sheet: Sheet) -> None:
-    records = sheet.records
-    series = dict(map(chart.series, ordered(records)))
-    legend: list[Artist] = [legend_box(label, shade) for label, shade in series.items()]
+def _chart(chart: Chart, sheet: Sheet) -> None:
+    records, panels = sheet.records, sheet.figure.panels
+    legend: list[Artist] = [
+        legend_mark(label, shade, marker=shape) if chart.log else legend_box(label, shade)
+        for label, shade, shape in dict.fromkeys(map(chart.series, ordered(records)))
+    ]
     if chart.metric == "total":
-        legend += [
-            legend_box("dark: forward", "#555555"),
-            legend_box("pale: backward", pale("#555555")),
-        ]
-    for eps in sorted({record.cell.regularization_eps for record in records} - {0}):
-        legend.append(legend_box(f"regularised, ε = {eps:g}", "white", hatch=HATCH))
+        legend.append(legend_mark("hollow: forward pass alone", marker="o", mfc="white"))
     marks = {_mark(record, chart.metric) for record in records}
     legend += [
         legend_mark(words, marker=shape) for shape, words in _MARKS.items() if shape in marks
     ]
-    panels, names = _panels(records), varying(records)
-    rows = -(-len(panels) // 2)
-    margins = {"left": 0.45, "gap": 0.4, "above": 0.2, "below": 0.2, "right": 0.05}
-    # Lower panels keep six rows on one printed page.
-    axes = sheet.grid([1.05 if rows <= 4 else 0.8] * rows, 2, legend, len(panels), **margins)
-    for index, (ax, panel) in enumerate(zip(axes, panels, strict=False)):
-        ax.set_title(_heading(panel, names), pad=3, loc="left")
-        ax.set_ylabel(chart.axis if index % 2 == 0 else "", labelpad=2)
-        _groups(ax, chart, panel)
+    rows, heading = -(-len(panels) // 2), _headings(records)
+    margins: Any = {"left": 0.48, "gap": 0.4, "below": 0.18, "right": 0.05}
+    # Lower panels keep six rows and their caption on one printed page.
+    axes = sheet.grid([1.15 if rows <= 4 else 0.88] * rows, 2, legend, len(panels), **margins)
+    for index, (ax, panel) in enumerate(zip(axes, panels, strict=True)):
+        title(ax, f"{letter(index)} {heading(panel[0])}")
+        ax.set_ylabel(chart.axis if index % 2 == 0 else "")
+        ax.yaxis.set_label_coords(-0.1, 0.5)
+        _values(ax, chart, *_groups(ax, panel))
 
 
 def _mark(record: Record, metric: str) -> str | None:
-    """What stands in the place of a bar."""
+    """What stands in the place of a value."""
     if not record.ok:
-        return "_" if record.status == "missing" else "x"
+        return "|" if record.status == "missing" else "x"
     return "." if record.below_resolution(metric) or (record.value(metric) or 0) <= 0 else None
 
 
-def _groups(ax: Axes, chart: BarChart, panel: Sequence[Record]) -> None:
-    """A group of bars for each of DiffAPQP's solvers, then a shaded one for each other method."""
+def _groups(ax: Axes, panel: Sequence[Record]) -> tuple[dict[Record, float], float]:
+    """Label a group for each method's solver. Returns each record's place, and their spacing."""
     groups = list(group(ordered(panel), lambda r: (r.method, r.cell.solver)).values())
-    width = 0.84 / max(3, *map(len, groups))
-    places = {
-        record: number + width * (index - (len(alike) - 1) / 2)
+    step = 0.8 / max(3, *map(len, groups))
+    ax.set_xlim(-0.5, len(groups) - 0.5)
+    ax.set_xticks(range(len(groups)), [_solver(alike[0]) for alike in groups])
+    ax.tick_params(axis="x", length=0, pad=4)
+    ax.grid(axis="y")
+    borders = np.arange(1, len(groups)) - 0.5
+    ax.vlines(borders, 0, 1, "#DDDDDD", lw=0.5, zorder=0.5, transform=ax.get_xaxis_transform())
+    if others := [n for n, alike in enumerate(groups) if alike[0].cell.method != OURS]:
+        ax.axvspan(others[0] - 0.5, others[-1] + 0.5, color="#F0F0F0", lw=0, zorder=0)
+    return {
+        record: number + step * (index - (len(alike) - 1) / 2)
         for number, alike in enumerate(groups)
         for index, record in enumerate(alike)
-    }
-    drawn = [record for record in places if not _mark(record, chart.metric)]
-    x, shades = [places[record] for record in drawn], [chart.series(r)[1] for r in drawn]
-    tops = np.array([record.value(chart.metric) for record in drawn], dtype=float) / chart.unit
-    style: Any = {"ec": "black", "lw": 0.3}
-    hatches = [HATCH if record.cell.regularization_eps else "" for record in drawn]
-    if chart.metric == "total" and drawn:
-        forward = np.array([record.value("forward") for record in drawn], dtype=float)
-        ax.bar(
-            x, tops - forward, width, forward, color=[*map(pale, shades)], hatch=hatches, **style
-        )
-        ax.bar(x, forward, width, color=shades, hatch=hatches, **style)
-    elif drawn:
-        ax.bar(x, tops, width, color=shades, hatch=hatches, **style)
-    reach = whiskers(ax, x, tops, intervals(drawn, chart.metric, chart.unit))
-    for record, place in places.items():
-        if mark := _mark(record, chart.metric):
-            ax.plot(place, 0.045, f"k{mark}", ms=3, mew=0.7, transform=ax.get_xaxis_transform())
-    ceiling = 1.2 * (reach.max(initial=0) or 1)
-    ax.set(xlim=(-0.55, len(groups) - 0.45), ylim=(0, ceiling))
-    for place, top, end in zip(x, tops, reach, strict=True):
-        if top < 0.02 * ceiling:
-            # This bar is too low to see. Its label must clear its whisker and close neighbours.
-            near = tops[abs(np.subtract(x, place)) < min(1.1 * width, 0.16)]
-            y = min(max(near.max(), end) + 0.04 * ceiling, 0.7 * ceiling)
-            text = Estimate(top).rounded()
-            ax.text(place, y, text, size=6, rotation=90, ha="center", va="bottom")
-    ax.locator_params(axis="y", nbins=4)
-    ax.grid(axis="y", lw=0.5)
-    ax.set_xticks(range(len(groups)), [_solver(alike[0]) for alike in groups], size=7)
-    ax.tick_params(axis="x", length=0)
-    others = [(n, alike[0]) for n, alike in enumerate(groups) if alike[0].cell.method != OURS]
-    for method, own in group(others, lambda entry: entry[1].method).items():
-        first, last = own[0][0], own[-1][0]
-        ax.axvspan(first - 0.48, last + 0.48, color="#F0F0F0", lw=0, zorder=0)
-        middle, top = (first + last) / 2, 0.99 * ceiling
-        ax.text(middle, top, plain(method), size=7, ha="center", va="top")
+    }, step
+
+
+def _values(ax: Axes, chart: Chart, places: dict[Record, float], step: float) -> None:
+    marked = group(places, lambda record: _mark(record, chart.metric))
+    drawn = marked.pop(None, [])
+    for mark, own in marked.items():
+        x = [places[record] for record in own]
+        # On the axis line, where a mark cannot be read as a value.
+        ax.plot(x, [0] * len(x), f"k{mark}", transform=ax.get_xaxis_transform(), clip_on=False)
+    reach = error_bars(ax, [places[r] for r in drawn], drawn, chart.metric, chart.unit, True)
+    for (_, shade, shape), own in group(drawn, chart.series).items():
+        x, y = [places[r] for r in own], [(r.value(chart.metric) or 0) / chart.unit for r in own]
+        if not chart.log:
+            ax.bar(x, y, step, color=shade, ec="black", lw=0.3)
+            continue
+        if chart.metric == "total":
+            forward = [record.value("forward") or 0 for record in own]
+            ax.vlines(x, forward, y, shade, lw=2, alpha=0.3)
+            ax.plot(x, forward, shape, color=shade, mfc="white", ms=3)
+            reach += forward
+        ax.plot(x, y, shape, color=shade, zorder=3)
+    if chart.log:
+        log_axis(ax.yaxis, reach)
+    else:
+        ax.set_ylim(0, 1.08 * max(reach, default=1))
+        ax.locator_params(axis="y", nbins=4)
 
 
 def _solver(record: Record) -> str:
@@ -216,27 +257,27 @@ def _cosines(sheet: Sheet) -> None:
         return _solver(record), PASSES.get(backward, [backward])[0].split()[0]
 
     records = sheet.records
-    names = varying(records)
+    heading = _headings(records)
     ranked = sorted(
         (record for panel in _panels(records) for record in panel),
         key=lambda record: (record.cell.regularization_eps, record.workload.startswith("lp-")),
     )
-    lines = group(ranked, lambda record: _heading([record], names))
+    lines = group(ranked, lambda r: (heading(r), r.settings, r.cell.regularization_eps))
+    labels = [label for label, *_ in lines]
     columns = list(dict.fromkeys(map(column, ordered(records))))
     legend: list[Artist] = [
-        legend_box(f"≥ {least}" if least > -1 else "lower", shade)
+        legend_box(f"cosine ≥ {least}" if least > -1 else "cosine < 0.9", shade)
         for least, shade in SHADES.items()
     ]
     legend += [legend_mark(_MARKS["x"], marker="x"), legend_mark(NOT_CHECKED, marker="_")]
-    left = min(0.1 + 0.043 * max(map(len, lines)), 3.0)
-    axes = sheet.grid(
-        [0.125 * len(lines)] * 3, 1, legend, left=left, above=0.2, below=0.3, right=0.05
-    )
-    for ax, parameter in zip(axes, "qhb", strict=True):
-        ax.set_title(f"gradient of {parameter}", pad=3, loc="left")
-        ax.set(xlim=(-0.5, len(columns) - 0.5), ylim=(len(lines) - 0.5, -0.5))
-        ax.set_yticks(range(len(lines)), list(lines), size=7)
-        ax.set_xticks(range(len(columns)), [variant for _, variant in columns], size=7)
+    margins: Any = {"left": label_margin(labels), "below": 0.32, "right": 0.05}
+    axes = sheet.grid([0.135 * len(lines)] * 3, 1, legend, **margins)
+    for index, (ax, (parameter, words)) in enumerate(zip(axes, PARAMETERS.items(), strict=True)):
+        title(ax, f"{letter(index)} Cosine with CvxpyLayers' gradient for {parameter}, {words}")
+        ax.set(xlim=(-0.5, len(columns) - 0.5), ylim=(len(lines) - 0.5, -0.5), yticks=[])
+        for y, label in enumerate(labels):
+            beside(ax, -0.05, y, shortened(label), ha="right")
+        ax.set_xticks(range(len(columns)), [variant for _, variant in columns])
         ax.tick_params(length=0)
         ax.spines[:].set_visible(False)
         for solver, own in group(range(len(columns)), lambda n: columns[n][0]).items():
@@ -268,4 +309,4 @@ def _shade(ax: Axes, found: Sequence[tuple[int, int, float]]) -> None:
             f"{np.floor(1e4 * cosine + 1e-9) / 1e4:.4f}",
             "white" if cosine < 0.9 else "black",
         )
-        ax.text(x, y + 0.06, text, size=7, ha="center", va="center", color=ink)
+        ax.text(x, y + 0.06, text, size=SMALL, ha="center", va="center", color=ink)

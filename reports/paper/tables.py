@@ -14,9 +14,9 @@ from reports.render.tables import PAPER_COLUMN, Shown, Table, precise, rounded, 
 from reports.result import NOT_CHECKED
 from reports.statistics.ratios import Estimate, mean
 from reports.statistics.records import Record, describe, group, select, solver_name
-from reports.views.training import COSINES, UNITS
+from reports.views.training import COSINES, EPOCHS, REPLAYED, UNITS, timed_and_trained
 
-SCALE = "The paper's values are for a batch of 32 on 32 cores"
+SCALE = "The paper's values are for its own data, 24 hours, 255 days and a batch of 32 on 32 cores."
 SCOPES = {"table-6": ("first_batch", "the first batch"), "table-7": ("all_samples", "all samples")}
 INTERFACES = {
     "CVXPY, cold": ("cvxpy", "cs"),
@@ -30,23 +30,23 @@ def resource_tables(name: str, records: Sequence[Record]) -> Iterator[Table]:
     (setting,) = PAPER["output"][name]["experiments"]
     printed = {tuple(row[:4]): row[4].split() for row in PAPER["output"][name]["rows"]}
     for suffix, own in by_dispatch(records):
-        methods = group(
-            own, lambda r: (r.cell.method, r.cell.solver, r.cell.mode or "", r.cell.backward or "")
-        )
+        timed, trained = timed_and_trained(own)
+        # Every column comes from one kind of run, so that its entries compare.
+        sized = timed if any(r.ok and r.result.peak_memory_bytes for r in timed) else trained
+        methods = group([*timed, *trained], _method)
         others = [key for key, cells in methods.items() if any(r.ok for r in cells)]
-        # The second dispatch is measured for a few rows only, and the first's table has the rest.
+        # A further dispatch is measured for a few rows only, and the first's table has the rest.
         rows = [
-            _resources(setting, key, methods.get(key, []), printed.get(key))
+            _switches(setting, key, methods.get(key, []))
+            | _resources(setting, key, (timed, sized, trained), printed.get(key))
             for key in dict.fromkeys([*printed, *others])
             if key in methods or not suffix
         ]
         caption = (
             ("RK: reduced KKT system; " if setting == "closed-loop" else "")
-            + "W: warm start; U: update. Times are for one epoch, which includes validation; "
-            "brackets hold a 95% interval. Days are those of the timed epoch: a star marks an "
-            "estimate from a replayed sample of them. Times compare only between rows with the "
-            "same days. Cores, memory and the test loss come from real training. "
-            f"{SCALE}, 255 days, and its own data. " + describe(own)
+            + "W: warm start; U: update. An epoch includes validation, and brackets hold its 95% "
+            f"confidence interval. {EPOCHS} A blank was not measured. {SCALE} "
+            + _sources(timed, sized, trained)
         )
         heading = f"{setting.capitalize()} training, on {own[0].cell.problem}"
         yield Table(f"paper/{name}{suffix}", heading, rows, caption, printed=True)
@@ -57,16 +57,19 @@ def gradient_tables(name: str, records: Sequence[Record]) -> Iterator[Table]:
     scope, words = SCOPES[name]
     headings = ["Samples", *(heading[0].upper() + heading[1:] for heading in COSINES)]
     for suffix, own in by_dispatch([r for r in records if not r.cell.replay_days]):
-        rows = []
+        rows, used = [], []
         for setting, backward, printed in PAPER["output"][name]["rows"]:
             cells = {"method": OURS, "solver": "clarabel", "mode": "wu", "backward": backward}
             lead = {"Layer": PASSES[backward][0], "Formulation": setting, "Solver": "Clarabel"}
-            ours = _similarity(_best(select(own, cells | {"setting": setting})), scope)
+            record = _best(select(own, cells | {"setting": setting}))
+            ours = _similarity(record, scope)
+            used += [record] if record else []
             for source, values in (("here", ours), ("paper", map(_printed, printed.split()))):
                 rows.append(lead | {"Source": source} | dict(zip(headings, values, strict=False)))
         caption = (
             "Each sample's cosine between DiffAPQP's and CvxpyLayers' gradients of the forecast, "
-            f"over positive forecasts only: the mean and the 5th percentile (P05). {describe(own)}"
+            f"over positive forecasts only: the mean and the 5th percentile (P05). {SCALE} "
+            + describe(used or own)
         )
         heading = f"Gradient agreement in {words} of the first training epoch"
         yield Table(f"paper/{name}{suffix}", heading, rows, caption, printed=True)
@@ -88,7 +91,7 @@ def interfaces_table(name: str, records: Sequence[Record]) -> Iterator[Table]:
     caption = (
         "Seconds for one sample of the dense random QP, with its iterations in brackets. CS: cold "
         "start; WS: warm start; UP: update; WU: both. A dash is a combination that does not exist "
-        f"here, or needs a licence. {describe(records)}"
+        f"here, needs a licence or was not planned. {describe(records)}"
     )
     if records:
         heading = "Stock CVXPY against DiffAPQP's modes"
@@ -101,21 +104,36 @@ def _best(records: Sequence[Record]) -> Record | None:
 
 
 def _printed(text: str) -> Shown:
-    return Shown(float(text), text)
+    return Shown(float(text), f"{int(text):,}" if text.isdigit() else text)
 
 
 def _absence(record: Record | None) -> str:
-    return (
-        "not run" if not record or record.status == "missing" else record.status.replace("_", " ")
-    )
+    """A dash where no cell was planned."""
+    if not record:
+        return "–"
+    return "not run" if record.status == "missing" else record.status.replace("_", " ")
 
 
-def _resources(
-    setting: str, key: tuple[str, ...], cells: Sequence[Record], printed: Sequence[str] | None
-) -> dict[str, Any]:
+def _sources(timed: Sequence[Record], sized: Sequence[Record], trained: Sequence[Record]) -> str:
+    """Which runs the columns come from."""
+    if timed is trained:
+        return describe(trained)
+    text = f"Times and cores are from replays. {REPLAYED} "
+    if sized is timed:
+        text += "Memory is a replay's, whose batch holds only the sampled days. "
+    rest = "The test loss is" if sized is timed else "Memory and the test loss are"
+    real = f" {rest} from real training: {describe(trained)}" if trained else ""
+    return text + describe(timed) + real
+
+
+def _method(record: Record) -> tuple[str, ...]:
+    """As the rows of paper.toml name it."""
+    cell = record.cell
+    return cell.method, cell.solver, cell.mode or "", cell.backward or ""
+
+
+def _switches(setting: str, key: tuple[str, ...], cells: Sequence[Record]) -> dict[str, Any]:
     method, solver, mode, backward = key
-    trained = _best([record for record in cells if not record.cell.replay_days])
-    timed = _best([record for record in cells if record.cell.replay_days and record.ok]) or trained
     switches = {
         "RK": {"reduced": "yes", "full": "no"}.get(backward, "–"),
         "W": "yes" if mode in ("ws", "wu") else "no",
@@ -127,30 +145,42 @@ def _resources(
         del switches["RK"]
     name = cells[0].method if cells else implied_style(Cell("", method))["label"]
     variant = cells[0].label.removeprefix(name).strip() if cells and method != OURS else None
-    row: dict[str, Any] = {
+    return {
         "Method": name,
         "Solver": solver_name(solver) if variant is None else variant,
-    }
-    days = _absence(timed)
-    if timed and timed.ok:
-        days = str(timed.cell.days[0]) if timed.cell.days else "all"
-        days += "*" if timed.cell.replay_days else ""
-    row |= switches | {"Days": days}
+    } | switches
+
+
+def _resources(
+    setting: str,
+    key: tuple[str, ...],
+    sources: Sequence[Sequence[Record]],
+    printed: Sequence[str] | None,
+) -> dict[str, Any]:
+    """One method's values, from the records that give the times, the memory and the test loss."""
+    timed, sized, trained = (_best([r for r in own if _method(r) == key]) for own in sources)
+    hours = [own[0].cell.hours if own else None for own in sources]
+    memory, loss = (f" ({h} h here)" if h not in (None, hours[0]) else "" for h in hours[1:])
+    epoch = "Estimated epoch" if sources[0][0].cell.replay_days else "Epoch"
 
     def value(record: Record | None, metric: str, unit: float = 1) -> Estimate | None:
         return mean(record, metric, unit) if record and record.ok else None
 
-    loss = f"Test {'cost' if setting == 'closed-loop' else 'MSE'}, {UNITS[setting]}"
     ours = {
-        "Mean cores": rounded(value(trained, "mean_cores")),
-        "Peak memory (GiB)": rounded(value(trained, "peak_memory_bytes", 2**30)),
+        "Mean cores": rounded(value(timed, "mean_cores")),
+        f"Peak memory (GiB){memory}": rounded(value(sized, "peak_memory_bytes", 2**30)),
         "Opt. forward (min)": rounded(value(timed, "forward", 60)),
         "Opt. backward (min)": rounded(value(timed, "backward", 60)),
-        "Epoch (min)": value(timed, "total", 60),
-        loss: precise(trained.result.test_loss) if trained and trained.ok else None,
+        f"{epoch} (min)": value(timed, "total", 60),
+        f"Test {'cost' if setting == 'closed-loop' else 'MSE'}, {UNITS[setting]}{loss}": (
+            precise(trained.result.test_loss) if trained and trained.ok else None
+        ),
     }
+    row: dict[str, Any] = {}
     for index, (heading, found) in enumerate(ours.items()):
         row |= {heading: found, heading + PAPER_COLUMN: printed and _printed(printed[index])}
+    if absent := next((record for record in (timed, trained) if record and not record.ok), None):
+        row["Note"] = ("" if absent is timed else "training: ") + _absence(absent)
     return row
 
 

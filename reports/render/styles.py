@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from matplotlib.colors import to_hex, to_rgb
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
@@ -15,16 +14,17 @@ from reports.statistics.records import Record, group, solver_name
 
 # The paper's three backward passes are told apart wherever they appear. These colours are from
 # Okabe and Ito's palette and Paul Tol's, which suit readers with any common colour blindness.
+# Each also has a marker, for a print in grey.
 PASSES = {
-    "full": ("full KKT", "#E69F00"),
-    "reduced": ("reduced KKT", "#0072B2"),
-    "value": ("value layer", "#661100"),
+    "full": ("full KKT", "#E69F00", "s"),
+    "reduced": ("reduced KKT", "#0072B2", "o"),
+    "value": ("value layer", "#661100", "^"),
 }
 MODES = {
-    "cs": ("cold start (CS)", "#BBBBBB"),
-    "ws": ("warm start (WS)", "#DDCC77"),
-    "up": ("update (UP)", "#CC6677"),
-    "wu": ("warm start and update (WU)", "#004488"),
+    "cs": ("cold start (CS)", "#999999", "s"),
+    "ws": ("warm start (WS)", "#DDAA33", "^"),
+    "up": ("update (UP)", "#BB5566", "v"),
+    "wu": ("warm start and update (WU)", "#004488", "o"),
 }
 MARKERS = {
     "auto": "*",
@@ -44,11 +44,6 @@ def family(record: Record) -> str:
 
 def colour(record: Record) -> str:
     return found[1] if (found := _pass(record)) else record.result.colour or "#000000"
-
-
-def pale(shade: str) -> str:
-    red, green, blue = (0.62 + 0.38 * part for part in to_rgb(shade))
-    return to_hex((red, green, blue))
 
 
 def marker(record: Record) -> str:
@@ -100,5 +95,5 @@ def solver_legend(records: Sequence[Record]) -> list[Line2D]:
     ]
 
 
-def _pass(record: Record) -> tuple[str, str] | None:
+def _pass(record: Record) -> tuple[str, str, str] | None:
     return PASSES.get(record.cell.backward or "") if record.cell.method == OURS else None

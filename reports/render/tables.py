@@ -27,6 +27,7 @@ LATEX = {
     "×": r"$\times$",
     "²": r"$^2$",
     "–": "--",
+    "ε": r"$\varepsilon$",
     # After a row's closing \\, these would be read as its arguments.
     "[": "{[}",
     "*": "{*}",
@@ -95,13 +96,16 @@ class Table:
         return text.getvalue()
 
     def latex(self) -> str:
-        head, *body = (" & ".join(map(_latex, row)) + r" \\" for row in [self.columns, *self.shown])
+        head, *body = (
+            " & ".join(map(latex_text, row)) + r" \\" for row in [self.columns, *self.shown]
+        )
         alignment = "".join("r" if numeric else "l" for numeric in self.numeric)
-        caption = rf"\caption{{{_latex(f'{self.title}. {self.caption}')}}}"
+        caption = rf"\caption{{{latex_text(f'{self.title}. {self.caption}')}}}"
+        label = rf"\label{{tab:{self.name.rpartition('/')[2]}}}"
         if self.printed:
             lines = [
                 r"% Needs \usepackage{booktabs}",
-                *(r"\begin{table*}", r"\centering", caption, r"\scriptsize"),
+                *(r"\begin{table*}", r"\centering", caption, label, r"\scriptsize"),
                 r"\setlength{\tabcolsep}{3.5pt}",
                 rf"\begin{{tabular}}{{{alignment}}}",
                 *(r"\toprule", *self._printed_head(), r"\midrule", *body, r"\bottomrule"),
@@ -111,7 +115,7 @@ class Table:
             lines = [
                 r"% Needs \usepackage{booktabs,longtable}",
                 rf"\begin{{longtable}}{{{alignment}}}",
-                rf"{caption} \\",
+                rf"{caption}{label} \\",
                 *(r"\toprule", head, r"\midrule", r"\endhead", *body, r"\bottomrule"),
                 r"\end{longtable}",
             ]
@@ -120,7 +124,7 @@ class Table:
     def _printed_head(self) -> Iterator[str]:
         cells = []
         for heading, span in self.headings.items():
-            stacked = r"\\".join(map(_latex, textwrap.wrap(heading, 14)))
+            stacked = r"\\".join(map(latex_text, textwrap.wrap(heading, 14)))
             align = "c" if span > 1 else "l"
             cells.append(rf"\multicolumn{{{span}}}{{{align}}}{{\shortstack[{align}]{{{stacked}}}}}")
         yield " & ".join(cells) + r" \\"
@@ -202,7 +206,7 @@ def markdown_text(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|&$~#@])", r"\\\1", plain(text))
 
 
-def _latex(text: str) -> str:
+def latex_text(text: str) -> str:
     return "".join(LATEX.get(character, character) for character in plain(text))
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
-from reports.render.figures import Figure, Sheet, numbered
+from reports.render.figures import SMALL, Figure, Sheet, letter, numbered
 from reports.render.styles import legend_mark
 from reports.render.tables import Shown, Table, plain
 from reports.result import Priced
@@ -166,13 +166,17 @@ def outputs(study: Study, number: int) -> list[Figure | Table]:
         "Through ED and RD. Regret is the cost above a perfect forecast's. Low and high "
         f"bound the gain. {INTERVALS} “Chosen” is by seed, on the validation days. {about}"
     )
-    errors = "Of the grid's total, forecast less real, over the test days and seeds."
+    errors = (
+        "The root mean square error (RMSE) and the bias, forecast less real, of the grid's total, "
+        "over the test days and seeds."
+    )
     return [
         Table(name, "What each forecast costs", study.rows(), caption),
         Figure(
             f"{name}-regret",
             "Regret and gain of each forecast",
-            f"{INTERVALS} {study.basis}",
+            "Regret, on the left, is the cost above a perfect forecast's. Gain, on the right, is "
+            f"the saving against {FORECASTS[study.baseline][0]}. {INTERVALS} {study.basis}",
             records,
             partial(_regret, study),
         ),
@@ -214,9 +218,7 @@ def _dollars(value: float) -> Shown:
 def _regret(study: Study, sheet: Sheet) -> None:
     """Regrets rise and fall together from day to day, so only the paired panel can rank them."""
     names = [name for name in study.priced if name != "perfect"]
-    left, right = sheet.grid(
-        [0.27 * len(names) + 0.2], 2, [], left=1.3, gap=0.45, above=0.1, below=0.55
-    )
+    left, right = sheet.grid([0.25 * len(names) + 0.1], 2, [], left=0.75, gap=0.35, above=0.05)
     against = FORECASTS[study.baseline][0]
     panels = {
         left: ("cost above a perfect forecast's ($ a day)", study.regret),
@@ -228,7 +230,7 @@ def _regret(study: Study, sheet: Sheet) -> None:
             ax.plot(np.array([low, high], float), [y, y], color=colour)
             ax.plot(value, y, color=colour, marker=marker)
             place: Any = {"xytext": (0, 4), "textcoords": "offset points", "ha": "center"}
-            ax.annotate(_dollars(value).text if value else "", (value, y), size=8, **place)
+            ax.annotate(_dollars(value).text if value else "", (value, y), size=SMALL, **place)
         ax.axvline(0, color="#999999", lw=0.8, zorder=1)
         ax.set(xlabel=label, ylim=(len(names) - 0.5, -0.8))
         ax.set_yticks(range(len(names)), names if ax is left else [""] * len(names))
@@ -245,16 +247,17 @@ def _errors(study: Study, sheet: Sheet) -> None:
     }
     kinds, first = list(shown["persistence"][0].bias), int(study.starts[0][11:13])
     legend = [legend_mark(name, **style) for name, style in styles.items()]
-    axes = sheet.grid([1.7, 1.7], len(kinds), legend, above=0.3)
+    axes = sheet.grid([1.2, 1.2], len(kinds), legend, gap=0.6)
     for kind, top, bottom in zip(kinds, axes, axes[len(kinds) :], strict=False):
         for name, seeds in shown.items():
             rmse = np.sqrt(np.mean([np.square(each.rmse[kind]) for each in seeds], axis=0))
             bias = np.mean([each.bias[kind] for each in seeds], axis=0)
             for ax, values in ((top, rmse), (bottom, bias)):
                 ax.plot(first + np.arange(len(values)), values, ms=2.5, lw=0.9, **styles[name])
-        top.set(title=kind, ylabel="root mean square error (MW)", ylim=(0, None))
+        top.set(xlabel="hour", ylabel="RMSE (MW)", ylim=(0, None))
         bottom.set(xlabel="hour", ylabel="bias (MW)")
         bottom.axhline(0, color="black", lw=0.6)
-    for ax in axes:
+    for index, ax in enumerate(axes):
+        ax.set_title(f"{letter(index)} {plain(kinds[index % len(kinds)]).capitalize()}")
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         ax.grid()

@@ -10,16 +10,25 @@ from functools import partial
 from typing import Any
 
 from reports.cell import OURS
-from reports.render.figures import INTERVALS, Figure, Sheet, log_axis, paged, title
+from reports.render.figures import (
+    Figure,
+    Sheet,
+    about_error_bars,
+    error_bars,
+    label_margin,
+    label_rows,
+    log_axis,
+    paged,
+)
 from reports.render.styles import colour, legend_mark, ordered
-from reports.render.tables import MIB, Shown, Table, plain
+from reports.render.tables import MIB, Shown, Table
 from reports.result import ACCURATE, NOT_CHECKED
-from reports.statistics.ratios import Estimate, intervals, mean, ratio, usable
+from reports.statistics.ratios import Estimate, mean, ratio, usable
 from reports.statistics.records import Record, describe, group
 from reports.views.cells import gradient_error, mebibytes
 from reports.views.ranking import accurate
-from reports.views.speedup_plot import Speedup, draw_speedups, standing, unfinished
-from reports.views.timing import error_panels
+from reports.views.speedup_plot import SPEEDUPS, Speedup, draw_speedups, standing, unfinished
+from reports.views.timing import about_errors, error_panels
 
 RULE = (
     "Times are forward plus backward for one batch. Each method counts with its fastest settings "
@@ -77,24 +86,26 @@ def leaderboard(name: str, records: Sequence[Record]) -> Iterator[Figure | Table
     if ours := [ranking for ranking in rankings if ranking.ours]:
         heading = "DiffAPQP against the fastest accurate peer on each problem"
         speedups = [_speedup(ranking) for ranking in ours]
-        yield Figure(f"{name}-lead", heading, RULE, records, partial(draw_speedups, speedups))
+        draw = partial(draw_speedups, speedups)
+        yield Figure(f"{name}-lead", heading, f"{SPEEDUPS} {RULE}", records, draw)
         yield Table(f"{name}-lead", heading, [_speedup_row(ranking) for ranking in ours], caption)
     if rankings:
         rows = [row for ranking in rankings for row in _ranking_rows(ranking)]
         yield Table(f"{name}-ranking", "The ranking on each problem", rows, caption)
     caption = (
         "Every variant and spelling. Dotted lines join a solver's tolerances. The dashed line is "
-        f"the accuracy that the ranking asks for. Lower left is better. {INTERVALS}"
+        f"the accuracy that the ranking asks for. {about_errors(records)}"
     )
     shapes, heading = _shapes(records), "Gradient error against time"
-    draw = partial(_errors, titles, shapes)
+    draw = partial(_errors, _titles(records, without="machine"), shapes)
     figure = Figure(f"{name}-error-against-time", heading, caption, records, draw)
     yield from paged(figure, titles.__getitem__)
     firsts = [alike[0] for alike in group(rankings, lambda ranking: ranking.problem).values()]
     if shown := [record for ranking in firsts for record in ranking.best if record.ok]:
         caption = (
             "For each method's entry in the ranking, from cold. Set-up builds the layer, once. A "
-            f"hollow mark is below the resolution of the memory measurement. {INTERVALS}"
+            "hollow mark is below the resolution of the memory measurement. "
+            + about_error_bars(shown)
         )
         draw = partial(_costs, titles, shapes)
         yield Figure(f"{name}-set-up-and-memory", "Set-up time and memory", caption, shown, draw)
@@ -131,7 +142,7 @@ def _problem(record: Record) -> tuple[str, tuple[tuple[str, str], ...]]:
     return record.result.spelling_of or record.workload, (*record.settings, *regulariser)
 
 
-def _titles(records: Sequence[Record]) -> dict[Record, str]:
+def _titles(records: Sequence[Record], without: str = "") -> dict[Record, str]:
     """Each record's problem, with its batch and whatever else tells it from another."""
     problems = group(records, _problem)
     titles: dict[Record, str] = {}
@@ -142,7 +153,8 @@ def _titles(records: Sequence[Record]) -> dict[Record, str]:
         words = [
             f"{setting} {value}"
             for setting, value in settings
-            if setting in always or any(o.get(setting) != value for o in namesakes)
+            if setting != without
+            and (setting in always or any(o.get(setting) != value for o in namesakes))
         ]
         titles |= dict.fromkeys(alike, ", ".join([name, *words]).replace(", size ", " "))
     return titles
@@ -244,37 +256,36 @@ def _errors(titles: dict[Record, str], shapes: dict[str, str], sheet: Sheet) -> 
         *_legend(sheet.records, shapes),
         legend_mark("hollow: cold start", marker="o", mfc="white"),
     ]
-    panels = sheet.panels(legend, lambda _: 2.1, titles.__getitem__, gap=0.55, above=0.48)
+    panels = sheet.panels(legend, lambda _: 1.2, titles.__getitem__, gap=0.42)
     for ax, errors in error_panels(sheet, panels):
         for series in group(errors, apart_from_tolerances).values():
             series.sort(key=errors.__getitem__)
             first, times = series[0], [record.value("total") or 0 for record in series]
             style: Any = {"color": colour(first), "marker": shapes[first.method], "lw": 0.7}
             fill = colour(first) if first.warm else "white"
-            ax.plot(times, [errors[record] for record in series], ls=":", mfc=fill, **style)
+            ax.plot(
+                times, [errors[record] for record in series], ls=":", mfc=fill, zorder=3, **style
+            )
         ax.axhline(ACCURATE, color="#555555", lw=0.7, ls="--")
 
 
 def _costs(titles: dict[Record, str], shapes: dict[str, str], sheet: Sheet) -> None:
     records = sheet.records
     lines = list(dict.fromkeys(titles[record] for record in records))
-    left = 0.2 + 0.062 * min(max(map(len, lines)), 44)
-    height = max(0.3, 0.055 * len(shapes)) * len(lines)
-    axes = sheet.grid([height], 2, _legend(records, shapes), left=left, gap=0.3)
-    metrics = {"setup_s": ("set-up (s)", 1), "peak_memory_bytes": ("peak memory (MiB)", MIB)}
-    for ax, (metric, (heading, unit)) in zip(axes, metrics.items(), strict=True):
-        drawn = [record for record in records if (record.value(metric) or 0) > 0]
-        title(ax, heading, 2)
-        log_axis(ax.xaxis, [(record.value(metric) or 0) / unit for record in drawn])
-        ax.set_yticks(range(len(lines)), [plain(n[:44]) for n in lines] if ax is axes[0] else [])
-        ax.set_ylim(len(lines) - 0.5, -0.5)
-        ax.grid(axis="x")
-        for row in range(0, len(lines), 2):
-            ax.axhspan(row - 0.5, row + 0.5, color="#F3F3F3", zorder=0)
-        for record in drawn:
-            offset = (list(shapes).index(record.method) + 0.5) / len(shapes) - 0.5
-            y, shade = lines.index(titles[record]) + 0.8 * offset, colour(record)
+    height = max(0.2, 0.045 * len(shapes)) * len(lines)
+    legend = _legend(records, shapes)
+    axes = sheet.grid([height], 2, legend, left=label_margin(lines), gap=0.2, above=0.08)
+    metrics = {"setup_s": ("set-up time (s)", 1), "peak_memory_bytes": ("peak memory (MiB)", MIB)}
+    for ax, (metric, (axis, unit)) in zip(axes, metrics.items(), strict=True):
+        rows = label_rows(ax, lines, visible=ax is axes[0])
+        places = {
+            r: rows[titles[r]] + 0.8 * ((list(shapes).index(r.method) + 0.5) / len(shapes) - 0.5)
+            for r in records
+            if (r.value(metric) or 0) > 0
+        }
+        log_axis(ax.xaxis, error_bars(ax, list(places.values()), list(places), metric, unit))
+        ax.set_xlabel(axis)
+        for record, y in places.items():
+            x, shade = (record.value(metric) or 0) / unit, colour(record)
             fill = shade if usable(record, metric) else "white"
-            ax.plot(intervals([record], metric, unit), [y, y], color=shade)
-            x = (record.value(metric) or 0) / unit
             ax.plot(x, y, marker=shapes[record.method], color=shade, mfc=fill)

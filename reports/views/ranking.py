@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from reports.render.figures import Figure, Sheet, log_axis, numbered
+from reports.render.figures import COLUMN, Figure, Sheet, log_axis, numbered
 from reports.render.styles import colour, legend_mark, ordered
 from reports.render.tables import Table, rounded
 from reports.result import ACCURATE
@@ -108,7 +108,7 @@ def _profile(methods: Sequence[Record], times: Times, sheet: Sheet) -> None:
     end = 1.3 * max(own.max(initial=2) for own in factors.values())
     dashes = dict(zip(times, cycle(["-", "--", "-.", ":"])))
     legend = [legend_mark(m.label, colour(m), linestyle=dashes[m.label]) for m in methods]
-    (ax,) = sheet.grid([3.0], 1, legend, above=0.15)
+    (ax,) = sheet.grid([1.9], 1, legend, page=COLUMN, above=0.1)
     log_axis(ax.xaxis, [1, end])
     ax.set(xlim=(1, end), ylim=(0, 102), xlabel="time over the fastest method's")
     ax.set_ylabel("problems solved (%)")
@@ -116,5 +116,5 @@ def _profile(methods: Sequence[Record], times: Times, sheet: Sheet) -> None:
     for method in methods:
         own = factors[method.label]
         shares = 100 * np.array([*range(own.size + 1), own.size]) / fastest.size
-        style: Any = {"color": colour(method), "ls": dashes[method.label], "lw": 1.6}
+        style: Any = {"color": colour(method), "ls": dashes[method.label], "lw": 1.2}
         ax.step([1, *own, end], shares, where="post", **style)

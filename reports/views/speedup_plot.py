@@ -5,14 +5,27 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from reports.render.figures import Sheet, log_axis, title
+from reports.render.figures import (
+    Sheet,
+    beside,
+    label_margin,
+    label_rows,
+    letter,
+    log_axis,
+    shortened,
+    widest,
+)
 from reports.render.styles import legend_mark
-from reports.render.tables import plain
 from reports.statistics.ratios import ONE_PROCESS_FACTOR, Estimate
 from reports.statistics.records import Record, group
 
 # Each standing has a shape as well as a colour, so that it reads in grey.
 MARKS = {"ahead": ("#009E73", ">"), "level": ("#777777", "o"), "behind": ("#000000", "<")}
+SPEEDUPS = (
+    "Each mark is the named peer's time over DiffAPQP's, on a log axis, with its 95% confidence "
+    "interval where there were several rounds. An asterisk says that another peer's cell is "
+    "missing or reached a cap on time or memory, and so could have been faster."
+)
 
 
 @dataclass(frozen=True)
@@ -40,51 +53,57 @@ def standing(gain: Estimate) -> str:
 
 
 def _margin(gain: Estimate) -> str:
-    """A loss is put as plainly as a win: 6× behind, and not 0.2×."""
+    """A loss is put as plainly as a win: 6× slower, and not 0.2×."""
     ahead = gain.value >= 1
     factor = (gain if ahead else gain.converted(lambda share: 1 / max(share, 1e-300))).rounded()
-    return "level" if factor in ("1", "1.0") else f"{factor}× {'ahead' if ahead else 'behind'}"
+    return f"{factor}×" if ahead or factor in ("1", "1.0") else f"{factor}× slower"
 
 
 def draw_speedups(speedups: Sequence[Speedup], sheet: Sheet) -> None:
     lines = list(dict.fromkeys(each.line for each in speedups))
     panels = group(speedups, lambda each: each.panel)
-    names = {"ahead": "DiffAPQP is faster", "level": "within the noise", "behind": "it is slower"}
+    names = {"ahead": "DiffAPQP faster", "level": "within the noise", "behind": "DiffAPQP slower"}
     legend = [
         legend_mark(names[name], shade, marker=shape) for name, (shade, shape) in MARKS.items()
     ]
-    if any(each.gain and each.gain.interval for each in speedups):
-        legend.append(legend_mark("95% interval", linestyle="-"))
-    if any(unfinished(each.peer_cells) for each in speedups):
-        legend.append(legend_mark("* some peer is missing or hit a cap"))
-    left = 0.2 + 0.062 * min(max(map(len, lines)), 44)
-    axes = sheet.grid([0.24 * len(lines) + 0.1], len(panels), legend, left=left, gap=0.15)
-    estimates = [each.gain for each in speedups if each.gain]
+    if any(each.gain and unfinished(each.peer_cells) for each in speedups):
+        legend.append(legend_mark("* another peer did not finish"))
+    margins = [
+        _margin(each.gain) + "*" * bool(unfinished(each.peer_cells)) if each.gain else ""
+        for each in speedups
+    ]
+    peers = [shortened(each.peer.partition(" (")[0], 30) for each in speedups]
+    # The two columns of text to the right of each panel, in inches.
+    first = 0.1 + widest(margins)
+    words = first + 0.08 + widest(peers)
+    axes = sheet.grid(
+        [0.17 * len(lines)],
+        len(panels),
+        legend,
+        left=label_margin(lines),
+        gap=words + 0.06,
+        right=words,
+        above=0.3,
+    )
     # An open end is left to run off the axis.
-    gains = [end or gain.value for gain in estimates for end in gain.bounds]
-    for ax, (panel, shown) in zip(axes, panels.items(), strict=True):
-        # The right part of a panel's place is left to the words.
-        x, y, width, height = ax.get_position().bounds
-        ax.set_position((x, y, 0.42 * width, height))
-        title(ax, panel, len(panels))
-        log_axis(ax.xaxis, [0.5, 2, *gains, *(gain / 1.3 for gain in gains)])
-        ax.set(xlabel="peer's time over DiffAPQP's", ylim=(len(lines) - 0.5, -0.5))
-        labels = [plain(line if len(line) <= 44 else f"{line[:43]}…") for line in lines]
-        ax.set_yticks(range(len(lines)), labels if ax is axes[0] else [])
-        ax.tick_params(axis="y", length=0)
+    gains = [end or each.gain.value for each in speedups if each.gain for end in each.gain.bounds]
+    for index, (ax, panel) in enumerate(zip(axes, panels, strict=True)):
+        ax.set_title(f"{letter(index)} {panel[0].upper()}{panel[1:]}", pad=10)
+        log_axis(ax.xaxis, [0.7, 2, *gains])
+        ax.set_xlabel("speed-up over the peer")
+        beside(ax, first, -0.5, "fastest peer", style="italic", va="bottom")
         ax.spines["left"].set_visible(False)
-        ax.grid(axis="x")
-        ax.axvline(1, color="black", lw=0.8)
-        for row in range(0, len(lines), 2):
-            ax.axhspan(row - 0.5, row + 0.5, 0, 2.4, color="#F3F3F3", zorder=0, clip_on=False)
-        for each in shown:
-            row, words = lines.index(each.line), each.peer
-            if each.gain:
-                shade, shape = MARKS[standing(each.gain)]
-                ax.plot(each.gain.interval or (), [row, row] if each.gain.interval else (), shade)
-                ax.plot(each.gain.value, row, shape, color=shade, ms=5.5)
-                star = "*" if unfinished(each.peer_cells) else ""
-                words = f"{_margin(each.gain)}{star}: {each.peer.partition(' (')[0]}"
-            place = ax.get_yaxis_transform()
-            words = plain(words if len(words) <= 44 else f"{words[:43]}…")
-            ax.text(1.02, row, words, size=8, va="center", transform=place)
+        ax.axvline(1, color="black", lw=0.6)
+        label_rows(ax, lines, visible=index == 0)
+        for band in ax.patches:
+            # The shading runs on under the text.
+            band.set(width=1 + words * ax.figure.dpi / ax.bbox.width, clip_on=False)
+    for each, margin, peer in zip(speedups, margins, peers, strict=True):
+        ax, row = axes[list(panels).index(each.panel)], lines.index(each.line)
+        beside(ax, 0.05, row, margin)
+        beside(ax, first, row, peer)
+        if each.gain:
+            shade, shape = MARKS[standing(each.gain)]
+            if each.gain.interval:
+                ax.plot(each.gain.interval, [row, row], "k|-", lw=0.6, ms=3, mew=0.6)
+            ax.plot(each.gain.value, row, shape, color=shade)

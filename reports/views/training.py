@@ -2,54 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
-from matplotlib.transforms import Bbox
 
+from reports.cell import OURS
 from reports.render.figures import (
-    LABELS,
     ROW,
-    WHISKERS,
     Figure,
     Sheet,
+    about_error_bars,
+    beside,
+    error_bars,
+    headings,
+    label_margin,
     label_rows,
+    letter,
     mark_absent,
-    numbered,
     paged,
     title,
-    whiskers,
 )
-from reports.render.styles import (
-    colour,
-    legend_box,
-    legend_mark,
-    marker,
-    method_legend,
-    ordered,
-    pale,
-    solver_legend,
-)
-from reports.render.tables import Table, about, plain, precise, record_table
+from reports.render.styles import colour, legend_box, marker, method_legend, ordered, solver_legend
+from reports.render.tables import Table, precise, record_table
 from reports.result import NOT_CHECKED
-from reports.statistics.ratios import intervals, mean
-from reports.statistics.records import Record, comparable, varying
+from reports.statistics.ratios import Estimate, mean
+from reports.statistics.records import EPOCH_PARTS, Record, comparable
 from reports.views.cells import mebibytes
 
 UNITS = {"closed-loop": "$", "counterfactual": "($/1e6)²"}
-# Each part of an epoch: its name, its colour (None for the method's own), and whether it is pale.
+# Each part of an epoch's bar: the times that it sums, and its shade.
 PARTS = {
-    "opt_forward_s": ("optimisation, forward (dark)", None, False),
-    "opt_backward_s": ("optimisation, backward (pale)", None, True),
-    "nn_forward_s": ("network, forward", "#F0E442", False),
-    "nn_backward_s": ("network, backward", "#8A7B00", False),
-    "validation_s": ("validation", "#FFFFFF", False),
+    "optimisation, forward": (("opt_forward_s",), "#4D4D4D"),
+    "optimisation, backward": (("opt_backward_s",), "#B8B8B8"),
+    "network": (("nn_forward_s", "nn_backward_s"), "#F0E442"),
+    "validation": (("validation_s",), "#FFFFFF"),
 }
+# The inches that `epoch_bars` needs on its right, for its two columns of numbers.
+NUMBERS = 0.85
 EPOCHS = "Times are means over the epochs after the first, which only evaluates."
+REPLAYED = "An estimate scales a replayed sample of days up to all the training days."
 REFERENCES = {"cvxpylayers": "CvxpyLayers Clarabel", "exact": "exact gradient"}
 # Each column of cosines, with its forecast and its statistic.
 COSINES = {
@@ -59,9 +54,8 @@ COSINES = {
 }
 
 
-def training(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
-    caption = f"{EPOCHS} {WHISKERS}"
-    yield from paged(Figure(f"{name}-epochs", "Epoch time and losses", caption, records, _epochs))
+def training(name: str, records: Sequence[Record]) -> Iterator[Table]:
+    """The tables of an experiment that trains."""
     groups = [ordered(alike) for alike in comparable(records)]
     entries = [(record, _resources(record)) for alike in groups for record in alike]
     caption = f"{EPOCHS} An epoch includes validation."
@@ -73,16 +67,16 @@ def training(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
         "Forecast errors are mean squares on the test days. Persistence repeats the day before."
     )
     yield from record_table(f"{name}-outcome", "What fine-tuning achieved", caption, entries)
-    days = [
-        record for record in chosen if record.result.dispatch_day and not record.cell.training_seed
-    ]
-    for number, record in enumerate(days, start=1):
-        page = numbered(f"{name}-dispatch-day", number)
-        caption = f"The first test day, {record.workload} training with {record.label}."
-        yield Figure(page, "Dispatch before and after fine-tuning", caption, [record], _day)
 
 
 def own_training(name: str, records: Sequence[Record]) -> Iterator[Figure | Table]:
+    """What `train` shows."""
+    text = (
+        "Each panel has an epoch's time by part and, unless it is a replay, the losses by epoch. "
+        f"k$ is a thousand dollars. {EPOCHS} {about_error_bars(records)}"
+    )
+    figure = Figure(f"{name}-epochs", "Epoch time and losses", text, records, _epochs)
+    yield from paged(figure, most=5)
     yield from training(name, records)
     if any(record.result.gradient_similarity for record in records):
         yield from gradient_tables(name, records)
@@ -97,6 +91,21 @@ def gradient_tables(name: str, records: Sequence[Record]) -> Iterator[Table]:
             "The mean and the 5th percentile of each sample's cosine, and the mean relative error.",
             ((record, row) for record in trained for row in _similarity(record, scope)),
         )
+
+
+def timed_and_trained(records: Sequence[Record]) -> tuple[list[Record], list[Record]]:
+    """The records whose times are shown, and those of real training: one set of settings each.
+
+    Times come from the replays if any was accepted. An estimate for a year never stands beside a
+    few days' real time, nor one machine's beside another's.
+    """
+
+    def largest(own: Iterable[Record]) -> list[Record]:
+        return max(comparable(own), key=lambda g: (sum(r.ok for r in g), len(g)), default=[])
+
+    replayed = largest(record for record in records if record.cell.replay_days)
+    trained = largest(record for record in records if not record.cell.replay_days)
+    return replayed if any(record.ok for record in replayed) else trained or replayed, trained
 
 
 def _similarity(record: Record, scope: str) -> Iterator[dict[str, Any]]:
@@ -141,87 +150,85 @@ def _outcome(record: Record) -> Iterator[dict[str, Any]]:
 
 
 def _epochs(sheet: Sheet) -> None:
-    records = sheet.records
-    bands = [ordered(alike) for alike in comparable(records)]
-    legend: list[Artist] = [*method_legend(records), *solver_legend(records)]
-    legend += [legend_box(PARTS[part][0], part_colour(part, bands[0][0])) for part in PARTS]
-    heights = [max(1.6, 1.25 * ROW * (len(band) + 1)) for band in bands]
-    axes = sheet.grid(heights, 3, legend, left=LABELS - 0.4, gap=0.85)
-    names = varying(records)
+    records, heading = sheet.records, headings(sheet.records)
+    bands = [ordered(panel) for panel in sheet.figure.panels]
+    heights = [max(1.0, 1.3 * ROW * len(band)) for band in bands]
+    left = label_margin(record.label for record in records)
+    axes = sheet.grid(heights, 4, training_legend(records), left=left, gap=0, above=0.32)
     for index, band in enumerate(bands):
-        bars, *curves = axes[3 * index : 3 * index + 3]
-        bars.set_title(plain(about(band[0], names)), loc="left", pad=14)
-        _epoch_bars(bars, band)
-        if band[0].cell.replay_days:
-            # A replay has no losses, so its bars take the whole result.
-            bars.set_position(Bbox.union([ax.get_position() for ax in (bars, *curves)]))
-            for ax in curves:
+        # The bars take the first two places, less the room for their numbers.
+        bars, spare, *losses = axes[4 * index : 4 * index + 4]
+        (x, y, width, height), inch = bars.get_position().bounds, 1 / sheet.canvas.get_figwidth()
+        spare.remove()
+        bars.set_position((x, y, 2 * width - NUMBERS * inch, height))
+        title(bars, f"{letter(index)} {heading(band[0])}")
+        epoch_bars(bars, band)
+        for ax, loss in zip(losses, ("train", "validation"), strict=True):
+            if band[0].cell.replay_days:
                 ax.remove()
-            continue
-        for ax, loss in zip(curves, ("train", "validation"), strict=True):
-            ax.set(xlabel="epoch", ylabel=f"{loss} loss, {_unit(band[0])}")
-            ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-            ax.ticklabel_format(axis="y", scilimits=(-3, 8))
-            ax.grid()
-            for record in (record for record in reversed(band) if record.ok):
-                losses = record.losses(loss)
-                style: Any = {"color": colour(record), "marker": marker(record), "mfc": "none"}
-                ax.plot(range(1, losses.size + 1), losses, lw=0.9, **style)
+                continue
+            ax.set_position((ax.get_position().x0 + 0.55 * inch, y, width - 0.55 * inch, height))
+            loss_curves(ax, band, loss)
 
 
-def _epoch_bars(ax: Axes, band: Sequence[Record]) -> None:
-    """Stacked bars add up only on a linear axis, so each total is also written out."""
-    rows = label_rows(ax, band)
-    drawn = mark_absent(ax, band, rows, "total", "no training epoch")
+def training_legend(records: Sequence[Record]) -> list[Artist]:
+    """For `epoch_bars`, and for `loss_curves` if any record has losses."""
+    trained = [record for record in records if record.ok and not record.cell.replay_days]
+    parts = [legend_box(label, shade) for label, (_, shade) in PARTS.items()]
+    return [*parts, *method_legend(trained), *solver_legend(trained)]
+
+
+def epoch_bars(ax: Axes, records: Sequence[Record]) -> None:
+    """A bar of each record's mean epoch, with its total and the network's part in numbers."""
+    rows = label_rows(ax, [record.label for record in records])
+    drawn = mark_absent(ax, records, rows, "total", "no training epoch")
+    longest = max((record.value("total") or 0 for record in drawn), default=0)
+    unit, symbol = (60, "min") if longest > 300 else (1, "s")
     y, left = [rows[record.label] for record in drawn], np.zeros(len(drawn))
-    seconds = [part_seconds(record) for record in drawn]
-    for part in PARTS:
-        widths = np.array([own[part] for own in seconds])
-        ax.barh(
-            y, widths, 0.7, left, color=[part_colour(part, r) for r in drawn], ec="black", lw=0.3
-        )
+    seconds = [_part_seconds(record) for record in drawn]
+    for part, (_, shade) in PARTS.items():
+        widths = np.array([own[part] for own in seconds]) / unit
+        ax.barh(y, widths, min(0.7, 0.2 * len(rows)), left, color=shade, ec="black", lw=0.3)
         left = left + widths
-    reach = whiskers(ax, y, left, intervals(drawn, "total"), upright=False)
-    for line, record, end in zip(y, drawn, reach, strict=True):
-        total = mean(record, "total")
-        ax.text(end, line, f" {total.rounded() if total else ''}", size=8, va="center")
-    ax.set(xlim=(0, 1.22 * max(reach, default=1)), xlabel="time per epoch (s)")
-
-
-def part_seconds(record: Record) -> dict[str, float]:
-    """The seconds of each part of an epoch. They share out the total that the tables give."""
-    parts = {part: float(record.samples(part).sum()) for part in PARTS}
-    scale = (record.value("total") or 0) / (sum(parts.values()) or 1)
-    return {part: seconds * scale for part, seconds in parts.items()}
-
-
-def part_colour(part: str, record: Record) -> str:
-    _, own, is_pale = PARTS[part]
-    shade = own or colour(record)
-    return pale(shade) if is_pale else shade
-
-
-def _day(sheet: Sheet) -> None:
-    (record,) = sheet.records
-    day = record.result.model_dump()["dispatch_day"]
-    styles: dict[str, Any] = {
-        "before": {"color": "black", "linestyle": "--", "marker": "x"},
-        "after": {"color": colour(record), "linestyle": "-", "marker": "o"},
+    reach = error_bars(ax, y, drawn, "total", unit)
+    axis = f"{'estimated ' * bool(records[0].cell.replay_days)}time per epoch ({symbol})"
+    ax.set(xlim=(0, 1.03 * max(reach, default=1)), xlabel=axis)
+    ax.locator_params(axis="x", nbins=4)
+    totals = [mean(record, "total", unit) for record in drawn]
+    columns = {
+        f"total\n({symbol})": [total.rounded() if total else "" for total in totals],
+        "network\n(s)": [Estimate(own["network"]).rounded() for own in seconds],
     }
-    legend = [legend_mark(f"{when} fine-tuning", **style) for when, style in styles.items()]
-    names = ["realised load", *day["before"]]
-    axes = sheet.grid([1.4] * -(-len(names) // 3), 3, legend, len(names))
-    axes[0].plot(day["hours"], day["load"], color="#666666", marker=".")
-    for ax, name in zip(axes[1:], names[1:], strict=False):
-        for when, style in styles.items():
-            # Without rounding, a series that is zero would fill its panel with the solver's noise.
-            ax.plot(day["hours"], np.round(day[when][name], 2), ms=3, **style)
-    for ax, name in zip(axes, names, strict=False):
-        title(ax, name.replace("_", " "), 3)
-        low, high = ax.get_ylim()
-        ax.set(xlabel="hour", ylabel="MW", ylim=(low, max(high, low + 1)))
-        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-        ax.grid()
+    for inches, (heading, texts) in zip((0.32, 0.75), columns.items(), strict=True):
+        beside(ax, inches, -0.5, heading, ha="right", va="bottom", linespacing=1)
+        for row, text in zip(y, texts, strict=True):
+            beside(ax, inches, row, text, ha="right")
+
+
+def _part_seconds(record: Record) -> dict[str, float]:
+    """The seconds of each part of an epoch. They share out the total that the tables give."""
+    sums = {key: float(record.samples(key).sum()) for key in EPOCH_PARTS}
+    scale = (record.value("total") or 0) / (sum(sums.values()) or 1)
+    return {part: scale * sum(sums[key] for key in keys) for part, (keys, _) in PARTS.items()}
+
+
+def loss_curves(ax: Axes, records: Sequence[Record], loss: str) -> None:
+    """The accepted records' loss by epoch, on the "train" or the "validation" days."""
+    # Units in which the labels are short: thousands of dollars, and their square.
+    scales = {"closed-loop": (1e3, " (k$)"), "counterfactual": (1e-6, " (k$)²")}
+    scale, unit = scales.get(records[0].workload, (1, ""))
+    for record in (record for record in records if record.ok):
+        losses = record.losses(loss) / scale
+        # The curves nearly coincide, so a peer's is wider and lies underneath.
+        style = {"lw": 0.8, "ms": 3} if record.cell.method == OURS else {"lw": 2, "ms": 6}
+        line: Any = {"color": colour(record), "marker": marker(record), "mfc": "white", **style}
+        ax.plot(range(1, losses.size + 1), losses, zorder=5 - style["lw"], **line)
+    ax.set(xlabel="epoch", ylabel=f"{'training' if loss == 'train' else loss} loss{unit}")
+    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    ax.locator_params(axis="y", nbins=4)
+    ax.ticklabel_format(axis="y", style="plain")
+    ax.margins(0.06, 0.12)
+    ax.grid()
 
 
 def _unit(record: Record) -> str:

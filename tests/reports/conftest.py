@@ -9,7 +9,7 @@ import pytest
 
 from reports import store
 from reports.cell import Cell
-from reports.render.figures import PRINTED_STYLE, STYLE, Sheet
+from reports.render.figures import STYLE, Sheet
 
 CELL_FIELDS = {field.name for field in fields(Cell)}
 MACHINE = {"cpu": "Test CPU", "cores": 32, "packages": {"scs": "3.4.0"}, "commit": "a", "code": "a"}
@@ -101,7 +101,7 @@ def folder(tmp_path):
 @pytest.fixture(scope="session")
 def drawn():
     def draw(figure):
-        with mpl.rc_context(PRINTED_STYLE if figure.printed else STYLE):
+        with mpl.rc_context(STYLE):
             sheet = Sheet(figure)
             figure.draw(sheet)
         return sheet.canvas

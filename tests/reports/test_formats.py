@@ -24,7 +24,7 @@ def test_every_planned_cell_finds_its_row_and_its_environment():
 def test_the_report_draws_it(tmp_path):
     index = write_report(shutil.copytree(FOLDER, tmp_path / "copy"))
     drawn = {path.name for path in index.parent.iterdir()}
-    assert {"index.html", "claims.csv", "fast-path-time.png", "closed-loop-epochs.pdf"} <= drawn
+    assert {"index.html", "claims.csv", "fast-path-time.png", "closed-loop-outcome.csv"} <= drawn
 
 
 def test_format_1_has_labels_and_no_intervals():

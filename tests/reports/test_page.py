@@ -3,13 +3,11 @@ import re
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 
 from reports import store
 from reports.page import write_report
 from reports.paper.claims import claims_table, findings
-from reports.paper.layer_figures import bar_figure
 from reports.render.tables import Table, show
 from reports.result import Result
 from reports.statistics.records import load
@@ -17,7 +15,7 @@ from reports.terminal import summary, summary_rows
 from reports.views.cells import cells_table
 from reports.views.fast_path import fast_path
 from reports.views.timing import time_figures
-from reports.views.training import training
+from reports.views.training import own_training
 
 HOSTILE = ("<b>&_%$", "=1+1", r"$\undefined$")
 
@@ -32,8 +30,7 @@ def test_every_output_is_written_and_linked(folder, row, training_row):
     layers = [row(cosine=cosine), row(baseline=True), row(solver="auto", backward="direct")]
     forward = [row(backward=None, backward_s=None, loss=None, mode=mode) for mode in ("cs", "wu")]
     similarity = {"exact": {"load": {"mean": 0.9, "p05": 0.8}, "error": 0.25, "samples": 4}}
-    day = {"hours": [0, 1], "load": [5, 6], "before": {"up": [1, 0]}, "after": {"up": [0, 0]}}
-    trained = [training_row(dispatch_day=day, gradient_similarity={"first_batch": similarity})]
+    trained = [training_row(gradient_similarity={"first_batch": similarity})]
     experiments = {"interfaces": forward, "forward-modes": forward}
     experiments |= dict.fromkeys(("end-to-end", "accuracy", "fast-path"), layers)
     experiments |= dict.fromkeys(("closed-loop", "dispatch-gradients"), trained)
@@ -45,15 +42,15 @@ def test_every_output_is_written_and_linked(folder, row, training_row):
 
     figures = [f"paper/figure-{n}" for n in (3, 5, 6, 7, 8, 9, 10)]
     figures += ["accuracy-error-against-time-objective", "fast-path-time"]
-    figures += ["closed-loop-epochs", "closed-loop-dispatch-day", "fast-path-speed-up"]
-    tables = ["claims", "interfaces-time", "closed-loop-resources", "closed-loop-outcome"]
+    figures += ["fast-path-speed-up"]
+    tables = ["claims", "closed-loop-resources", "closed-loop-outcome"]
     tables += [
         *(f"paper/table-{n}" for n in (3, 6, 7, 10)),
         "dispatch-gradients-first-batch",
         "dispatch-gradients-all-samples",
         "fast-path-speed",
     ]
-    assert {f"{name}.{kind}" for name in figures for kind in ("png", "pdf")} <= files
+    assert {f"{name}.{kind}" for name in figures for kind in ("png", "pdf", "tex")} <= files
     assert {f"{name}.{kind}" for name in tables for kind in ("csv", "tex")} <= files
     targets = set(re.findall(r'(?:href|src)="([^"]+)"', html))
     anchors = {f"#{name}" for name in re.findall(r'id="([^"]+)"', html)}
@@ -108,37 +105,34 @@ def test_names_stay_text(drawn, folder, row):
     names = [line["problem"] for line in read_csv(page.parent / "run-cells.csv")]
     assert names == [HOSTILE[0], "'=1+1", HOSTILE[2]]
     (records,) = load(store.read(path)).values()
-    titles = [ax.title for ax in drawn(next(time_figures("run", records))).axes]
-    assert [(t.get_text(), t.get_parse_math()) for t in titles] == [(n, False) for n in HOSTILE]
+    titles = [ax._left_title for ax in drawn(next(time_figures("run", records))).axes]
+    assert [(t.get_text()[4:], t.get_parse_math()) for t in titles] == [(n, False) for n in HOSTILE]
 
 
 def test_a_figure_marks_rejected_cells_and_parts_unlike_ones(drawn, folder, row):
     rows = [row(notes=["synthetic data"]), row(solver="osqp", status="wrong", forward_s=[9.0] * 3)]
     (records,) = load(store.read(folder({"run": [*rows, row(batch=2)]}))).values()
-    canvas = drawn(next(time_figures("run", records)))
-    assert [ax.get_title().replace("\n", " ") for ax in canvas.axes] == [
-        *("qp-dense-random, batch 32", "qp-dense-random, batch 2")
-    ]
+    (figure,) = time_figures("run", records)
+    canvas = drawn(figure)
+    titles = [ax.get_title("left") for ax in canvas.axes]
+    assert titles == ["(a) qp-dense-random, batch 32", "(b) qp-dense-random, batch 2"]
     first = canvas.axes[0]
-    assert "× wrong" in [text.get_text() for text in first.texts]
+    assert "wrong" in [text.get_text() for text in first.texts]
     assert first.collections[-1].get_offsets().tolist() == [[2.0, 1.0]]
-    words = " ".join(text.get_text().replace("\n", " ") for text in canvas.texts)
-    assert all(fact in words for fact in ("synthetic", "700/1000/400", "Test CPU"))
+    assert all(fact in figure.caption for fact in ("synthetic", "700/1000/400", "Test CPU"))
+    assert not canvas.texts
 
 
-def test_figure_6_stacks_the_passes_and_names_a_users_method(drawn, folder, in_rounds):
-    mine = {"method": "m.py:Mine", "label": "_Mine $x$", "variant": "", "solver": "auto"}
-    rows = [in_rounds(2.0, 3.0, noise=(0.9, 1, 1 / 0.9)), in_rounds(7.0, 1.0, **mine)]
-    rows += [in_rounds(solver="gurobi", status="skipped")]
-    (records,) = load(store.read(folder({"end-to-end": rows}))).values()
-    canvas = drawn(next(bar_figure("figure-6", records)))
-    (ax,) = canvas.axes
-    bars = [(bar.get_y(), bar.get_height()) for group in ax.containers for bar in group]
-    assert np.array(bars) == pytest.approx(np.array([(2, 3), (7, 1), (0, 2), (0, 7)]))
-    (_, low), (_, high) = ax.collections[0].get_segments()[0]
-    assert low < 4 and high > 6
-    assert [label.get_text() for label in ax.get_xticklabels()] == ["SCS", ""]
-    assert "_Mine $x$" in [text.get_text() for text in canvas.legends[0].texts]
+@pytest.mark.parametrize(("problems", "environment"), [(1, "figure"), (2, "figure*")])
+def test_a_figure_comes_with_its_caption_in_latex(folder, row, problems, environment):
+    rows = [row(problem=f"p{n}", inputs={"data": "50%_a&b"}) for n in range(problems)]
+    (records,) = load(store.read(folder({"run": rows}))).values()
+    files = next(time_figures("run", records)).render()
+    _, begin, _, image, caption, label, end = files["run-time.tex"].decode().splitlines()
+    assert (begin, end) == (rf"\begin{{{environment}}}", rf"\end{{{environment}}}")
+    assert image.endswith("{run-time.pdf}") and label == r"\label{fig:run-time}"
+    assert caption.startswith(r"\caption{Forward plus") and r"50\%\_a\&b" in caption
+    assert b"/FontFile2" in files["run-time.pdf"] and b"/Type3" not in files["run-time.pdf"]
 
 
 NOT_UNIQUE = "the solution is not unique, and has no weight in the loss, in 4 of the batch's 4 "
@@ -229,9 +223,14 @@ def test_an_epochs_parts_add_up_to_the_total_that_is_written_beside_them(
     for epoch, (forward, backward) in zip(replay["epochs"], [(1, 7), (4, 4), (7, 1)], strict=True):
         epoch |= {"opt_forward_s": float(forward), "opt_backward_s": float(backward)}
     (records,) = load(store.read(folder({"train": [replay]}))).values()
-    (ax,) = drawn(next(training("train", records))).axes
+    (ax,) = drawn(next(own_training("train", records))).axes
     assert sum(bar.get_width() for (bar,) in ax.containers) == pytest.approx(11)
-    assert ax.texts[-1].get_text() == " 11.0"
+    assert [text.get_text() for text in ax.texts[1:]] == [
+        "total\n(s)",
+        "11.0",
+        "network\n(s)",
+        "1.0",
+    ]
 
 
 def test_the_claims_and_the_speed_table_leave_an_open_bound_blank(folder, row):
