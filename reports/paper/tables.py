@@ -71,7 +71,7 @@ def gradient_tables(name: str, records: Sequence[Record]) -> Iterator[Table]:
             f"over positive forecasts only: the mean and the 5th percentile (P05). {SCALE} "
             + describe(used or own)
         )
-        heading = f"Gradient agreement in {words} of the first training epoch"
+        heading = f"Gradient agreement in {words} of the first epoch, on {own[0].cell.problem}"
         yield Table(f"paper/{name}{suffix}", heading, rows, caption, printed=True)
 
 
@@ -89,9 +89,10 @@ def interfaces_table(name: str, records: Sequence[Record]) -> Iterator[Table]:
             lead = {"Solver": solver_name(solver), "Source": source}
             rows.append(lead | dict(zip(INTERFACES, values, strict=True)))
     caption = (
-        "Seconds for one sample of the dense random QP, with its iterations in brackets. CS: cold "
-        "start; WS: warm start; UP: update; WU: both. A dash is a combination that does not exist "
-        f"here, needs a licence or was not planned. {describe(records)}"
+        "Seconds for one sample of the dense random QP, then its 95% confidence interval in square "
+        "brackets if there were several rounds, and its iterations in round ones. CS: cold start; "
+        "WS: warm start; UP: update; WU: both. A dash is a combination that does not exist here, "
+        f"needs a licence or was not planned. {describe(records)}"
     )
     if records:
         heading = "Stock CVXPY against DiffAPQP's modes"
@@ -177,10 +178,11 @@ def _resources(
         ),
     }
     row: dict[str, Any] = {}
-    for index, (heading, found) in enumerate(ours.items()):
+    # Without real training, there is no test loss to set beside the paper's.
+    for index, (heading, found) in enumerate([*ours.items()][: None if sources[2] else -1]):
         row |= {heading: found, heading + PAPER_COLUMN: printed and _printed(printed[index])}
     if absent := next((record for record in (timed, trained) if record and not record.ok), None):
-        row["Note"] = ("" if absent is timed else "training: ") + _absence(absent)
+        row["Note"] = ("training: " if timed and timed.ok else "") + _absence(absent)
     return row
 
 
@@ -198,4 +200,5 @@ def _time_and_iterations(record: Record | None) -> str:
     time = mean(record, "forward", record.cell.batch) if record and record.ok else None
     if not record or not time:
         return "–" if record and record.status == "skipped" else _absence(record)
-    return f"{time.rounded()} ({show(record.value('iterations')) or '?'})"
+    interval = f" [{ends.replace(' to ', '–')}]" if (ends := time.ends()) else ""
+    return f"{time.rounded()}{interval} ({show(record.value('iterations')) or '?'})"

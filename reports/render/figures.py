@@ -113,7 +113,7 @@ class Figure:
             warnings.filterwarnings("ignore", "Glyph .* missing from")
             sheet = Sheet(self)
             self.draw(sheet)
-            sheet.canvas.savefig(png, format="png", dpi=200)
+            sheet.canvas.savefig(png, format="png", dpi=200, pil_kwargs={"compress_level": 3})
             sheet.canvas.savefig(pdf, format="pdf", metadata={"CreationDate": None})
         latex = self._latex(wide=sheet.canvas.get_figwidth() > COLUMN)
         files = {"png": png.getvalue(), "pdf": pdf.getvalue(), "tex": latex.encode()}

@@ -106,7 +106,7 @@ class Table:
             lines = [
                 r"% Needs \usepackage{booktabs}",
                 *(r"\begin{table*}", r"\centering", caption, label, r"\scriptsize"),
-                r"\setlength{\tabcolsep}{3.5pt}",
+                r"\setlength{\tabcolsep}{3pt}",
                 rf"\begin{{tabular}}{{{alignment}}}",
                 *(r"\toprule", *self._printed_head(), r"\midrule", *body, r"\bottomrule"),
                 *(r"\end{tabular}", r"\end{table*}"),

@@ -87,7 +87,7 @@ def leaderboard(name: str, records: Sequence[Record]) -> Iterator[Figure | Table
         heading = "DiffAPQP against the fastest accurate peer on each problem"
         speedups = [_speedup(ranking) for ranking in ours]
         draw = partial(draw_speedups, speedups)
-        yield Figure(f"{name}-lead", heading, f"{SPEEDUPS} {RULE}", records, draw)
+        yield Figure(f"{name}-speed-up", heading, f"{SPEEDUPS} {RULE}", records, draw)
         yield Table(f"{name}-lead", heading, [_speedup_row(ranking) for ranking in ours], caption)
     if rankings:
         rows = [row for ranking in rankings for row in _ranking_rows(ranking)]

@@ -10,7 +10,7 @@ from reports import store
 from reports.page import PAPER_VIEWS
 from reports.paper import OUTPUTS
 from reports.paper.layer_figures import bar_figure
-from reports.paper.tables import resource_tables
+from reports.paper.tables import interfaces_table, resource_tables
 from reports.paper.training_figure import figure_3
 from reports.render.figures import PAGE, SMALL
 from reports.statistics.records import load
@@ -150,3 +150,17 @@ def test_only_the_papers_own_table_lists_rows_that_were_not_run(folder, training
     papers, tight = resource_tables("table-3", records)
     assert len(papers.rows) == 19
     assert [line["Solver"] for line in tight.rows] == ["SCS", "OSQP"]
+
+
+def test_table_10_gives_intervals_and_a_dash_where_nothing_was_planned(folder, in_rounds):
+    timed = in_rounds(32.0, noise=(0.9, 1, 1 / 0.9), solver="clarabel", iterations=12.0)
+    (records,) = load(store.read(folder({"interfaces": [timed]}))).values()
+    (table,) = interfaces_table("table-10", records)
+    line = next(line for line in table.rows if line["Solver"] == "Clarabel")
+    assert (line["DiffAPQP, WU"], line["DiffAPQP, WS"]) == ("1.0 [0.7–1.3] (12)", "–")
+
+
+def test_a_figure_and_a_table_never_share_a_latex_file(folder, row):
+    (records,) = load(store.read(folder({"leaderboard": [row(), row(baseline=True)]}))).values()
+    names = [output.name for output in leaderboard("leaderboard", records)]
+    assert len(names) == len(set(names)) == 5

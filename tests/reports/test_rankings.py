@@ -63,7 +63,7 @@ def test_every_loss_is_named(entry, built, folder):
     assert loss in overview(records)
     page = write_report(folder({"leaderboard": rows}))
     assert loss in page.read_text()
-    for name in ("lead", "error-against-time", "set-up-and-memory"):
+    for name in ("speed-up", "error-against-time", "set-up-and-memory"):
         assert (page.parent / f"leaderboard-{name}.png").exists()
 
 
