@@ -27,7 +27,6 @@ LATEX = {
     "×": r"$\times$",
     "²": r"$^2$",
     "–": "--",
-    "ε": r"$\varepsilon$",
     # After a row's closing \\, these would be read as its arguments.
     "[": "{[}",
     "*": "{*}",
