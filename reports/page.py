@@ -17,8 +17,9 @@ import jinja2
 
 from reports import store
 from reports.paper import PAPER, layer_figures, tables, training_figure
-from reports.paper.claims import Finding, claims_table, findings, overview
+from reports.paper.claims import Finding, claims_table, findings
 from reports.paper.evidence import differences
+from reports.paper.overview import overview
 from reports.paper.verdicts import RULE, VERDICTS
 from reports.render.figures import Figure, render_all
 from reports.render.folder import PAGE, write_files
