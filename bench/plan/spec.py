@@ -31,6 +31,9 @@ Size: Any = counts("N,M_IN,M_EQ", (1, 0, 0), "A random problem's variables and r
 Days: Any = counts("TRAIN,VAL,TEST", (1, 1, 1), "Days in each part of the split.")
 Repeats = Annotated[int | None, option("R", "Timed repeats of each cell.", ge=1, le=100_000)]
 Epochs = Annotated[int | None, option("E", "Epochs, of which the first only evaluates.", ge=1)]
+ReplayDays = Annotated[
+    int | None, option("N", "Estimate each epoch's time by replaying N days a round.", ge=1)
+]
 PretrainSteps = Annotated[int | None, option("K", "The step budget of pre-training.", ge=0)]
 # -0.0 would give a cell another key than 0.0 does.
 Regularization = Annotated[
@@ -160,6 +163,7 @@ class ReproduceSpec(Spec):
     training: Annotated[str | None, one_of(_TRAININGS), names(_TRAININGS, "Only this kind")] = None
     size: Size = None
     repeats: Repeats = None
+    replay_days: ReplayDays = None
     days: Days = None
     epochs: Epochs = None
     pretrain_steps: PretrainSteps = None
@@ -201,9 +205,7 @@ class TrainSpec(EvaluateSpec, Spec):
     options: MethodOptions = ()
     epochs: Epochs = None
     pretrain_steps: PretrainSteps = None
-    replay_days: Annotated[
-        int | None, option("N", "Only estimate each epoch's time, from N days a round.", ge=1)
-    ] = None
+    replay_days: ReplayDays = None
     check_replay: Annotated[bool, option("", "Also train for real, and compare the two.")] = False
 
 

@@ -52,19 +52,15 @@ class PassLog:
 
 
 def times_of(
-    train: PassLog,
-    validation: PassLog,
-    days: float = 1,
-    steps: float = 1,
-    validation_days: float = 1,
+    train: PassLog, validation: PassLog, days: float = 1, steps: float = 1
 ) -> dict[str, Any]:
-    """An epoch's costs, if it has so many times the passes' days and optimiser steps."""
+    """An epoch's costs, if it has so many times the training days and optimiser steps."""
     seconds = {part: days * train.seconds[part] for part in PARTS}
     seconds["nn_backward_s"] += steps * train.seconds["step_s"]
     validation_s = sum(validation.seconds.values())
     busy_s = validation_s + sum(train.seconds.values())
     return seconds | {
-        "validation_s": validation_days * validation_s,
+        "validation_s": validation_s,
         "mean_cores": (train.cpu_seconds + validation.cpu_seconds) / busy_s,
         "iterations": mean_of_known(train.iterations),
     }

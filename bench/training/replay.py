@@ -2,7 +2,7 @@
 
 Training on a few days alone would flatter warm starts, because a day would come round again
 after far fewer steps of the optimiser. A replayed day's forecast moves as far from one epoch to
-the next as it did in the whole run.
+the next as it did in the whole run. A validation day is counted as a training day's forward pass.
 """
 
 from __future__ import annotations
@@ -16,10 +16,13 @@ from bench.cells import Figures
 from bench.measuring.timing import load_libraries
 from bench.resources import PeakMemory
 from bench.training.data import Profiles
-from bench.training.loop import times_of
+from bench.training.loop import PassLog, times_of
 from bench.training.setup import Setup
 
 PERIOD = "the replay"
+# The costs of a first call must not be scaled up to a year. In a pass shorter than this they would
+# show, so it is only a warm-up.
+WARM_UP_BELOW_S = 10.0
 
 
 class Replay:
@@ -28,13 +31,10 @@ class Replay:
     def __init__(self, setup: Setup, round: int) -> None:
         self._setup, self._round, cell, days = setup, round, setup.cell, setup.days
         rng = np.random.default_rng([cell.seed, round])
-        self._train = rng.permutation(days.train)[: cell.replay_days].tolist()
-        # At least a day for each core, so that every workspace passes to another day in between.
-        share = math.ceil(len(self._train) * len(days.validation) / len(days.train))
-        self._validation = rng.permutation(days.validation)[: max(share, cell.cores)].tolist()
+        self._days = rng.permutation(days.train)[: cell.replay_days].tolist()
         self.notes = [
             f"times are estimates for {len(days.train)} training days, "
-            f"from {len(self._train)} replayed in each round"
+            f"from {len(self._days)} replayed in each round"
         ]
 
     def run(self, part_size: int) -> Figures:
@@ -48,21 +48,18 @@ class Replay:
             with setup.trainer(start, check, part_size) as trainer:
                 setup_s = time.perf_counter() - started
                 keeps_state = any(method.keeps_state for method in trainer.loss.methods.values())
-                if keeps_state and cell.mode not in ("cs", "up"):
+                reuses = keeps_state and cell.mode != "cs"
+                if reuses:
                     # Rolled, so that no day finds its own workspace at its place in the batch.
-                    trainer.run(PERIOD, np.roll(self._train, 1).tolist(), False, before)
-                # With a backward pass too, so that no first call's cost is scaled up to a year.
-                trainer.run(PERIOD, self._validation, True, before)
-                train = trainer.run(PERIOD, self._train, True, now)
-                validation = trainer.run(PERIOD, self._validation, False, now)
-        whole, sampled = len(setup.days.train), len(self._train)
-        epoch = times_of(
-            train,
-            validation,
-            days=whole / sampled,
-            steps=math.ceil(whole / cell.batch) / math.ceil(sampled / cell.batch),
-            validation_days=len(setup.days.validation) / len(self._validation),
-        )
+                    trainer.run(PERIOD, np.roll(self._days, 1).tolist(), True, before)
+                timed = trainer.run(PERIOD, self._days, True, now)
+                if not reuses and sum(timed.seconds.values()) < WARM_UP_BELOW_S:
+                    timed = trainer.run(PERIOD, self._days, True, now)
+        whole, sampled = len(setup.days.train), len(self._days)
+        steps = math.ceil(whole / cell.batch) / math.ceil(sampled / cell.batch)
+        forward_s = timed.seconds["nn_forward_s"] + timed.seconds["opt_forward_s"]
+        epoch = times_of(timed, PassLog(), days=whole / sampled, steps=steps)
+        epoch["validation_s"] = forward_s * len(setup.days.validation) / sampled
         figures = {"epochs": [epoch], "setup_s": setup_s, "part_size": part_size}
         return check.verdict() | figures | memory.figures()
 
@@ -76,8 +73,7 @@ class Replay:
         The days take the epochs that update in turn, so that the estimate is of their mean.
         """
         recorded, before, now = self._setup.recorded_forecasts, {}, {}
-        for days in (self._train, self._validation):
-            for turn, day in enumerate(days, start=self._round * len(days)):
-                epoch = 1 + turn % (len(recorded) - 1)
-                before[day], now[day] = recorded[epoch - 1][day], recorded[epoch][day]
+        for turn, day in enumerate(self._days, start=self._round * len(self._days)):
+            epoch = 1 + turn % (len(recorded) - 1)
+            before[day], now[day] = recorded[epoch - 1][day], recorded[epoch][day]
         return before, now

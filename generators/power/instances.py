@@ -1,5 +1,7 @@
 """ED and RD with batches of days, for the sweeps."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 
@@ -26,7 +28,7 @@ def dispatch_instance(
     model, variant = name.partition("-")[0], Variant.named(name)
     system = load_system(files, seed)
     check_size(system.grid, hours, variant.spelling, MAX_PTDF_COEFFICIENTS)
-    system = variant.system(system)
+    loaded, system = system, variant.system(system)
     grid, rng = system.grid, np.random.default_rng(seed)
     days = np.resize(rng.permutation(system.n_days), batch)
     windows = [system.day(int(day), hours) for day in days]
@@ -38,7 +40,9 @@ def dispatch_instance(
     perturbed = _moved(base, rng)
     if model == "rd":
         forecast = _moved(base, rng)
-        planner = economic_dispatch(grid, hours, "angles")
+        # With the cost normalised, so that every spelling gets the very same plans.
+        normalised = replace(variant, dollars=False).system(loaded).grid
+        planner = economic_dispatch(normalised, hours, "angles")
         base["plan"] = _plans(grid, planner, forecast)
         perturbed["plan"] = _plans(grid, planner, _moved(forecast, rng))
     return Instance(problem, base, perturbed, notes=system.notes, synthetic=system.synthetic)

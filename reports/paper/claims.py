@@ -210,9 +210,3 @@ def _obstacle(claim: Claim, record: Record) -> str:
     warm_started = record.cell.mode == "ws" and claim.get("metric") in ("total", "forward")
     few_days = record.cell.days is not None and record.cell.days[0] < TRAINING_DAYS
     return FEW_DAYS if warm_started and few_days else ""
-
-
-def overview(found: Sequence[Finding]) -> Iterator[str]:
-    from reports.paper.overview import overview as sentences
-
-    return sentences(found)

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from reports.paper.claims import FEW_DAYS, SMALLER, Finding
+from reports.paper.verdicts import KINDS
 from reports.render.tables import show
 from reports.statistics.records import group
 
@@ -37,11 +38,14 @@ def overview(found: Sequence[Finding]) -> Iterator[str]:
 
 def _effect(cases: Sequence[Finding]) -> str:
     better, worse = COMPARATIVES[cases[0].kind]
-    words: dict[str | None, str] = {"same": better, "opposite": worse}
-    directions = {case.direction for case in cases}
-    word = words.get(directions.pop(), f"not clearly {better}") if len(directions) == 1 else None
+    values = [case.reading.measured.value for case in cases if case.reading]
+    sides = {KINDS[cases[0].kind].scale(value) > 0 for value in values}
+    word = f"not always {better}" if len(sides) > 1 else better if True in sides else worse
     figures = "; ".join(f"{case.case}, {case.reading.text}" for case in cases if case.reading)
-    return f"{cases[0].in_words.format(word or f'not always clearly {better}')}: {figures}."
+    sentence = f"{cases[0].in_words.format(word)}: {figures}."
+    if unclear := sum(case.direction == "unclear" for case in cases):
+        sentence += f" The direction is within the noise in {unclear} of these {len(cases)}."
+    return sentence
 
 
 def _far_off(measured: Sequence[Finding]) -> Iterator[str]:

@@ -42,7 +42,7 @@ def test_training_times_are_of_the_whole_year_however_few_days_really_train(name
     real = {cell for cell in cells if not cell.replay_days}
     year = {"days": None, "batch": 32, "n_epochs": 5, "replay_days": 4}
     assert {replace(cell, **year) for cell in real} == set(cells) - real
-    assert {cell.problem for cell in real} == {"ed", "ed-tight"}
+    assert {cell.problem for cell in real} == {"ed-tight-dollars", "ed-tight"}
 
 
 def test_the_paper_profile_has_the_papers_sizes():

@@ -157,6 +157,8 @@ def test_a_paper_run_that_was_begun_on_the_synthetic_year_goes_on_with_it(tmp_pa
     store.write_plan(
         tmp_path, replace(store.Results(), experiments=begun.experiments, command=command)
     )
+    assert as_begun(plan(ReproduceSpec(**spec)), command, tmp_path).cells != begun.cells
+    store.write_environments(tmp_path, {"earlier": {"code": "another version's"}})
     assert as_begun(plan(ReproduceSpec(**spec)), command, tmp_path).cells == begun.cells
 
 
