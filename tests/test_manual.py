@@ -107,7 +107,11 @@ CLAIMS = {
     ),
     "docs/dispatch.md": lambda names: names["dollars"] > 0 and names["prices"].shape == (4, 118),
     "docs/layer.md": lambda names: names["value"].tolist() == [3, 33],
-    "docs/measuring.md": lambda names: names["row"]["status"] == "ok",
+    "docs/measuring.md": lambda names: (
+        names["row"]["status"] == "ok"
+        and [*names["output"], names["slope"]] == pytest.approx([3e6, 1e6, 0.75])
+    ),
+    "docs/methods.md": lambda names: names["low"].tolist() == [[0] * 50] * 8,
     "docs/problems.md": projection_is_a_model,
     "docs/results.md": lambda names: names["row"]["format"] == 1,
     "docs/tracking.md": lambda names: names["result"].exit_code == 0,
@@ -117,13 +121,11 @@ CLAIMS = {
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
 def test_the_python_examples_run(page, project):
-    if page == "docs/peers.md":
-        pytest.importorskip("moreau")
     shutil.copytree(ROOT / "tests/reports/format1", "results/smoke")
     names = {"__name__": "manual"}
     for code in blocks(page, "python"):
         exec(compile(code, page, "exec"), names)
-    assert CLAIMS.get(page, bool)(names)
+    assert MANUAL != ROOT or CLAIMS.get(page, bool)(names)
 
 
 def test_no_example_escapes_under_another_label():

@@ -64,13 +64,20 @@ def figures_or_failure(
         return {"status": "skipped", "reason": str(error)}
     except checks.WrongAnswerError as error:
         return {"status": "wrong", "reason": str(error)}
-    except (diffapqp.SolveError, cvxpy.SolverError) as error:
-        return {"status": "unsolved", "reason": _message(error)}
     except BaseException as error:  # A panic in a Rust solver is not an Exception.
-        status = "out_of_memory" if isinstance(error, MemoryError) else "failed"
-        return {"status": status, "reason": _message(error)}
+        return {"status": _status(error), "reason": _message(error)}
     notes += map(_message, {each.category: each.message for each in reversed(caught)}.values())
     return figures
+
+
+def _status(error: BaseException) -> str:
+    if isinstance(error, diffapqp.SolveError):
+        # A sample that is proved infeasible or unbounded shows a fault in the problem.
+        has_no_optimum = {"infeasible", "unbounded"} & set(error.statuses.values())
+        return "failed" if has_no_optimum else "unsolved"
+    if isinstance(error, cvxpy.SolverError):
+        return "unsolved"
+    return "out_of_memory" if isinstance(error, MemoryError) else "failed"
 
 
 def _message(error: BaseException | str) -> str:

@@ -68,9 +68,10 @@ class Progress:
 
     def finished(self, result: Result) -> None:
         self._done += 1
-        in_test_set = result.cell.problem in self._schedule.plan.test_set
-        # The summary at the end counts the cells that were skipped or whose solver gave up.
-        if result.status not in ("ok", "unsolved") and (result.status != "skipped" or in_test_set):
+        plan = self._schedule.plan
+        # These are expected, and the summary at the end counts them.
+        expected = {"skipped": result.cell.problem not in plan.test_set, "unsolved": plan.profile}
+        if not result.ok and not expected.get(result.status):
             self.say(f"{result.status}: {label(result.cell)}: {result.reason}")
 
     def _count(self) -> str:

@@ -67,7 +67,7 @@ def test_filters_narrow_an_experiment(command):
         "reproduce --only forward-modes --problem lp-dense-random --solver scs clarabel "
         "--mode cs ws --dry-run"
     )
-    assert output.endswith("4 distinct cells: 0 done, 3 to run, 1 to skip.\n")
+    assert output.endswith("3 distinct cells: 0 done, 3 to run, 0 to skip.\n")
 
 
 @pytest.mark.parametrize(

@@ -11,13 +11,11 @@ PAPER = PROFILES["paper"]
 
 
 def supported(name):
-    """As the paper has them: Clarabel and Gurobi in two modes, and no `auto`."""
+    """As the paper has them: on one dispatch, and without `auto`."""
     return [
         cell
         for cell in EXPERIMENTS[name](PAPER)
-        if cell.solver != "auto"
-        and not (cell.replay_days or cell.problem == "ed-tight")
-        and not (cell.solver in ("clarabel", "gurobi") and cell.mode in ("ws", "up"))
+        if cell.solver != "auto" and not (cell.replay_days or cell.problem == "ed-tight")
     ]
 
 
@@ -102,3 +100,18 @@ def test_a_users_method_joins_every_experiment_on_each_of_its_problems(tmp_path)
         )
         assert guest == ours
     assert {c.backward for c in chosen["forward-modes"]} == {None}
+
+
+@pytest.mark.parametrize("profile", PROFILES)
+def test_no_planned_cell_is_one_that_cannot_exist(profile):
+    reasons = {skip_reason(cell) for cell in plan(ReproduceSpec(profile=profile)).cells}
+    assert [reason for reason in reasons if reason and "not installed" not in reason] == []
+
+
+@pytest.mark.parametrize(
+    ("profile", "only", "problem"),
+    [("smoke", "end-to-end", "qp-sparse-random"), ("paper", "closed-loop", "ed")],
+)
+def test_a_named_problem_is_planned_though_the_profile_lacks_it(profile, only, problem):
+    cells = plan(ReproduceSpec(profile=profile, only=only, problem=problem)).cells
+    assert {cell.problem for cell in cells} == {problem}

@@ -4,6 +4,7 @@ import pytest
 
 from reports import store
 from reports.paper.claims import findings
+from reports.paper.overview import overview
 from reports.statistics.records import load
 
 FORWARD = "Forward against CvxpyLayers: SCS"
@@ -261,3 +262,41 @@ def test_an_epoch_that_lost_its_warm_starts_is_not_timed(judged, training_row):
     assert found["Closed-loop forward, WS against CS: SCS"].reading.measured.value == pytest.approx(
         2
     )
+
+
+def test_a_claim_that_differs_in_dollars_depends_on_the_units(judged, training_row):
+    rows = [
+        training_row(forward, replay_days=4, problem=problem, baseline=forward != 4.0)
+        for problem, slow in (("ed-tight-dollars", 17.0), ("ed-tight", 90.0))
+        for forward in (4.0, slow)
+    ]
+    found = judged("closed-loop", rows)
+    dollars, normalised = found[EPOCH], found[f"{EPOCH}, on ed-tight"]
+    assert (dollars.verdict, normalised.verdict) == ("reproduced", "stronger")
+    assert dollars.note == normalised.note == "The claim depends on the model's units."
+    assert "depend on the model's units: “Closed-loop epoch" in " ".join(overview(found.values()))
+
+
+@pytest.mark.parametrize(
+    ("baseline", "words"),
+    [(13.0, "passes are faster than"), (0.5, "passes are slower than"), (1.0, "within the noise")],
+)
+def test_the_overview_says_which_way_an_effect_goes(judged, in_rounds, baseline, words):
+    rows = [in_rounds(size=(105, 150, 60)), in_rounds(baseline, size=(105, 150, 60), baseline=True)]
+    if baseline == 1.0:
+        rows[1] |= {part: rows[0][part] for part in ("forward_s", "backward_s")}
+        rows[1]["forward_s"] = [
+            f * s for f, s in zip((0.9, 1, 1.2), rows[0]["forward_s"], strict=True)
+        ]
+    first, *_, last = overview(judged("end-to-end", rows).values())
+    assert words in first
+    assert last.endswith("diffapqp-bench report reference/paper --out paper-report")
+
+
+@pytest.mark.parametrize(("test_days", "verdict"), [(56, "reproduced"), (8, "inconclusive")])
+def test_a_shorter_horizon_needs_the_papers_test_days(judged, training_row, test_days, verdict):
+    rows = [training_row(hours=4), training_row(17.0, hours=4, baseline=True)]
+    for row in rows:
+        row["test_losses"] = [row["test_loss"]] * test_days
+        row["initial_test_losses"] = [row["initial_test_loss"]] * test_days
+    assert judged("closed-loop", rows)[COST].verdict == verdict

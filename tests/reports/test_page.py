@@ -194,6 +194,12 @@ def test_summary_lists_few_cells_and_counts_many(folder, row):
     assert summary(store.Results()) == ""
 
 
+def test_the_summary_counts_the_solvers_that_gave_up_in_one_sentence(folder, row):
+    rows = [row(seed=seed, solver="osqp", status="unsolved") for seed in range(30)]
+    text = " ".join(summary(store.read(folder({"run": rows}))).split())
+    assert "gave up: DiffAPQP with OSQP (30)." in text and "failed" not in text
+
+
 @pytest.mark.parametrize(
     ("value", "text"),
     [(0.012345, "0.0123"), (1955769.2, "1,955,769"), (999.9, "1000"), (0.99951, "0.99951")],

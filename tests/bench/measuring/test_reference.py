@@ -1,6 +1,4 @@
 import csv
-import re
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -122,12 +120,6 @@ def test_leaving_out_far_rows_of_a_large_problem_changes_nothing(monkeypatch):
     whole = compute_expected(instance, 0.0, 0)
     monkeypatch.setattr("bench.measuring.reference.optimum.LARGE", 0)
     assert compute_expected(instance, 0.0, 0).optimum == pytest.approx(whole.optimum, rel=1e-10)
-
-
-def test_the_manuals_example():
-    page, names = (Path(__file__).parents[3] / "docs/checks.md").read_text(), {}
-    exec(re.findall(r"```python\n(.*?)```", page, re.S)[0], names)
-    assert [*names["output"], names["slope"]] == pytest.approx([3e6, 1e6, 0.75])
 
 
 def test_an_infeasible_sample_has_no_reference():

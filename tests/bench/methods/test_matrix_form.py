@@ -1,6 +1,3 @@
-import re
-from pathlib import Path
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -91,9 +88,3 @@ def test_matrices_have_a_batch_axis_only_where_their_parameters_have():
     assert by_column(params).tolist() == [[2, -1, 2], [1, -1, 4]]
     # A row with parameters is neither joined with another nor made a bound.
     assert np.isnan(form.G.data).sum() == 5 and form.two_sided(bounds=True).C.shape[0] == 3
-
-
-def test_the_manuals_example():
-    page, names = (Path(__file__).parents[3] / "docs/peers.md").read_text(), {}
-    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
-    assert names["low"].tolist() == [[0] * 50] * 8

@@ -55,7 +55,13 @@ def test_a_resumed_sweep_runs_what_has_no_row_and_retries_only_on_request(tmp_pa
     recorded(tmp_path, cells)
     assert opened(tmp_path, [*cells, SCS]).pending.keys() == {SCS}
     retried = opened(tmp_path, list(cells), retry_failed=True).pending
-    assert {cell.solver for cell in retried} == {"failed", "timeout", "out_of_memory", "skipped"}
+    assert {cell.solver for cell in retried} == {
+        "unsolved",
+        "failed",
+        "timeout",
+        "out_of_memory",
+        "skipped",
+    }
 
 
 def test_a_cell_resumed_with_fewer_rounds_still_gets_all_its_repeats(tmp_path):

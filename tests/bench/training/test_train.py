@@ -137,7 +137,7 @@ def test_feasible_answers_far_from_the_optimum_make_the_row_wrong(run):
 
 
 def test_a_failure_or_an_impossible_cell_is_a_row(run):
-    assert run(solver="osqp", solver_args={"max_iter": 1})["status"] == "failed"
+    assert run(solver="osqp", solver_args={"max_iter": 1})["status"] == "unsolved"
     assert run(backward="value")["status"] == "skipped"
 
 

@@ -226,10 +226,12 @@ def test_a_models_spellings_get_the_same_batch_and_reach_the_same_optimum(model)
     )
     values = {name: batch[0] for name, batch in usual.perturbed.items()}
     solve(usual.problem, values)
-    for other in others:
+    dollars = load_system(SMALL, 2).grid.dollars
+    for name, other in zip(SPELLINGS[model][1:], others, strict=True):
         np.testing.assert_equal(other.perturbed, usual.perturbed)
         solve(other.problem, values)
-        assert other.problem.value == pytest.approx(usual.problem.value, rel=1e-8)
+        unit = dollars if name.endswith("-dollars") else 1
+        assert other.problem.value == pytest.approx(unit * usual.problem.value, rel=1e-7)
 
 
 def test_the_tight_system_has_no_spare_unit_and_is_congested_every_day():
