@@ -36,8 +36,13 @@ class ZeroGradientWatch:
         )
         self._entries = np.flatnonzero(in_cost & ~in_rows & linear)
 
+    @property
+    def active(self) -> bool:
+        """Whether there are such costs, and no warning has been given yet."""
+        return bool(len(self._entries))
+
     def watch(self, theta: np.ndarray, seeds: np.ndarray, gradient: np.ndarray, n: int) -> None:
-        if not len(self._entries) or not seeds[:, :n].any():
+        if not seeds[:, :n].any():
             return
         # A regularised program's vertex leaves the rounding of seed / ε in place of 0.
         noise = (
@@ -100,10 +105,7 @@ class LayerCall:
 
     def vjp(self, samples: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         """From gradients for x, or for (x, y), to those for θ."""
-        gradient = self.rhs_transposed(samples, self.adjoint(samples, seeds))
-        if self.solved.answered is None or self.solved.answered.any():
-            self.zero_gradient.watch(self.theta, seeds, gradient, self.engine.apqp.n)
-        return gradient
+        return self.rhs_transposed(samples, self.adjoint(samples, seeds))
 
     def jvp(self, samples: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """From changes of θ to those of (x, y)."""
@@ -111,7 +113,12 @@ class LayerCall:
 
     def adjoint(self, samples: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         """K⁻¹, by the backward pass that was asked for. At the optimum, K(x, y) = (−q, r)."""
-        return self.engine.solve_kkt(self.solved, samples, seeds)
+        adjoints = self.engine.solve_kkt(self.solved, samples, seeds)
+        answered, watch = self.solved.answered, self.zero_gradient
+        if watch.active and (answered is None or answered.any()):
+            gradient = self.rhs_transposed(samples, adjoints)
+            watch.watch(self.theta, seeds, gradient, self.engine.apqp.n)
+        return adjoints
 
     def inverse(self, samples: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         """K⁻¹ in forward mode, or as the adjoint's own transpose."""
@@ -120,7 +127,7 @@ class LayerCall:
                 "the paper's backward passes give first derivatives in reverse mode only. For "
                 "forward mode or second derivatives, leave reduced_kkt and mode at their defaults."
             )
-        return self.adjoint(samples, rhs)
+        return self.engine.solve_kkt(self.solved, samples, rhs)
 
     def rhs(self, samples: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """From changes of θ to those of (−q, r)."""

@@ -125,16 +125,18 @@ def test_a_variable_is_a_key(two_units):
         out.primal[cp.Variable(name="other")]
 
 
+@pytest.mark.parametrize("matrix", [{}, {"a": (1.0, 1.0, 1.0)}])
 @pytest.mark.parametrize(("eps", "count"), [(0, 1), (1e-3, 1), (1, 0)])
-def test_costs_that_cannot_learn_warn_once(leaves, eps, count):
+def test_costs_that_cannot_learn_warn_once(leaves, eps, count, matrix):
     w, r = cp.Variable(3, name="w"), cp.Parameter(3, name="r")
+    total = cp.Parameter(3, name="a") @ w if matrix else cp.sum(w)
     layer = SolMapLayer(
-        cp.Problem(cp.Maximize(r @ w), [w >= 0, cp.sum(w) == 1]), regularization_eps=eps
+        cp.Problem(cp.Maximize(r @ w), [w >= 0, total == 1]), regularization_eps=eps
     )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in range(3):
-            layer(leaves(r=(0.3, 0.5, 0.1))).primal[w][1].backward()
+            layer(leaves(r=(0.3, 0.5, 0.1), **matrix)).primal[w][1].backward()
     assert [(item.category, "regularization_eps" in str(item.message)) for item in caught] == [
         (ZeroGradientWarning, True)
     ] * count
