@@ -137,18 +137,20 @@ class Trainer:
         result.iterations += [out.iterations for _, out in stages.values()] * len(days)
         result.first_day = result.first_day or _hourly_totals(stages, data.hours)
         if update:
+            # The layers get the scaled loss, as in the paper. SciPy's MINRES counts the norm of its
+            # right-hand side into the matrix's, so a loss in dollars would stop it far too early.
+            typical = self.loss.typical_loss
             with result.timing("opt_backward_s"):
-                slopes = torch.autograd.grad(losses.sum(), list(forecast.values()))
+                slopes = torch.autograd.grad(losses.sum() / typical, list(forecast.values()))
             if not all(slope.isfinite().all() for slope in slopes):
                 raise WrongAnswerError(f"a gradient in {period} is not finite, on days {days}")
             with result.timing("nn_backward_s"):
-                scale = batch_size * self.loss.typical_loss
-                torch.autograd.backward(list(outputs.values()), [s / scale for s in slopes])
+                torch.autograd.backward(list(outputs.values()), [s / batch_size for s in slopes])
             result.samples += [
                 {
                     "day": day,
                     "forecast": result.forecasts[day],
-                    "gradient": {kind: s[i] for kind, s in zip(forecast, slopes, strict=True)},
+                    "gradient": {k: typical * s[i] for k, s in zip(forecast, slopes, strict=True)},
                 }
                 for i, day in enumerate(days)
             ]
