@@ -27,8 +27,11 @@ THREAD_VARIABLES = (
     *(f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "BLIS", "RAYON")),
     "VECLIB_MAXIMUM_THREADS",
 )
+# An idle OpenBLAS thread spins for 2 to this power of clock cycles. By default that is a tenth of a
+# second, in each copy of the library, which takes cores from the cell's own work.
+BLAS_SPIN = {"OPENBLAS_THREAD_TIMEOUT": "20"}
 # A cell never inherits these. Dask's nanny sets the last, which slows every large allocation.
-CONTROLLED_VARIABLES = {*THREAD_VARIABLES, "MALLOC_TRIM_THRESHOLD_"}
+CONTROLLED_VARIABLES = {*THREAD_VARIABLES, *BLAS_SPIN, "MALLOC_TRIM_THRESHOLD_"}
 # Other variables that tune the allocator or the numerical libraries are part of the environment.
 _TUNING_PREFIXES = (
     *("MALLOC_", "GLIBC_TUNABLES", "LD_PRELOAD", "PYTHONMALLOC", "OMP_", "GOMP_", "OPENBLAS_"),

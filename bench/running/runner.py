@@ -15,7 +15,7 @@ from dataclasses import replace
 from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
 
-from bench.environment import CONTROLLED_VARIABLES, ROOT, THREAD_VARIABLES, Environment
+from bench.environment import BLAS_SPIN, CONTROLLED_VARIABLES, ROOT, THREAD_VARIABLES, Environment
 from bench.plan import Limits
 from bench.running.job import BAD_INPUT, SERVER_DIED, WAITING, Job, Outcome, Stage, receive, send
 from bench.sources import source_label
@@ -132,7 +132,7 @@ class Runner:
             raise InputError("Cells run on Linux and macOS only. On Windows, use WSL.")
         environ = {name: os.environ[name] for name in os.environ.keys() - CONTROLLED_VARIABLES}
         # Threads do not survive a fork, so each worker starts its own pools.
-        environ |= self._environ | dict.fromkeys(THREAD_VARIABLES, "1")
+        environ |= self._environ | dict.fromkeys(THREAD_VARIABLES, "1") | BLAS_SPIN
         # Torch's MKL would keep this for good. Without it, MKL follows OpenMP's number.
         del environ["MKL_NUM_THREADS"]
         ours, theirs = Pipe()
