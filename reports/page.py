@@ -107,7 +107,7 @@ def write_report(folder: Path | str, out: Path | str | None = None) -> Path:
         # A user's own run comes first. What it says about the paper's claims is an aside.
         reproduces=any(section.outputs for section in papers),
         absent=[entry["title"] for name, entry in PAPER["output"].items() if name not in shown],
-        overview=list(overview(found)),
+        overview=list(overview(found, experiments)),
         leaderboard=leaderboard.overview(experiments.get("leaderboard", ())),
         verdicts={verdict: tally[verdict] for verdict in VERDICTS if tally[verdict]},
         rule=RULE,

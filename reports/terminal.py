@@ -46,7 +46,7 @@ def summary(results: Results) -> str:
         parts.append(_text(summary_rows(results)))
     parts.append(textwrap.fill(_without_answer(records), WIDTH))
     if results.profile:
-        sentences = [*overview(findings(experiments))]
+        sentences = [*overview(findings(experiments), experiments)]
         sentences.insert(-1, leaderboard.overview(experiments.get("leaderboard", ())))
         parts.append("\n".join(map(_bullet, filter(None, sentences))))
     return "\n\n".join(filter(None, parts))

@@ -227,7 +227,7 @@ def _counterfactual(profile: Profile) -> list[Cell]:
 
 
 def _dispatch_gradients(profile: Profile) -> list[Cell]:
-    real = replace(profile, replay_days=None, dispatches=profile.dispatches[:1])
+    real = replace(profile, replay_days=None)
     cells = _closed_loop(real) + _counterfactual(real)
     return [cell for cell in cells if cell.solver == "clarabel" and cell.mode in (None, "wu")]
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
+from reports.cell import OURS
 from reports.paper.claims import FEW_DAYS, SMALLER, Finding
 from reports.paper.verdicts import KINDS
 from reports.render.tables import show
-from reports.statistics.records import group
+from reports.statistics.records import Record, group
 
 # More claims than this are counted, and left to the tables to name.
 NAMED = 4
@@ -18,12 +19,14 @@ COMPARATIVES = {"speed-up": ("faster", "slower"), "saving": ("lower", "higher")}
 FAR_OFF = 0.1
 
 
-def overview(found: Sequence[Finding]) -> Iterator[str]:
+def overview(
+    found: Sequence[Finding], experiments: Mapping[str, Sequence[Record]]
+) -> Iterator[str]:
     """Which way each main effect goes and how far, and then what holds, fails or is open."""
     measured = [finding for finding in found if finding.reading]
     main = (finding for finding in measured if finding.in_words)
     yield from map(_effect, group(main, lambda finding: finding.subject).values())
-    yield from _far_off(measured)
+    yield from _far_off(experiments.get("dispatch-gradients", ()))
     judged = [finding for finding in measured if finding.obstacle != SMALLER]
     if judged:
         yield from _verdicts(judged)
@@ -48,17 +51,28 @@ def _effect(cases: Sequence[Finding]) -> str:
     return sentence
 
 
-def _far_off(measured: Sequence[Finding]) -> Iterator[str]:
-    """Agreeing with CvxpyLayers on a first batch does not show that a gradient is right."""
-    cosines = (finding for finding in measured if finding.kind == "cosine")
-    for record in dict.fromkeys(record for finding in cosines for record in finding.records):
-        exact = record.result.similarity("all_samples").get("exact")
-        if exact and exact.error is not None and exact.error > FAR_OFF:
-            yield (
-                f"The paper's {record.cell.backward} backward pass was far off on at least one "
-                f"{record.workload} training day: over the {exact.samples} days checked, its mean "
-                f"relative error against the exact gradient is {show(exact.error)}."
-            )
+def _far_off(records: Sequence[Record]) -> Iterator[str]:
+    """Two methods may agree, or train alike, though neither has the right gradient."""
+    errors = [
+        (record, exact)
+        for record in records
+        if (exact := record.result.similarity("all_samples").get("exact"))
+        and (exact.error or 0) > FAR_OFF
+    ]
+    for (setting, problem), own in group(
+        errors, lambda e: (e[0].workload, e[0].cell.problem)
+    ).items():
+        days = own[0][1].samples
+        found = "; ".join(f"{_backward_pass(record)}, {show(exact.error)}" for record, exact in own)
+        yield (
+            f"In {setting} training on {problem}, a gradient was far off on at least one day. The "
+            f"mean relative error against the exact gradient, over {days} days: {found}."
+        )
+
+
+def _backward_pass(record: Record) -> str:
+    ours = record.cell.method == OURS
+    return f"the paper's {record.cell.backward} pass" if ours else record.method
 
 
 def _verdicts(judged: Sequence[Finding]) -> Iterator[str]:

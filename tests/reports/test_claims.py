@@ -274,7 +274,9 @@ def test_a_claim_that_differs_in_dollars_depends_on_the_units(judged, training_r
     dollars, normalised = found[EPOCH], found[f"{EPOCH}, on ed-tight"]
     assert (dollars.verdict, normalised.verdict) == ("reproduced", "stronger")
     assert dollars.note == normalised.note == "The claim depends on the model's units."
-    assert "depend on the model's units: “Closed-loop epoch" in " ".join(overview(found.values()))
+    assert "depend on the model's units: “Closed-loop epoch" in " ".join(
+        overview(found.values(), {})
+    )
 
 
 @pytest.mark.parametrize(
@@ -288,7 +290,7 @@ def test_the_overview_says_which_way_an_effect_goes(judged, in_rounds, baseline,
         rows[1]["forward_s"] = [
             f * s for f, s in zip((0.9, 1, 1.2), rows[0]["forward_s"], strict=True)
         ]
-    first, *_, last = overview(judged("end-to-end", rows).values())
+    first, *_, last = overview(judged("end-to-end", rows).values(), {})
     assert words in first
     assert last.endswith("diffapqp-bench report reference/paper --out paper-report")
 
@@ -300,3 +302,13 @@ def test_a_shorter_horizon_needs_the_papers_test_days(judged, training_row, test
         row["test_losses"] = [row["test_loss"]] * test_days
         row["initial_test_losses"] = [row["initial_test_loss"]] * test_days
     assert judged("closed-loop", rows)[COST].verdict == verdict
+
+
+def test_the_overview_names_each_training_gradient_that_was_far_off(folder, training_row):
+    def checked(error, **changes):
+        exact = {"exact": {"samples": 4, "error": error}}
+        return training_row(gradient_similarity={"all_samples": exact}, **changes)
+
+    rows = [checked(2.1), checked(0.01, backward="full"), checked(0.9, baseline=True)]
+    (sentence,) = overview([], load(store.read(folder({"dispatch-gradients": rows}))))
+    assert sentence.endswith("over 4 days: the paper's reduced pass, 2.1; CvxpyLayers, 0.9.")
