@@ -109,6 +109,7 @@ USUAL = replace(
     PROFILES["quick"],
     size=DEFAULT_SIZE,
     hours=DEFAULT_HOURS,
+    inputs={},
     batch=4,
     repeats=3,
     rounds=3,

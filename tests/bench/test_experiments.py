@@ -4,7 +4,7 @@ import pytest
 
 from bench.cells import reference_key
 from bench.methods import find, skip_reason
-from bench.plan import ReproduceSpec, plan
+from bench.plan import ReproduceSpec, RunSpec, plan
 from bench.plan.experiments import EXPERIMENTS, PROFILES
 
 PAPER = PROFILES["paper"]
@@ -115,3 +115,8 @@ def test_no_planned_cell_is_one_that_cannot_exist(profile):
 def test_a_named_problem_is_planned_though_the_profile_lacks_it(profile, only, problem):
     cells = plan(ReproduceSpec(profile=profile, only=only, problem=problem)).cells
     assert {cell.problem for cell in cells} == {problem}
+
+
+def test_run_keeps_the_usual_grid_whatever_the_trial_profiles_have():
+    (cell,) = plan(RunSpec(problem="ed")).cells
+    assert (cell.inputs, cell.hours) == ({}, 24)
