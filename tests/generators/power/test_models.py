@@ -231,7 +231,7 @@ def test_a_models_spellings_get_the_same_batch_and_reach_the_same_optimum(model)
         np.testing.assert_equal(other.perturbed, usual.perturbed)
         solve(other.problem, values)
         unit = dollars if name.endswith("-dollars") else 1
-        assert other.problem.value == pytest.approx(unit * usual.problem.value, rel=1e-7)
+        assert other.problem.value == pytest.approx(unit * usual.problem.value, rel=1e-8)
 
 
 def test_the_tight_system_has_no_spare_unit_and_is_congested_every_day():
