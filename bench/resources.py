@@ -83,13 +83,6 @@ def _resident(pid: int) -> int:
         return 0
 
 
-def release_free_memory() -> None:
-    """Collect garbage, and have the allocator return to the system what it keeps unused."""
-    gc.collect()
-    with suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
-
-
 class PeakMemory:
     """The peak memory of the process tree inside a `with` block, above its level on entry.
 
@@ -120,7 +113,9 @@ class PeakMemory:
 
     def __enter__(self) -> PeakMemory:
         # Memory that earlier work freed but kept would otherwise be reused unseen.
-        release_free_memory()
+        gc.collect()
+        with suppress(AttributeError, OSError, TypeError):
+            ctypes.CDLL(None).malloc_trim(0)
         can_tell = (PROC / "self/smaps_rollup").exists()
         self.kind, self._size = ("pss", _private) if can_tell else ("rss", _resident)
         self._has_mark = False

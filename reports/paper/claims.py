@@ -37,8 +37,6 @@ class Finding:
     unit: str
     paper: str
     kind: str
-    # Whether the claim sets DiffAPQP against CvxpyLayers, and not against itself.
-    against_peer: bool
     records: Sequence[Record]
     # The pairs, or the cells of a claim that has no baseline, that were not used, by reason.
     left_out: Counter[str]
@@ -190,7 +188,6 @@ def _finding(claim: Claim, records: Sequence[Record]) -> Finding:
         unit=KINDS[claim["kind"]].unit,
         paper=claim.get("wording") or " to ".join(f"{value:g}" for value in paper),
         kind=claim["kind"],
-        against_peer=any(evidence[0].cell.method != OURS for evidence in used),
         records=list(dict.fromkeys(record for evidence in used for record in evidence)),
         left_out=left_out,
         remark=f"{claim.get('note', '')} {reading.note if reading else ''}".strip(),
