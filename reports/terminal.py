@@ -46,17 +46,17 @@ def summary(results: Results) -> str:
         parts.append(_text(summary_rows(results)))
     parts.append(textwrap.fill(_without_answer(records), WIDTH))
     if results.profile:
-        sentences = [*overview(findings(experiments), experiments)]
-        sentences.insert(-1, leaderboard.overview(experiments.get("leaderboard", ())))
+        races = leaderboard.overview(experiments.get("leaderboard", ()))
+        sentences = [races, *overview(findings(experiments), experiments)]
         parts.append("\n".join(map(_bullet, filter(None, sentences))))
     return "\n\n".join(filter(None, parts))
 
 
 def _bullet(sentence: str) -> str:
-    """A command that ends the sentence stays on one line, so that it can be copied."""
-    prose, program, arguments = sentence.partition("diffapqp-bench ")
+    """A further line holds a command, which is not wrapped, so that it can be copied."""
+    prose, *commands = sentence.split("\n")
     text = textwrap.fill(prose, WIDTH, initial_indent="- ", subsequent_indent="  ")
-    return f"{text}\n    {program}{arguments}".rstrip()
+    return "\n    ".join([text, *commands])
 
 
 def _without_answer(records: Sequence[Record]) -> str:

@@ -125,7 +125,9 @@ def test_the_python_examples_run(page, project):
     names = {"__name__": "manual"}
     for code in blocks(page, "python"):
         exec(compile(code, page, "exec"), names)
-    assert MANUAL != ROOT or CLAIMS.get(page, bool)(names)
+    # Another release's page may lack an example, but those that it has must give these values.
+    with contextlib.suppress(*[] if MANUAL == ROOT else [KeyError]):
+        assert CLAIMS.get(page, bool)(names)
 
 
 def test_no_example_escapes_under_another_label():

@@ -150,16 +150,11 @@ def _on_each_dispatch(claim: Claim, records: Sequence[Record]) -> Iterator[Findi
         yield _finding(claim, records)
         return
     models = [own for _, own in by_dispatch(records)]
-    first, *others = (_finding(claim, own) for own in models or [[]])
-    again = [
-        replace(
-            other,
-            case=f"{other.case}, on {other.records[0].cell.problem}",
-            depends_on=_depends_on(first, other),
-        )
-        for other in others
-        if other.reading
-    ]
+    first, *others = [
+        _finding(claim | {"name": f"{claim['name']}, on {own[0].cell.problem}"}, own)
+        for own in models
+    ] or [_finding(claim, [])]
+    again = [replace(f, depends_on=_depends_on(first, f)) for f in others if f.reading]
     yield replace(first, depends_on=next((f.depends_on for f in again if f.depends_on), ""))
     yield from again
 
@@ -172,7 +167,7 @@ def _depends_on(one: Finding, other: Finding) -> str:
     apart = len(intervals) == 2 and min(intervals)[1] < max(intervals)[0]
     if not apart and set(one.possible) & set(other.possible):
         return ""
-    models = {f.records[0].cell.problem.removesuffix("-dollars") for f in (one, other)}
+    models = {r.result.spelling_of or r.cell.problem for r in (*one.records, *other.records)}
     return "the dispatch model" if len(models) > 1 else "the model's units"
 
 

@@ -34,7 +34,7 @@ def overview(
         yield (
             f"Verdicts need the paper's problem sizes, and {small if judged else 'all'} of the "
             f"{len(measured)} claims measured here are on smaller ones. A run at those sizes is "
-            "stored in the repository. To open it: "
+            "stored in the repository. To open it:\n"
             "diffapqp-bench report reference/paper --out paper-report"
         )
 
