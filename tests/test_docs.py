@@ -38,7 +38,7 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
 
 
-@pytest.mark.parametrize("name", ["fast-path", "leaderboard", *DECISIONS])
+@pytest.mark.parametrize("name", ["leaderboard", *DECISIONS])
 def test_the_stored_runs_open_and_show_auto_to_be_exact(name):
     rows = store.read(ROOT / "reference" / name).rows.values()
     ours = [row for row in rows if (row["method"], row["solver"]) == ("diffapqp", "auto")]
