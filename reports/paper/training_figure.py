@@ -21,6 +21,7 @@ from reports.statistics.records import Record, group, select
 from reports.views.training import (
     EPOCHS,
     NUMBERS,
+    OFF_SCALE,
     REPLAYED,
     epoch_bars,
     loss_curves,
@@ -77,6 +78,7 @@ def _explanation(panels: dict[tuple[str, str], list[Record]]) -> str:
         EPOCHS,
         REPLAYED if any(record.cell.replay_days for record in timed) else "",
         about_error_bars(timed),
+        OFF_SCALE,
     ]
     if any(row != "time" for row, _ in panels):
         sentences.append(

@@ -45,6 +45,7 @@ PARTS = {
 NUMBERS = 0.85
 EPOCHS = "Times are means over the epochs after the first, which only evaluates."
 REPLAYED = "An estimate scales a replayed sample of days up to all the training days."
+OFF_SCALE = "An error bar that reaches the edge goes on beyond it, and the tables give its end."
 REFERENCES = {"cvxpylayers": "CvxpyLayers Clarabel", "exact": "exact gradient"}
 # Each column of cosines, with its forecast and its statistic.
 COSINES = {
@@ -73,7 +74,7 @@ def own_training(name: str, records: Sequence[Record]) -> Iterator[Figure | Tabl
     """What `train` shows."""
     text = (
         "Each panel has an epoch's time by part and, unless it is a replay, the losses by epoch. "
-        f"k$ is a thousand dollars. {EPOCHS} {about_error_bars(records)}"
+        f"k$ is a thousand dollars. {EPOCHS} {about_error_bars(records)} {OFF_SCALE}"
     )
     figure = Figure(f"{name}-epochs", "Epoch time and losses", text, records, _epochs)
     yield from paged(figure, most=5)
@@ -192,7 +193,9 @@ def epoch_bars(ax: Axes, records: Sequence[Record]) -> None:
         left = left + widths
     reach = error_bars(ax, y, drawn, "total", unit)
     axis = f"{'estimated ' * bool(records[0].cell.replay_days)}time per epoch ({symbol})"
-    ax.set(xlim=(0, 1.03 * max(reach, default=1)), xlabel=axis)
+    # One wide interval must not flatten every bar.
+    end = min(max(reach, default=1), 2 * longest / unit or 1)
+    ax.set(xlim=(0, 1.03 * end), xlabel=axis)
     ax.locator_params(axis="x", nbins=4)
     totals = [mean(record, "total", unit) for record in drawn]
     columns = {

@@ -127,6 +127,16 @@ def test_figure_3_says_what_each_panel_is_from(drawn, folder, training_row, cell
     assert found == [f"({letter}) {text}" for letter, text in zip("abc", expected, strict=False)]
 
 
+def test_a_wide_interval_does_not_flatten_the_bars_of_figure_3(drawn, folder, training_row):
+    row = training_row(replay_days=4)
+    for epoch, forward in zip(row["epochs"], (4.0, 14.0, 94.0), strict=True):
+        epoch["opt_forward_s"] = forward
+    (records,) = load(store.read(folder({"closed-loop": [row]}))).values()
+    (ax,) = drawn(next(figure_3("figure-3", records))).axes
+    bar = sum(part.get_width() for part in ax.patches if part in set().union(*ax.containers))
+    assert bar < ax.get_xlim()[1] < 2.1 * bar < ax.lines[0].get_xdata()[1]
+
+
 @pytest.mark.parametrize(
     ("peak", "heading", "memory"),
     [(2**32, "Peak memory (GiB)", [4, None]), (None, "Peak memory (GiB) (4 h here)", [1, 1])],
