@@ -159,16 +159,22 @@ def test_noise_and_a_single_process_make_a_claim_inconclusive(judged, in_rounds,
 
 def test_a_layer_with_zero_gradients_contradicts_the_stored_test_cost():
     results = store.read(Path(__file__).parents[2] / "reference/paper")
+    trained = {c: r for c, r in results.by_cell.items() if c.setting and r.test_loss}
+    peers = {
+        (cell.setting, cell.problem, cell.hours): result.test_loss
+        for cell, result in trained.items()
+        if cell.method == "cvxpylayers"
+    }
 
-    def verdicts():
-        found = findings(load(results))
+    def verdicts(our_loss):
+        for cell, result in trained.items():
+            if cell.method == "diffapqp":
+                results.by_cell[cell] = result.replace(test_loss=our_loss(cell, result))
+        found = (f for f in findings(load(results)) if f.reading)
         return {f.verdict for f in found if f.claim.startswith("Closed-loop test cost")}
 
-    assert "contradicted" not in verdicts()
-    for cell, result in results.by_cell.items():
-        if cell.method == "diffapqp" and result.test_loss:
-            results.by_cell[cell] = result.replace(test_loss=result.initial_test_loss)
-    assert verdicts() == {"contradicted"}
+    assert verdicts(lambda c, _: peers[c.setting, c.problem, c.hours]) == {"reproduced"}
+    assert verdicts(lambda _, result: result.initial_test_loss) == {"contradicted"}
 
 
 @pytest.mark.parametrize(
