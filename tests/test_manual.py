@@ -126,7 +126,7 @@ def test_the_python_examples_run(page, project):
     for code in blocks(page, "python"):
         exec(compile(code, page, "exec"), names)
     # Another release's page may lack an example, but those that it has must give these values.
-    with contextlib.suppress(*[] if MANUAL == ROOT else [KeyError]):
+    with contextlib.nullcontext() if MANUAL == ROOT else contextlib.suppress(KeyError):
         assert CLAIMS.get(page, bool)(names)
 
 

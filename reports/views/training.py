@@ -194,7 +194,7 @@ def epoch_bars(ax: Axes, records: Sequence[Record]) -> None:
     reach = error_bars(ax, y, drawn, "total", unit)
     axis = f"{'estimated ' * bool(records[0].cell.replay_days)}time per epoch ({symbol})"
     # One wide interval must not flatten every bar.
-    end = min(max(reach, default=1), 2 * longest / unit or 1)
+    end = min(max(reach, default=0), 2 * longest / unit) or 1
     ax.set(xlim=(0, 1.03 * end), xlabel=axis)
     ax.locator_params(axis="x", nbins=4)
     totals = [mean(record, "total", unit) for record in drawn]

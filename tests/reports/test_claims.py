@@ -8,7 +8,8 @@ from reports.paper.overview import overview
 from reports.statistics.records import load
 
 FORWARD = "Forward against CvxpyLayers: SCS"
-EPOCH = "Closed-loop epoch against CvxpyLayers: SCS in WS, on ed"
+EPOCH_ON = "Closed-loop epoch against CvxpyLayers: SCS in WS, on {}".format
+EPOCH = EPOCH_ON("ed")
 COST = "Closed-loop test cost, difference from CvxpyLayers: SCS in WS, on ed"
 SPARSE = "qp-sparse-random"
 
@@ -137,7 +138,7 @@ def test_a_verdict_that_depends_on_the_dispatch_says_so(judged, training_row):
         for forward in (4.0, slow)
     ]
     found = judged("closed-loop", rows)
-    easy, tight = found[EPOCH], found[f"{EPOCH}-tight"]
+    easy, tight = found[EPOCH], found[EPOCH_ON("ed-tight")]
     assert (easy.verdict, tight.verdict) == ("reproduced", "weaker")
     assert "depends on the dispatch" in easy.note and "depends on the dispatch" in tight.note
 
@@ -265,9 +266,8 @@ def test_an_epoch_that_lost_its_warm_starts_is_not_timed(judged, training_row):
     resumed = training_row()
     resumed["epochs"][2] |= {"opt_forward_s": 400.0, "warm_starts_lost": True}
     found = judged("closed-loop", [resumed, training_row(forward=8.0, mode="cs")])
-    assert found[
-        "Closed-loop forward, WS against CS: SCS, on ed"
-    ].reading.measured.value == pytest.approx(2)
+    finding = found["Closed-loop forward, WS against CS: SCS, on ed"]
+    assert finding.reading.measured.value == pytest.approx(2)
 
 
 def test_a_claim_that_differs_in_dollars_depends_on_the_units(judged, training_row):
@@ -278,7 +278,7 @@ def test_a_claim_that_differs_in_dollars_depends_on_the_units(judged, training_r
         for forward in (4.0, slow)
     ]
     found = judged("closed-loop", rows)
-    dollars, normalised = found[f"{EPOCH}-tight-dollars"], found[f"{EPOCH}-tight"]
+    dollars, normalised = found[EPOCH_ON("ed-tight-dollars")], found[EPOCH_ON("ed-tight")]
     assert (dollars.verdict, normalised.verdict) == ("reproduced", "stronger")
     assert dollars.note == normalised.note == "The claim depends on the model's units."
     assert "depend on the model's units: “Closed-loop epoch" in " ".join(
