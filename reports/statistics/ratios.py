@@ -49,8 +49,7 @@ class Estimate:
         """The value, down to the digit in which it is uncertain. Without an interval, two."""
         if not math.isfinite(self.value):
             return f"{self.value:g}"
-        # A first digit of 1 or 2 never stands alone, since 149 would then read as 100.
-        return _rounded(self.value, min(self._place(), _leading(self.value / 3)), ROUND_HALF_EVEN)
+        return _rounded(self.value, min(self._place(), _coarsest(self.value)), ROUND_HALF_EVEN)
 
     @property
     def bounds(self) -> tuple[float | None, float | None]:
@@ -70,7 +69,7 @@ class Estimate:
         (low, high), place = self.bounds, self._place()
         bottom = top = ""
         if low is not None:
-            bottom = _rounded(low, min(place, _leading(low)) if low > 0 else place, ROUND_FLOOR)
+            bottom = _rounded(low, min(place, _coarsest(low)) if low > 0 else place, ROUND_FLOOR)
         if high is not None:
             # A ratio's interval is lopsided, so its top may be far less certain than its value.
             coarse = _leading(high - self.value) - 1 if high > self.value else place
@@ -193,6 +192,14 @@ def _mean_log(rounds: Rounds) -> float:
 def _leading(number: float) -> int:
     """The power of ten of a number's first digit."""
     return Decimal(f"{number:.11e}").adjusted() if number else 0
+
+
+def _coarsest(number: float) -> int:
+    """The highest power of ten to round to. A first digit of 1 or 2 never stands alone.
+
+    Otherwise 149 would read as 100, and a gain of at least 1.8× as one that may be none.
+    """
+    return _leading(number / 3)
 
 
 def _rounded(number: float, place: int, rounding: str) -> str:
