@@ -23,7 +23,14 @@ T = TypeVar("T")
 K = TypeVar("K", bound=Hashable)
 Settings = tuple[tuple[str, str], ...]
 
-SOLVERS = {"auto": "auto", "clarabel": "Clarabel", "gurobi": "Gurobi", "moreau": "Moreau"}
+# The solvers whose names are not written in capitals.
+SOLVERS = {
+    "active_set": "active set",
+    "auto": "auto",
+    "clarabel": "Clarabel",
+    "gurobi": "Gurobi",
+    "moreau": "Moreau",
+}
 # For the methods that name no colour, from Paul Tol's palettes for colour-blind readers.
 SPARE_COLOURS = ("#000000", "#56B4E9", "#999933", "#44AA99", "#EE3377", "#117733", "#777777")
 # The makers of each named data set, whose licences ask for credit.

@@ -194,10 +194,11 @@ def test_summary_lists_few_cells_and_counts_many(folder, row):
     assert summary(store.Results()) == ""
 
 
-def test_the_summary_counts_the_solvers_that_gave_up_in_one_sentence(folder, row):
-    rows = [row(seed=seed, solver="osqp", status="unsolved") for seed in range(30)]
+@pytest.mark.parametrize(("solver", "name"), [("osqp", "OSQP"), ("active_set", "active set")])
+def test_the_summary_counts_the_solvers_that_gave_up_in_one_sentence(folder, row, solver, name):
+    rows = [row(seed=seed, solver=solver, status="unsolved") for seed in range(30)]
     text = " ".join(summary(store.read(folder({"run": rows}))).split())
-    assert "gave up: DiffAPQP with OSQP (30)." in text and "failed" not in text
+    assert f"gave up: DiffAPQP with {name} (30)." in text and "failed" not in text
 
 
 @pytest.mark.parametrize(
